@@ -16,11 +16,11 @@ import numpy as np
 import pandas as pd
 
 from popfit.data.reader import read_data
-from popfit.estimate.checks.bootstrap import bootstrap
-from popfit.estimate.checks.folds import rolling_origins, score
-from popfit.estimate.checks.profile import profile
-from popfit.estimate.checks.refits import best_refits, surroundings
+from popfit.estimate.bootstrap.intervals import bootstrap
 from popfit.estimate.fit import fit
+from popfit.estimate.forecast.folds import rolling_origins, score
+from popfit.estimate.profile.intervals import profile
+from popfit.estimate.refits import best_refits, surroundings
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map
 

@@ -11,9 +11,8 @@ from harness import one_core, row, timed
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate import Fate, fate
-from popfit.model.library import load_model
-from popfit.model.model import Model
+from popfit.dynamics.fate.follow import Fate, fate
+from popfit.model.model import Model, load_model
 
 SAMPLE = 200
 

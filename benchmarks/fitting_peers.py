@@ -22,7 +22,7 @@ from harness import BARBOUR, GAUSE, ROOT, one_core, row, timed
 from scipy.integrate import solve_ivp
 
 import popfit
-from popfit.study.study import load_study
+from popfit.study.file.study import load_study
 
 REPEATS, PATIENCE = 11, 30  # seconds for one repeat
 MOST_CALLS = 20_000  # of the rates in one solve: LSODA has no limit of its own, and can crawl for hours

@@ -6,8 +6,8 @@ import sys
 from harness import ROOT, row, timed
 
 from popfit import bootstrap, fit, profile
-from popfit.estimate.checks.forecast import forecast
-from popfit.study.study import load_study
+from popfit.estimate.forecast.scores import forecast
+from popfit.study.file.study import load_study
 
 
 def main():

@@ -13,7 +13,7 @@ from harness import BARBOUR, ROOT, one_core, row, timed
 from scipy.integrate import odeint
 
 import popfit
-from popfit.study.study import load_study
+from popfit.study.file.study import load_study
 
 SEEDS = (1, 2, 3)
 WALKERS, STEPS = 32, 4000

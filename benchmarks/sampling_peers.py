@@ -15,7 +15,7 @@ from harness import ROOT, one_core, row, timed
 from scipy.integrate import odeint
 
 import popfit
-from popfit.study.study import load_study
+from popfit.study.file.study import load_study
 
 SEEDS = (1, 2, 3)
 

@@ -13,7 +13,7 @@ from harness import ROOT, command, one_core, row, timed
 import popfit
 from popfit.parallel import dismiss_processes, workers
 from popfit.solve.ode import solve
-from popfit.study.study import load_study
+from popfit.study.file.study import load_study
 
 
 def community(count, rng):

@@ -10,12 +10,12 @@ from PIL import Image
 from popfit.dynamics.attractors.search import attractors
 from popfit.dynamics.bifurcation.diagram import bifurcate
 from popfit.dynamics.map.chart import outcome_map
-from popfit.model.library import load_model
-from popfit.report.attractors import attractors_figure
-from popfit.report.bifurcation import diagram_figure
-from popfit.report.images import image
-from popfit.report.outcome_map import map_figure
-from popfit.report.style import INK, MODEL_COLOURS, SPECIES_COLOURS, legend, panels, plot_style
+from popfit.model.model import load_model
+from popfit.report.figures.attractors import attractors_figure
+from popfit.report.figures.bifurcation import diagram_figure
+from popfit.report.figures.outcome_map import map_figure
+from popfit.report.figures.style import INK, MODEL_COLOURS, SPECIES_COLOURS, legend, panels, plot_style
+from popfit.report.page.images import image
 from popfit.solve.ode import solve
 
 WIDTH = 840  # pixels

@@ -16,17 +16,17 @@ if _TYPE_CHECKING:
     from popfit.dynamics.map.chart import outcome_map as outcome_map
     from popfit.errors import InputError as InputError
     from popfit.errors import NoResultError as NoResultError
-    from popfit.estimate.checks.bootstrap import bootstrap as bootstrap
-    from popfit.estimate.checks.forecast import forecast as forecast
-    from popfit.estimate.checks.profile import profile as profile
+    from popfit.estimate.bootstrap.intervals import bootstrap as bootstrap
     from popfit.estimate.compare import compare as compare
     from popfit.estimate.fit import fit as fit
+    from popfit.estimate.forecast.scores import forecast as forecast
     from popfit.estimate.posterior.sample import sample as sample
+    from popfit.estimate.profile.intervals import profile as profile
     from popfit.likelihood.likelihood import Likelihood as Likelihood
-    from popfit.model.library import load_model as load_model
     from popfit.model.model import Model as Model
+    from popfit.model.model import load_model as load_model
+    from popfit.results.saved import load_results as load_results
     from popfit.solve.simulate import simulate as simulate
-    from popfit.study.results import load_results as load_results
 
 # Each is imported on first use, so that `popfit --help` waits for no numerical library.
 _HOMES = {
@@ -36,15 +36,15 @@ _HOMES = {
     "NoResultError": "errors",
     "attractors": "dynamics.attractors.search",
     "bifurcate": "dynamics.bifurcation.diagram",
-    "bootstrap": "estimate.checks.bootstrap",
+    "bootstrap": "estimate.bootstrap.intervals",
     "compare": "estimate.compare",
     "equilibria": "dynamics.equilibria.find",
     "fit": "estimate.fit",
-    "forecast": "estimate.checks.forecast",
-    "load_model": "model.library",
-    "load_results": "study.results",
+    "forecast": "estimate.forecast.scores",
+    "load_model": "model.model",
+    "load_results": "results.saved",
     "outcome_map": "dynamics.map.chart",
-    "profile": "estimate.checks.profile",
+    "profile": "estimate.profile.intervals",
     "read_data": "data.reader",
     "run_study": "api",
     "sample": "estimate.posterior.sample",

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 
 from popfit.parallel import workers
 from popfit.progress import track
-from popfit.study.folder import FIGURES_FOLDER, REPORT_FILE, claim
-from popfit.study.results import Results, load_results, require_drawings
+from popfit.results.folder import FIGURES_FOLDER, REPORT_FILE, claim
+from popfit.results.saved import Results, load_results, require_drawings
 
 if TYPE_CHECKING:
-    from popfit.study.study import DataSource
+    from popfit.study.file.study import DataSource
 
 
 def run_study(
@@ -35,8 +35,8 @@ def run_study(
     `scheduler` is the address of a Dask scheduler, or a `Client`. A stage that fails is listed in the
     result's `failures`.
     """
+    from popfit.study.file.study import load_study
     from popfit.study.run import default_folder, execute, settings_for
-    from popfit.study.study import load_study
 
     loaded = load_study(study, data)
     settings = settings_for(loaded, seed, bootstrap, mcmc=mcmc, profile=profile, forecast=forecast)

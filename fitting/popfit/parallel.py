@@ -12,13 +12,10 @@ from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 from popfit.errors import InputError, NoResultError
-from popfit.processes import Crew
-
-Task = TypeVar("Task")
-Result = TypeVar("Result")
+from popfit.processes import Crew, Result, Task
 
 MOST_PROCESSES = 60  # Windows can wait for no more at once
 CONNECT_SECONDS = 5

@@ -11,7 +11,7 @@ from popfit import processes
 from popfit.errors import InputError, NoResultError
 from popfit.model.library import bundled
 from popfit.parallel import dismiss_processes, parallel_map, workers
-from popfit.study.study import load_study
+from popfit.study.file.study import load_study
 
 
 def whose(pause):

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from popfit.cli.main import run_command
-from popfit.study.study import load_study
+from popfit.study.file.study import load_study
 
 LABEL = "=Flask $x$ <b>"
 

@@ -8,11 +8,11 @@ import pytest
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate import fate
+from popfit.dynamics.fate.criteria import Fate
+from popfit.dynamics.fate.follow import fate
 from popfit.dynamics.regimes import regimes, regimes_hold
-from popfit.dynamics.verdicts import Fate
-from popfit.model.library import library_names, load_model
-from popfit.model.model import Model
+from popfit.model.library import library_names
+from popfit.model.model import Model, load_model
 
 WITH_REGIMES = [name for name in library_names() if load_model(name).regimes]
 EFFORT = [6, pytest.param(300, marks=pytest.mark.slow)]

@@ -6,8 +6,8 @@ import pytest
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.regimes import all_regimes, regimes, regimes_hold
 from popfit.errors import InputError
-from popfit.model.library import library_names, load_model
-from popfit.model.model import Model
+from popfit.model.library import library_names
+from popfit.model.model import Model, load_model
 
 HARVEST = """
 [equations]

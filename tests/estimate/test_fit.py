@@ -13,7 +13,7 @@ from popfit.likelihood.likelihood import Likelihood
 from popfit.model.library import bundled
 from popfit.model.model import Model
 from popfit.solve.simulate import simulate
-from popfit.study.study import load_study
+from popfit.study.file.study import load_study
 
 
 def model_of(rate, parameters):

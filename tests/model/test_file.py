@@ -9,8 +9,7 @@ import sympy
 
 from popfit.errors import InputError
 from popfit.model.expression import symbol
-from popfit.model.library import load_model
-from popfit.model.model import Model
+from popfit.model.model import Model, load_model
 
 PLAIN = """\
 description = "Logistic growth with a harvest."

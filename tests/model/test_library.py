@@ -6,8 +6,8 @@ import sympy
 from scipy.integrate import solve_ivp
 
 from popfit.errors import InputError
-from popfit.model.library import library_names, load_model
-from popfit.model.model import Model
+from popfit.model.library import library_names
+from popfit.model.model import Model, load_model
 
 SCALED = [name for name in library_names() if load_model(name).scaling]
 

@@ -14,9 +14,9 @@ import pytest
 
 from popfit import run_study
 from popfit.report import render
-from popfit.report.fates import fate_sentences
+from popfit.report.figures.style import Colours
 from popfit.report.sections import comparison, parameters, residuals
-from popfit.report.style import Colours
+from popfit.report.text.fates import fate_sentences
 
 SPECIES = "<script>a</script> $x^$"
 TREATMENT = '"><img src=x> $1$'

@@ -5,9 +5,8 @@ from scipy.integrate import solve_ivp
 
 from popfit.errors import InputError, NoResultError
 from popfit.model.expression import TIME
-from popfit.model.library import load_model
-from popfit.model.model import Model
-from popfit.solve.ode import Accuracy, Jump, Outcome, solve, solve_tangents
+from popfit.model.model import Model, load_model
+from popfit.solve.ode import Accuracy, Jump, SolveStatus, solve, solve_tangents
 from popfit.solve.simulate import simulate
 
 
@@ -119,13 +118,13 @@ def test_absent_species_stay_exactly_absent(name, initial):
 @pytest.mark.parametrize(
     ("rate", "start", "outcome"),
     [
-        ("y^2", 1, Outcome.BLOW_UP),
-        ("100*y", 1, Outcome.BLOW_UP),
-        ("sqrt(y - 2)", 1, Outcome.NOT_A_NUMBER),
-        ("1/y", 0, Outcome.NOT_A_NUMBER),
-        ("y*(1 + 1/y)", 0, Outcome.NOT_A_NUMBER),
-        ("1/(2 - y)", 1, Outcome.STALLED),
-        ("y*sin(1e7*t)*1e7", 1, Outcome.STEP_BUDGET),
+        ("y^2", 1, SolveStatus.BLOW_UP),
+        ("100*y", 1, SolveStatus.BLOW_UP),
+        ("sqrt(y - 2)", 1, SolveStatus.NOT_A_NUMBER),
+        ("1/y", 0, SolveStatus.NOT_A_NUMBER),
+        ("y*(1 + 1/y)", 0, SolveStatus.NOT_A_NUMBER),
+        ("1/(2 - y)", 1, SolveStatus.STALLED),
+        ("y*sin(1e7*t)*1e7", 1, SolveStatus.STEP_BUDGET),
     ],
 )
 def test_failures_are_named(rate, start, outcome):

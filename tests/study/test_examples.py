@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 from popfit import api
-from popfit.model.library import bundled, load_model
-from popfit.study.study import load_study
+from popfit.model.library import bundled
+from popfit.model.model import load_model
+from popfit.study.file.study import load_study
 
 DATA = bundled("data")
 FETCHED = {

@@ -10,11 +10,11 @@ import pandas as pd
 import pytest
 
 from popfit.errors import InputError, NoResultError
-from popfit.study.results import load_results
+from popfit.results.saved import load_results
+from popfit.study.file.study import load_study
 from popfit.study.run import execute
 from popfit.study.stage import Output, Stage
 from popfit.study.stages import comparison, fit, search
-from popfit.study.study import load_study
 
 BASIC = [search.STAGE, fit.STAGE, comparison.STAGE]
 TIMES = np.arange(8.0)

@@ -87,15 +87,15 @@ def command(
         say(f"{point.model.name}, {point.origin}", style="bold")
         _print_attractors(found)
     if path is not None:
-        from popfit.report.attractors import attractors_figure
+        from popfit.report.figures.attractors import attractors_figure
 
         orbits = [each.orbit for each in found]
         save_figure(path, fit, lambda: attractors_figure(found.to_json(), orbits), as_json)
 
 
 def _print_attractors(found: Attractors) -> None:
-    from popfit.report.attractors import attractor_title
-    from popfit.report.wording import percent
+    from popfit.report.figures.attractors import attractor_title
+    from popfit.wording import percent
 
     if found.box is not None:
         within = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in found.box.items())
@@ -116,7 +116,7 @@ def _print_attractors(found: Attractors) -> None:
 def _multiplier(value: complex) -> str:
     if abs(value) < TINY:
         return f"smaller than {TINY:g}"
-    return f"{round(value.real, 8):.4g}" + f" ± {value.imag:.4g}i" * (value.imag > 1e-9)
+    return f"{round(value.real, 8):.4g}" + (f" ± {value.imag:.4g}i" if value.imag > 1e-9 else "")
 
 
 def _details(each: Attractor) -> list[str]:
@@ -124,7 +124,7 @@ def _details(each: Attractor) -> list[str]:
     if each.range is not None and each.species:
         spans = ((name, *each.range[name]) for name in each.species)
         lines.append(
-            ", ".join(f"{s} {low:.6g}" + f" to {high:.6g}" * (low != high) for s, low, high in spans)
+            ", ".join(f"{s} {low:.6g}" + (f" to {high:.6g}" if low != high else "") for s, low, high in spans)
         )
     if each.period is not None and each.floquet_multipliers is not None:
         listed = [_multiplier(m) for m in each.floquet_multipliers if m.imag > -1e-9 or abs(m) < TINY]

@@ -65,14 +65,14 @@ def command(
         say(f"{point.model.name}, {point.origin}", style="bold")
         _print_diagram(diagram)
     if path is not None:
-        from popfit.report.bifurcation import diagram_figure
+        from popfit.report.figures.bifurcation import diagram_figure
 
         marked = {"fitted" if fit else "present value": point.parameters[diagram.parameter.name]}
         save_figure(path, fit, lambda: diagram_figure(diagram.to_json(), marked), as_json)
 
 
 def _print_diagram(diagram: Diagram) -> None:
-    from popfit.report.wording import counted
+    from popfit.wording import counted
 
     sweep = diagram.parameter
     say(
@@ -104,7 +104,7 @@ def _stretches(diagram: Diagram, species: tuple[str, ...]) -> str:
     import numpy as np
 
     from popfit.dynamics.sweep import centres
-    from popfit.report.wording import listed
+    from popfit.wording import listed
 
     tried = diagram.parameter.value(centres(diagram.resolution))
     places = np.unique([np.abs(tried - c.value).argmin() for c in diagram.cycles if c.species == species])

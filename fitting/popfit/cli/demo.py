@@ -23,8 +23,8 @@ def command(
     Each example is written to reports/NAME. With -o DIR, one example goes to DIR, and both to DIR/NAME.
     """
     from popfit.model.library import bundled
+    from popfit.study.file.study import load_study
     from popfit.study.run import default_folder, settings_for
-    from popfit.study.study import load_study
 
     # The other bundled studies are for data that users fetch themselves.
     examples = {path.stem: path.with_suffix(".toml") for path in sorted(bundled("data").glob("*.csv"))}

@@ -154,4 +154,4 @@ def _eigenvalues(values: tuple[complex, ...] | None, most: int) -> str:
     if values is None:
         return "none"
     texts = [f"{z.real:.3g}" + (f" ± {z.imag:.3g}i" if z.imag else "") for z in values if z.imag >= 0]
-    return ", ".join(texts[:most] + ["..."] * (len(texts) > most))
+    return ", ".join(texts[:most] + (["..."] if len(texts) > most else []))

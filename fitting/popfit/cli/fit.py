@@ -35,9 +35,9 @@ def command(
     Columns that are not named are guessed, and each guess is printed. All initial values are fitted.
     The report and the results go to reports/DATA-fit, unless -o names another folder.
     """
-    from popfit.study.draft import draft_study, study_text
+    from popfit.study.file.draft import draft_study, study_text
+    from popfit.study.file.study import parse_study
     from popfit.study.run import default_folder, settings_for
-    from popfit.study.study import parse_study
 
     layout = {
         "time": time,

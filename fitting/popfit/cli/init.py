@@ -36,8 +36,8 @@ def command(
     The layout and columns are guessed, and the guesses head the file. An existing file is never replaced.
     """
     from popfit.model.library import library_names
-    from popfit.study.draft import commented, draft_study, study_text
-    from popfit.study.study import parse_study
+    from popfit.study.file.draft import commented, draft_study, study_text
+    from popfit.study.file.study import parse_study
 
     name = f"{data.stem}.toml"
     path = Path(name) if output is None else output / name if output.is_dir() else output

@@ -23,7 +23,7 @@ from popfit.cli.ranges import FigureOption, figure_path, ranges, save_figure
 from popfit.cli.terminal import print_table, say
 
 if TYPE_CHECKING:
-    from popfit.cli.options import Point
+    from popfit.cli.options import ModelPoint
 
 MOST_DRAWS = 1000
 
@@ -62,14 +62,16 @@ def command(
         say(f"{point.model.name}, {point.origin}", style="bold")
         _print_map(record)
     if path is not None:
-        from popfit.report.outcome_map import map_figure
+        from popfit.report.figures.outcome_map import map_figure
 
         save_figure(path, fit, lambda: map_figure(record), as_json)
 
 
-def _cloud(folder: Path, fitted: Point, treatment: str | None, axes: dict[str, str]) -> dict[str, Any] | None:
+def _cloud(
+    folder: Path, fitted: ModelPoint, treatment: str | None, axes: dict[str, str]
+) -> dict[str, Any] | None:
     """The posterior draws of the two parameters; one that was held fixed keeps its value."""
-    from popfit.study.cloud import read_cloud
+    from popfit.results.draws import read_cloud
 
     cloud = read_cloud(folder, fitted.model.name)
     if cloud is None:
@@ -86,7 +88,7 @@ def _cloud(folder: Path, fitted: Point, treatment: str | None, axes: dict[str, s
 
 
 def _print_map(record: dict[str, Any]) -> None:
-    from popfit.report.wording import listed, percent
+    from popfit.wording import listed, percent
 
     say(
         " and ".join(f"{s['name']} from {s['low']:g} to {s['high']:g}" for s in (record["x"], record["y"]))

@@ -22,7 +22,8 @@ def command(
     ] = False,
 ) -> None:
     """List the model library, or describe one model."""
-    from popfit.model.library import library_names, load_model
+    from popfit.model.library import library_names
+    from popfit.model.model import load_model
 
     if name is None and source:
         raise InputError("--source needs a model, as in: popfit models logistic --source")

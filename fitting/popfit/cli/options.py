@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     import numpy as np
 
     from popfit.model.model import Model
-    from popfit.study.results import Results
+    from popfit.results.saved import Results
 
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A library name (see `popfit models`) or a model file.")
@@ -64,7 +64,7 @@ SchedulerOption = Annotated[
 
 
 @dataclass(frozen=True)
-class Point:
+class ModelPoint:
     """A model at one set of parameter values."""
 
     model: Model
@@ -90,9 +90,9 @@ def choose_point(
     changes: Sequence[str] | None = None,
     fit: Path | None = None,
     treatment: str | None = None,
-) -> Point:
+) -> ModelPoint:
     """Resolve MODEL, --preset, --set, --fit and --treatment."""
-    from popfit.model.library import load_model
+    from popfit.model.model import load_model
 
     if fit is not None and preset is not None:
         raise InputError("--preset and --fit both give every parameter a value. Use one of them.")
@@ -101,7 +101,7 @@ def choose_point(
     if fit is None:
         chosen = load_model(model)
         origin = "default values" if preset is None else f"preset {preset}"
-        point = Point(chosen, chosen.values(preset), origin)
+        point = ModelPoint(chosen, chosen.values(preset), origin)
     else:
         point = _fitted_point(model, fit, treatment)
     changed = assignments(changes or (), "--set", "parameter", point.model.parameters)
@@ -112,8 +112,8 @@ def choose_point(
     return replace(point, values=values, origin=f"{point.origin}, with {said}")
 
 
-def _fitted_point(model: str, folder: Path, treatment: str | None) -> Point:
-    from popfit.study.results import load_results
+def _fitted_point(model: str, folder: Path, treatment: str | None) -> ModelPoint:
+    from popfit.results.saved import load_results
 
     results = load_results(folder)
     name, edited = _saved_name(model, results)
@@ -142,12 +142,12 @@ def _fitted_point(model: str, folder: Path, treatment: str | None) -> Point:
         if entry["kind"] == "noise"
     }
     values = fitted.values(None, points.get(treatment) or points[""])
-    return Point(fitted, values, origin, starts, saved["labels"]["t0"], {record["noise"]: sizes})
+    return ModelPoint(fitted, values, origin, starts, saved["labels"]["t0"], {record["noise"]: sizes})
 
 
 def _saved_name(model: str, results: Results) -> tuple[str, bool]:
     """What a run called MODEL, and whether the file has had its equations changed since."""
-    from popfit.model.library import load_model
+    from popfit.model.model import load_model
 
     if model in results.models or not Path(model).is_file():
         return model, False

@@ -44,7 +44,7 @@ def ranges(texts: Iterable[str], flag: str) -> dict[str, tuple[float, float]]:
 
 def figure_path(output: Path | None, as_json: bool, *words: str) -> Path | None:
     """Where the figure goes, checked before the work. `words` make its name if only a folder is known."""
-    from popfit.study.export import file_stems
+    from popfit.results.export import file_stems
 
     if output is None and as_json:
         return None
@@ -63,9 +63,9 @@ def figure_path(output: Path | None, as_json: bool, *words: str) -> Path | None:
 
 def save_figure(path: Path, fit: Path | None, draw: Callable[[], Figure], as_json: bool) -> None:
     from popfit.records import write_atomically
-    from popfit.report.images import image
-    from popfit.report.style import plot_style
-    from popfit.study.results import load_results
+    from popfit.report.figures.style import plot_style
+    from popfit.report.page.images import image
+    from popfit.results.saved import load_results
 
     with plot_style():
         content = image(draw(), path.suffix.lower()[1:], simulated=bool(fit and load_results(fit).simulated))

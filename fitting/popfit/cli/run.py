@@ -31,8 +31,8 @@ def command(
 
     The report and the results go to reports/STUDY, unless -o names another folder.
     """
+    from popfit.study.file.study import load_study
     from popfit.study.run import default_folder, settings_for
-    from popfit.study.study import load_study
 
     loaded = load_study(study, data)
     settings = settings_for(loaded, seed, bootstrap, mcmc=not no_mcmc, profile=profile, forecast=forecast)

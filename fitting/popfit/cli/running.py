@@ -10,20 +10,20 @@ from popfit.cli.terminal import print_table, say
 from popfit.errors import NoResultError
 
 if TYPE_CHECKING:
-    from popfit.study.results import Results
-    from popfit.study.stage import Settings
-    from popfit.study.study import Study
+    from popfit.results.saved import Results
+    from popfit.study.file.study import Study
+    from popfit.study.stage import RunOptions
 
 MOST_ESTIMATES = 20
 
 
 def run_and_sum_up(
-    study: Study, settings: Settings, folder: Path, jobs: int | None, scheduler: str | None = None
+    study: Study, settings: RunOptions, folder: Path, jobs: int | None, scheduler: str | None = None
 ) -> None:
     from popfit.api import draw
     from popfit.parallel import workers
     from popfit.progress import show_progress
-    from popfit.study.folder import check_writable
+    from popfit.results.folder import check_writable
     from popfit.study.run import REPORT_STAGE, execute
 
     check_writable(folder)
@@ -37,9 +37,9 @@ def run_and_sum_up(
 
 
 def sum_up(results: Results, opening: Sequence[str]) -> None:
-    from popfit.report.wording import decimals, number, probability
-    from popfit.study.folder import REPORT_FILE
+    from popfit.results.folder import REPORT_FILE
     from popfit.study.ledger import failure_line
+    from popfit.wording import decimals, number, probability
 
     rows = []
     compared = {row["model"]: row for row in results.comparison}
@@ -64,7 +64,7 @@ def sum_up(results: Results, opening: Sequence[str]) -> None:
 
 
 def _print_estimates(results: Results) -> None:
-    from popfit.report.wording import number
+    from popfit.wording import number
 
     best, words = results.ranked[0], {"at-bound": "on a bound", "unidentifiable": "not determined"}
     rows = [
@@ -73,7 +73,7 @@ def _print_estimates(results: Results) -> None:
         if entry["status"] != "fixed"
     ]
     if rows:
-        more = [[f"and {len(rows) - MOST_ESTIMATES} more", "", ""]] * (len(rows) > MOST_ESTIMATES)
+        more = [[f"and {len(rows) - MOST_ESTIMATES} more", "", ""]] if len(rows) > MOST_ESTIMATES else []
         print_table([best, "estimate", "standard error"], rows[:MOST_ESTIMATES] + more, numbers_from=1)
         say()
 

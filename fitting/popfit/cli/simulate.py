@@ -12,8 +12,8 @@ import typer
 from popfit.cli.options import (
     FitOption,
     ModelArgument,
+    ModelPoint,
     NoiseOption,
-    Point,
     PresetOption,
     SeedOption,
     SetOption,
@@ -71,7 +71,7 @@ def command(
     trajectory = simulate(point.model, _start(point, initial or []), times, point.parameters)
     origin = f"Simulated from {point.model.name}, {point.origin}"
     if noise is not None:
-        from popfit.study.synthetic import with_noise
+        from popfit.likelihood.synthetic import with_noise
 
         seed = 1 if seed is None else seed
         fitted = {
@@ -91,7 +91,7 @@ def command(
     print(harmless(f"{origin}."), file=sys.stderr)
 
 
-def _start(point: Point, texts: list[str]) -> dict[str, float]:
+def _start(point: ModelPoint, texts: list[str]) -> dict[str, float]:
     given = assignments(texts, "--initial", "state", point.model.states)
     fitted = {
         state: {start[state] for start in point.starts.values()}

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from popfit.data.summary import Summary, named_rows
+from popfit.data.summary import DataSummary, named_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -47,7 +47,7 @@ class Dataset:
     time_unit: str | None
     source: str
     simulated: bool
-    summary: Summary
+    summary: DataSummary
 
     def __post_init__(self) -> None:
         for array in self._arrays().values():

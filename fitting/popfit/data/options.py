@@ -6,7 +6,7 @@ from typing import Literal, TypeVar
 from pydantic import BaseModel, ConfigDict, Field, FiniteFloat, PositiveInt
 
 Item = TypeVar("Item")
-Cell = str | int | float | bool | datetime.datetime | datetime.date
+CellValue = str | int | float | bool | datetime.datetime | datetime.date
 Moment = FiniteFloat | datetime.datetime | datetime.date | str
 
 
@@ -36,9 +36,9 @@ class DataOptions(BaseModel):
     start: Moment | dict[str, Moment] | None = None
 
     # Which rows and cells count.
-    where: dict[str, Cell | list[Cell]] = Field(default_factory=dict)
+    where: dict[str, CellValue | list[CellValue]] = Field(default_factory=dict)
     skip_rows: list[PositiveInt] = Field(default_factory=list)
-    missing: Cell | list[Cell] = Field(default_factory=list)
+    missing: CellValue | list[CellValue] = Field(default_factory=list)
     zero_after_loss: bool | list[str] = False
 
     # The file's form, for when it cannot be told from the file.

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from popfit.data.cells import Cell, has_figures, is_missing, quoted, tidy
 from popfit.data.dataset import Dataset
-from popfit.data.guess import guess_from_table
-from popfit.data.labels import Labels, check_nesting, joined, nested, read_labels
-from popfit.data.layout import Measured, gaps_after_loss, read_measured
-from popfit.data.numerals import NumberReader, missing_codes
+from popfit.data.files.sources import Source, open_table
+from popfit.data.guess.columns import guess_from_table
 from popfit.data.options import DataOptions, as_list
-from popfit.data.selection import refuse_summaries, selected_rows
-from popfit.data.sequence import check_sequence
-from popfit.data.sources import Source, open_table
-from popfit.data.summary import Series, Summary, counted, named_rows
-from popfit.data.table import Column, Table
-from popfit.data.times import Times, read_times
+from popfit.data.series.layout import Measured, gaps_after_loss, read_measured
+from popfit.data.series.selection import refuse_summaries, selected_rows
+from popfit.data.series.sequence import check_sequence
+from popfit.data.summary import DataSummary, Series, counted, named_rows
+from popfit.data.table.cells import RawCell, has_figures, is_missing, quoted, tidy
+from popfit.data.table.labels import Labels, check_nesting, joined, nested, read_labels
+from popfit.data.table.numerals import NumberReader, missing_codes
+from popfit.data.table.table import Column, RawTable
+from popfit.data.time.times import Times, read_times
 from popfit.errors import InputError, unknown
 from popfit.textfile import validated
 
@@ -56,7 +56,7 @@ def read_dataset(source: Source, options: DataOptions, guesses: Sequence[str] = 
     return _assembled(table, measured, times, treatments, replicates, options, numbers)
 
 
-def _check_roles(table: Table, options: DataOptions) -> None:
+def _check_roles(table: RawTable, options: DataOptions) -> None:
     """Every column named exists, and none is used for two things."""
     counts = {"`value`": options.value} if options.value else (options.columns or {})
     roles = {"`time`": options.time, "`clock`": options.clock, "`species`": options.species, **counts}
@@ -73,8 +73,8 @@ def _check_roles(table: Table, options: DataOptions) -> None:
 
 
 def _usable_rows(
-    table: Table, measured: list[Measured], options: DataOptions
-) -> tuple[Table, list[Measured], np.ndarray]:
+    table: RawTable, measured: list[Measured], options: DataOptions
+) -> tuple[RawTable, list[Measured], np.ndarray]:
     """Keep the rows with a value (marked in the last result) and the gaps, which have time and labels."""
     observed = np.zeros(len(table.rows), dtype=bool)
     for series in measured:
@@ -108,11 +108,11 @@ def _usable_rows(
     return table.without(~placed, "with neither counts nor a time and labels"), measured, observed[placed]
 
 
-def _is_gap(cell: Cell) -> bool:
+def _is_gap(cell: RawCell) -> bool:
     return isinstance(cell, str) and not cell[-1:].isdigit() and is_missing(cell)
 
 
-def _design(table: Table, time: Column, options: DataOptions) -> tuple[Labels, Labels]:
+def _design(table: RawTable, time: Column, options: DataOptions) -> tuple[Labels, Labels]:
     """Each row's treatment and replicate."""
     names = dict.fromkeys(as_list(options.treatment) + as_list(options.replicate) + as_list(options.species))
     columns = {name: table.column(name) for name in names}
@@ -145,7 +145,7 @@ def _check_unlabelled_total(time: Column, times: Times, measured: list[Measured]
 
 
 def _with_losses(
-    table: Table, measured: list[Measured], times: Times, replicates: Labels, options: DataOptions
+    table: RawTable, measured: list[Measured], times: Times, replicates: Labels, options: DataOptions
 ) -> tuple[list[Measured], list[Series]]:
     """Apply `zero_after_loss`, drop the gaps that remain, and count what is left."""
     rule = options.zero_after_loss
@@ -178,7 +178,7 @@ def _with_losses(
 
 
 def _known_sd(
-    table: Table, measured: list[Measured], options: DataOptions, numbers: NumberReader
+    table: RawTable, measured: list[Measured], options: DataOptions, numbers: NumberReader
 ) -> np.ndarray:
     names = [one.quantity for one in measured]
     columns = options.sd if isinstance(options.sd, dict) else dict.fromkeys(names, options.sd or "")
@@ -201,7 +201,7 @@ def _known_sd(
 
 
 def _assembled(
-    table: Table,
+    table: RawTable,
     measured: list[Measured],
     times: Times,
     treatments: Labels,
@@ -234,7 +234,7 @@ def _assembled(
             f"population.{advice}"
         )
     simulated = options.simulated or table.simulated
-    summary = Summary(
+    summary = DataSummary(
         source=table.source,
         layout="long" if options.species else "wide",
         rows_used=int(used.sum()),

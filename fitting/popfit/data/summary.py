@@ -41,7 +41,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class Skipped:
+class SkippedRows:
     """Rows left out for one reason; `first_rows` holds up to ten of their numbers."""
 
     reason: str
@@ -54,13 +54,13 @@ class Skipped:
 
 
 @dataclass(frozen=True)
-class Summary:
+class DataSummary:
     """`guesses` are choices made for the user; `warnings` are those that could change a result."""
 
     source: str
     layout: str
     rows_used: int
-    skipped: tuple[Skipped, ...]
+    skipped: tuple[SkippedRows, ...]
     series: tuple[Series, ...]
     replicates: int
     treatments: tuple[str, ...]

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 
 from popfit.dynamics.equilibria.result import Equilibria
 from popfit.model.condition import Condition
+from popfit.model.definition import Definition
 from popfit.model.model import Model
 from popfit.model.numeric import evaluate
-from popfit.model.regime import Claim, Community, Regime
+from popfit.model.regime import Claim, Regime, StateSet
 from popfit.records import Array, Mask, jsonable
 
 
@@ -54,7 +55,7 @@ class Regimes:
 class _View:
     """A batch of points as `model` sees them: the model itself, or one that it scales to."""
 
-    model: Model
+    model: Definition
     values: dict[str, Array]  # (B,) for each parameter and numeric term
     conditions: dict[str, Mask]
     states: dict[str, tuple[str, Array]]  # each of `model`'s states as a multiple of an original one
@@ -64,7 +65,7 @@ class _View:
         return self.positive & regime.test.holds(self.values, self.conditions)
 
 
-def all_regimes(model: Model) -> tuple[Regime, ...]:
+def all_regimes(model: Definition) -> tuple[Regime, ...]:
     """The model's own regimes, then those of the model that it scales to."""
     return model.regimes + (all_regimes(model.scaling.model) if model.scaling else ())
 
@@ -90,7 +91,7 @@ def regimes(model: Model, parameters: ArrayLike, found: Equilibria) -> Regimes:
     return Regimes(cases, scaled, note)
 
 
-def _views(model: Model, parameters: Array) -> Iterator[_View]:
+def _views(model: Definition, parameters: Array) -> Iterator[_View]:
     ones = np.ones(len(parameters))
     values = dict(zip(model.parameters, parameters.T, strict=True))
     states = {name: (name, ones) for name in model.states}
@@ -137,10 +138,10 @@ def _contradictions(
 ) -> Iterator[str]:
     """What the equilibria rule out. One of undecided stability may be either, and a search may miss some."""
 
-    def own(community: Community) -> set[str]:
+    def own(community: StateSet) -> set[str]:
         return {names[name] for name in community}
 
-    def stabilities(community: Community) -> list[str]:
+    def stabilities(community: StateSet) -> list[str]:
         return [point.stability for point in found if set(point.species) == own(community)]
 
     def having(species: set[str]) -> str:

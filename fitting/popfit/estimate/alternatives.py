@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from popfit.estimate.cautions import RIVAL_LOGLIK
-from popfit.estimate.checks.profile import threshold
-from popfit.estimate.checks.refits import surroundings
-from popfit.estimate.descent import Descent, descend
+from popfit.estimate.profile.intervals import threshold
+from popfit.estimate.refits import surroundings
 from popfit.estimate.result import Fit
+from popfit.estimate.search.descent import Descent, descend
 from popfit.likelihood.predictor import absent_states
 from popfit.records import Array, Indices
 from popfit.solve.ode import Accuracy

@@ -6,9 +6,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from popfit.estimate.checks.words import listed
-from popfit.estimate.covariance import LEAST_SPARE
+from popfit.estimate.identifiability.covariance import LEAST_SPARE
 from popfit.estimate.result import Fit
+from popfit.estimate.words import listed
 
 RIVAL_LOGLIK = 2.0  # an optimum this near the best is as well supported as a model within 4 AIC units
 FEW_SPARE = 6  # with fewer degrees of freedom, two standard errors cover under 91%

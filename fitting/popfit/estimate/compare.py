@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Row:
+class ComparisonRow:
     """A model with too few observations for AICc has NaN there, and no weight."""
 
     model: str
@@ -39,7 +39,7 @@ class Row:
 
 @dataclass(frozen=True, repr=False)
 class Comparison(Tabular):
-    rows: tuple[Row, ...]  # best first, by AICc
+    rows: tuple[ComparisonRow, ...]  # best first, by AICc
     simulated: bool
 
     def to_json(self) -> list[dict[str, Any]]:
@@ -67,7 +67,7 @@ def compare(fits: Iterable[Fit]) -> Comparison:
     support = np.exp(-aicc / 2)
     weights = support / (np.nansum(support) or math.nan)
     rows = [
-        Row(
+        ComparisonRow(
             *(fit.name, fit.likelihood.noise.name, fit.n, fit.k, fit.sse, dict(fit.sse_by_species)),
             *(fit.loglik, fit.aic, fit.aicc, fit.bic),
             *(float(aic[index]), float(aicc[index]), float(bic[index]), float(weights[index])),

@@ -9,16 +9,16 @@ import numpy as np
 
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.cautions import cautions
-from popfit.estimate.checks.identifiability import identify
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.covariance import covariance
-from popfit.estimate.multistart import SAME_OPTIMUM, Search, search
-from popfit.estimate.polish import FINAL_ACCURACY, polish
+from popfit.estimate.identifiability.covariance import covariance
+from popfit.estimate.identifiability.identify import identify
 from popfit.estimate.result import Fit, Optimum, tally
+from popfit.estimate.search.multistart import SAME_OPTIMUM, Search, search
+from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.likelihood.likelihood import Likelihood, Point
 from popfit.parallel import workers
 from popfit.records import Array
-from popfit.solve.ode import Outcome
+from popfit.solve.ode import SolveStatus
 
 __all__ = ["Fit", "fit", "refit"]
 
@@ -109,7 +109,7 @@ def _why_every_start_failed(found: Search, likelihood: Likelihood) -> str:
     objective, tried = likelihood.objective, found.x[:16]
     outcomes = objective.predictor.outcomes(objective.everything(tried), objective.accuracy)
     if outcomes.all():
-        return f"at every start, {Outcome(int(np.bincount(outcomes).argmax())).explanation}"
+        return f"at every start, {SolveStatus(int(np.bincount(outcomes).argmax())).explanation}"
     impossible = np.isinf(likelihood.pointwise(tried[outcomes == 0]))
     rows = impossible.all(axis=0) if impossible.all(axis=0).any() else impossible[0]
     return (

@@ -10,20 +10,26 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popfit.estimate.checks.identifiability import Identifiability
-from popfit.estimate.checks.quantity import Estimate, Formulas, Status, estimate, parse_quantities
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.covariance import LEAST_SPARE, Covariance
-from popfit.estimate.multistart import SAME_OPTIMUM
+from popfit.estimate.identifiability.covariance import LEAST_SPARE, Covariance
+from popfit.estimate.identifiability.identify import Identifiability
+from popfit.estimate.identifiability.quantity import (
+    DerivedFormulas,
+    Estimate,
+    Status,
+    estimate,
+    parse_quantities,
+)
+from popfit.estimate.search.multistart import SAME_OPTIMUM
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Tabular, jsonable
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from popfit.estimate.checks.bootstrap import Bootstrap
+    from popfit.estimate.bootstrap.intervals import Bootstrap
+    from popfit.estimate.bootstrap.projection import Projection
     from popfit.estimate.checks.misfit import Misfit
-    from popfit.estimate.checks.projection import Projection
 
 
 @dataclass(frozen=True)
@@ -91,7 +97,7 @@ class Fit(Tabular):
 
     @cached_property
     def sse_by_species(self) -> Mapping[str, float]:
-        from popfit.estimate.polish import FINAL_ACCURACY
+        from popfit.estimate.search.polish import FINAL_ACCURACY
 
         data, objective = self.likelihood.data, self.likelihood.objective.at(FINAL_ACCURACY)
         squares = (data.value - objective.predict(self.x[None])[0, objective.predictor.cell]) ** 2
@@ -124,7 +130,7 @@ class Fit(Tabular):
             table[name] = Estimate(value, stderr if status == "estimated" else None, status)
         return table
 
-    def derive(self, formulas: Formulas) -> dict[str, Estimate]:
+    def derive(self, formulas: DerivedFormulas) -> dict[str, Estimate]:
         """Quantities written in terms of the parameters, such as "r/K" or {"name": "r/K"}, with standard errors."""
         return {
             each.name: estimate(each, self.x, self.errors, self.coordinates)
@@ -145,7 +151,7 @@ class Fit(Tabular):
         `draws` is a whole `Bootstrap`, whose bands are widened as its intervals are, or a posterior's (S, free)
         draws, which are taken as they are. Without it, a bootstrap is made.
         """
-        from popfit.estimate.checks.projection import project
+        from popfit.estimate.bootstrap.projection import project
 
         return project(self, horizon, draws, seed)
 

@@ -13,8 +13,9 @@ from popfit.data.summary import listed
 from popfit.errors import InputError, unknown
 from popfit.likelihood.settings import Event, Settings, Treatment
 from popfit.likelihood.unknowns import Register
+from popfit.model.definition import Parameter, StateNote
 from popfit.model.expression import parse_expression
-from popfit.model.model import Model, Parameter, StateNote
+from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 from popfit.solve.system import build_system
 
@@ -212,7 +213,7 @@ class _Planner:
                     "Set t0 to the time the experiment began."
                 )
             if event.time > (last := self.data.time.max()):
-                unit = f" Event times are in the unit '{self.data.time_unit}'." * bool(self.data.time_unit)
+                unit = f" Event times are in the unit '{self.data.time_unit}'." if self.data.time_unit else ""
                 self.design.notes.append(
                     f"The event at time {event.time:g} comes after the last count ({last:g}), so it has no effect "
                     f"on the fit.{unit}"

@@ -23,8 +23,7 @@ from popfit.likelihood.predictor import Predictor
 from popfit.likelihood.recipe import Recipe
 from popfit.likelihood.settings import Settings
 from popfit.likelihood.unknowns import Register, Unknown
-from popfit.model.library import load_model
-from popfit.model.model import Model
+from popfit.model.model import Model, load_model
 from popfit.records import Array, Tabular
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
 from popfit.solve.ode import Accuracy

@@ -18,11 +18,11 @@ def _number_or_text(raw: Any) -> Any:
 Amount = Annotated[FiniteFloat | str, BeforeValidator(_number_or_text)]
 
 
-class _Table(BaseModel):
+class StrictTable(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True)
 
 
-class Event(_Table):
+class Event(StrictTable):
     """A count at the same time is taken before the event. `set` acts first, then `multiply`, then `add`."""
 
     time: FiniteFloat
@@ -41,7 +41,7 @@ class Event(_Table):
         return self
 
 
-class Override(_Table):
+class Override(StrictTable):
     value: FiniteFloat | None = None
     bounds: tuple[float, float] | None = None
     fixed: Fixed | None = None
@@ -56,19 +56,19 @@ class Override(_Table):
         return raw if isinstance(raw, dict | Override) else {"value": raw}
 
 
-class Protocol(_Table):
+class CultureProtocol(StrictTable):
     initial: dict[str, Amount] = {}
     events: list[Event] | None = None
     parameters: dict[str, Override] = {}
 
 
-class Treatment(Protocol):
+class Treatment(CultureProtocol):
     """Its initial values and parameters add to the shared ones; its events replace them."""
 
     alone: bool = False
 
 
-class Settings(Protocol):
+class Settings(CultureProtocol):
     noise: str = "normal"
     treatments: dict[str, Treatment] = {}
     fit: list[str] | None = None

@@ -4,10 +4,11 @@ import re
 from dataclasses import replace
 
 from popfit.data.dataset import Dataset
-from popfit.data.units import unit_named
+from popfit.data.time.units import unit_named
 from popfit.errors import InputError
 from popfit.likelihood.unknowns import Unknown
-from popfit.model.model import Model, Parameter
+from popfit.model.definition import Parameter
+from popfit.model.model import Model
 
 
 def differ(model: Model, data: Dataset) -> bool:

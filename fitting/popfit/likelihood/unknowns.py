@@ -9,7 +9,7 @@ from typing import Literal
 
 from popfit.errors import InputError, unknown
 from popfit.likelihood.settings import Override, Settings
-from popfit.model.model import Parameter
+from popfit.model.definition import Parameter
 
 Kind = Literal["model", "initial", "noise"]
 

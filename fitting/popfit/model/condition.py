@@ -27,7 +27,7 @@ _SPELLING = 'Compare with <, <=, > or >=, and join comparisons with "and" or "or
 
 
 @dataclass(frozen=True)
-class Comparison:
+class Inequality:
     smaller: sympy.Expr
     larger: sympy.Expr
     strict: bool
@@ -37,12 +37,12 @@ class Comparison:
 class Condition:
     """True when all tests of some clause are. A test that is a string names another condition."""
 
-    clauses: tuple[tuple[Comparison | str, ...], ...] = ((),)
+    clauses: tuple[tuple[Inequality | str, ...], ...] = ((),)
 
     def holds(self, values: Mapping[str, Array], named: Mapping[str, Mask]) -> Mask:
         """False wherever a side of a comparison is undefined."""
 
-        def passes(test: Comparison | str) -> Mask:
+        def passes(test: Inequality | str) -> Mask:
             if isinstance(test, str):
                 return named[test]
             smaller, larger = evaluate(test.smaller, values), evaluate(test.larger, values)
@@ -63,7 +63,7 @@ def parse_condition(
 ) -> Condition:
     """`text` in terms of the quantities in `names` and the named `conditions`."""
 
-    def tests(part: str) -> list[Comparison | str]:
+    def tests(part: str) -> list[Inequality | str]:
         if part in conditions:
             return [part]
         if re.search(r"[&|!=]", _COMPARISON.sub("", part)):
@@ -78,7 +78,7 @@ def parse_condition(
         if len(sides) < 2 or len(sides) != len(pieces[::2]):
             raise unreadable(text, where, f"'{part[:40]}' does not compare two things. {_SPELLING}")
         return [
-            Comparison(*((left, right) if sign[0] in "<≤" else (right, left)), strict=sign in "<>")
+            Inequality(*((left, right) if sign[0] in "<≤" else (right, left)), strict=sign in "<>")
             for left, sign, right in zip(sides, pieces[1::2], sides[1:], strict=False)
         ]
 

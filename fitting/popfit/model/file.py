@@ -6,18 +6,22 @@ import graphlib
 import math
 import re
 from functools import lru_cache
+from typing import TypeVar
 
 import sympy
 
 from popfit.errors import InputError, unknown
+from popfit.model.definition import Definition, Parameter, Scaling, StateNote
 from popfit.model.expression import RESERVED, parse_expression, symbol, tokens
 from popfit.model.fractions import flatten_ratios
-from popfit.model.model import Model, Parameter, StateNote
+from popfit.model.library import library_names, library_text
 from popfit.model.names import LONGEST_NAME, NAME, normal_form, same_name
 from popfit.model.regime import parse_regimes, parse_terms
-from popfit.model.scaling import Scaling, parse_scaling
+from popfit.model.scaling import parse_scaling
 from popfit.model.schema import ModelFile, ParameterEntry
 from popfit.textfile import parse_toml, validated
+
+Parsed = TypeVar("Parsed", bound=Definition)
 
 MOST_ENTRIES = {
     "equations": 50,
@@ -35,7 +39,7 @@ _DERIVATIVE = re.compile(r"""^[ \t]*["']?(d ?(\w+) ?/ ?dt|(\w+)['’′])["']?[ 
 
 
 @lru_cache(maxsize=128)
-def parse_model(text: str, default_name: str, where: str) -> Model:
+def parse_model(kind: type[Parsed], text: str, default_name: str, where: str) -> Parsed:
     file = _read(text, where)
     _check_size(file, where)
     _check_names(file, where)
@@ -50,7 +54,7 @@ def parse_model(text: str, default_name: str, where: str) -> Model:
     parameters = set(map(symbol, file.parameters))
     constants = {name: meaning for name, meaning in names.items() if meaning.free_symbols <= parameters}
     terms = parse_terms(file.regime_terms, constants, where)
-    return Model(
+    return kind(
         name=" ".join(file.name.split()) or default_name,
         states=tuple(rates),
         equations=tuple(flatten_ratios(rate, frozenset(map(symbol, rates))) for rate in rates.values()),
@@ -63,7 +67,7 @@ def parse_model(text: str, default_name: str, where: str) -> Model:
         definitions={name: " ".join(formula.split()) for name, formula in file.define.items()},
         regimes=parse_regimes(file.regimes, list(rates), constants, terms, where),
         regime_terms=terms,
-        scaling=_scaling(file, rates, constants, where),
+        scaling=_scaling(kind, file, rates, constants, where),
         description=file.description,
         reference=file.reference,
         time_unit=file.time_unit,
@@ -154,16 +158,20 @@ def _written_out(file: ModelFile, where: str) -> dict[str, sympy.Expr]:
 
 
 def _scaling(
-    file: ModelFile, rates: dict[str, sympy.Expr], constants: dict[str, sympy.Expr], where: str
+    kind: type[Definition],
+    file: ModelFile,
+    rates: dict[str, sympy.Expr],
+    constants: dict[str, sympy.Expr],
+    where: str,
 ) -> Scaling | None:
     # Only library models, so that a model's own text is all that a worker or a saved run needs.
-    from popfit.model.library import library_names, load_model
-
     if file.scaled is None:
         return None
     if file.scaled.model not in library_names():
         raise unknown("library model", file.scaled.model, library_names(), f"{where}, [scaled]")
-    return parse_scaling(file.scaled, load_model(file.scaled.model), rates, constants, where)
+    name = file.scaled.model
+    scaled = parse_model(kind, library_text(name), name, f"model {name}")  # type: ignore[arg-type]
+    return parse_scaling(file.scaled, scaled, rates, constants, where)
 
 
 def _parameter(name: str, entry: ParameterEntry, where: str) -> Parameter:

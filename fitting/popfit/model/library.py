@@ -1,13 +1,9 @@
-"""Finding a model by its library name or its path."""
+"""The model files that come with popfit."""
 
 from __future__ import annotations
 
-import os
 from pathlib import Path
 
-from popfit.errors import InputError, unknown
-from popfit.model.file import parse_model
-from popfit.model.model import Model
 from popfit.textfile import read_text
 
 
@@ -22,18 +18,5 @@ def library_names() -> list[str]:
     return sorted(path.stem for path in bundled("models").glob("*.toml"))
 
 
-def load_model(model: str | os.PathLike[str] | Model) -> Model:
-    """A library model by name, or a model file by path."""
-    if isinstance(model, Model):
-        return model
-    if not isinstance(model, str | os.PathLike):
-        raise InputError(
-            f"A model is a library name, a path or a Model, not a {type(model).__name__}. For a fit, give its "
-            "model and then fit.values()."
-        )
-    path = Path(model)
-    if isinstance(model, str) and model in library_names():
-        return parse_model(read_text(bundled("models") / f"{model}.toml"), model, f"model {model}")
-    if isinstance(model, str) and not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
-        raise unknown("model", model, library_names())
-    return parse_model(read_text(path), path.stem, str(path))
+def library_text(name: str) -> str:
+    return read_text(bundled("models") / f"{name}.toml")

@@ -1,139 +1,45 @@
-"""An ODE model: its equations, parameters and what is known about them."""
+"""A model, from the library, a file or a text."""
 
 from __future__ import annotations
 
-import hashlib
-import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from functools import cached_property
-from numbers import Real
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
-import sympy
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 from popfit.errors import InputError, unknown
-from popfit.model.condition import Condition
-from popfit.model.derivative import directional_derivative
-from popfit.model.expression import TIME, symbol
-from popfit.model.regime import Regime
-from popfit.model.scaling import Scaling
-from popfit.records import Array, Tabular
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-
-@dataclass(frozen=True)
-class Parameter:
-    """With `log_scale` the parameter is positive, and `lower` is 0 when no bound was given."""
-
-    value: float
-    lower: float = 0.0
-    upper: float = math.inf
-    log_scale: bool = True
-    unit: str = ""
-    meaning: str = ""
-    prior: str | None = None
-    fixed: bool = False
-
-
-@dataclass(frozen=True)
-class StateNote:
-    meaning: str = ""
-    unit: str = ""
+from popfit.model.definition import Definition
+from popfit.model.file import parse_model
+from popfit.model.library import library_names, library_text
+from popfit.textfile import read_text
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Model(Tabular):
+class Model(Definition):
     """Make one with `load_model` or `Model.from_text`."""
-
-    name: str
-    states: tuple[str, ...]
-    equations: tuple[sympy.Expr, ...]  # d(state)/dt, with the [define] pieces written out
-    parameters: Mapping[str, Parameter]
-    source: str  # the file's text, from which the rest can be rebuilt
-    observables: Mapping[str, sympy.Expr] = field(default_factory=dict)
-    presets: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
-    state_notes: Mapping[str, StateNote] = field(default_factory=dict)
-    # The formulas as typed, for display: equations in terms of the named pieces.
-    written_equations: Mapping[str, str] = field(default_factory=dict)
-    definitions: Mapping[str, str] = field(default_factory=dict)
-    regimes: tuple[Regime, ...] = ()
-    regime_terms: Mapping[str, sympy.Expr | Condition] = field(default_factory=dict)
-    scaling: Scaling | None = None
-    description: str = ""
-    reference: str = ""
-    time_unit: str = ""
 
     @staticmethod
     def from_text(text: str, name: str = "model") -> Model:
         """A model from the text of a model file; `name` is used if the text gives none."""
-        from popfit.model.file import parse_model
-
-        return parse_model(text, name, name)
-
-    @cached_property
-    def state_symbols(self) -> tuple[sympy.Symbol, ...]:
-        return tuple(map(symbol, self.states))
-
-    @cached_property
-    def parameter_symbols(self) -> tuple[sympy.Symbol, ...]:
-        return tuple(map(symbol, self.parameters))
-
-    @cached_property
-    def forced(self) -> bool:
-        """Whether time appears in the equations."""
-        return any(equation.has(TIME) for equation in self.equations)
-
-    @cached_property
-    def jacobian(self) -> sympy.ImmutableMatrix:
-        """(n, n): the derivative of each rate with respect to each state."""
-        return sympy.ImmutableMatrix(
-            [[directional_derivative(rate, {x: 1}) for x in self.state_symbols] for rate in self.equations]
-        )
-
-    @cached_property
-    def fingerprint(self) -> str:
-        return hashlib.sha256(f"{self.name}\n{self.source}".encode()).hexdigest()
-
-    def values(self, preset: str | None = None, overrides: Mapping[str, float] | None = None) -> Array:
-        """(m,) parameter values: the file's, then the preset's, then `overrides`."""
-        if preset is not None and preset not in self.presets:
-            raise unknown("preset", preset, self.presets, f"model {self.name}")
-        values = {name: parameter.value for name, parameter in self.parameters.items()}
-        values.update(self.presets[preset] if preset is not None else {})
-        if overrides is not None and not hasattr(overrides, "items"):
-            raise InputError(
-                f"model {self.name}: give parameters as {{name: number}}; for a fit, as fit.values()."
-            )
-        for name, value in () if overrides is None else overrides.items():
-            if name not in values:
-                raise unknown("parameter", name, values, f"model {self.name}")
-            if not (isinstance(value, Real) and math.isfinite(value)):
-                raise InputError(f"model {self.name}: {name} = {value!r} is not a finite number. Give one.")
-            values[name] = value
-        return np.array(list(values.values()), dtype=float)
-
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
-        columns = ["value", "lower", "upper", "unit", "meaning"]
-        rows = [[getattr(parameter, column) for column in columns] for parameter in self.parameters.values()]
-        return pd.DataFrame(rows, index=list(self.parameters), columns=columns)
-
-    def _heading(self) -> str:
-        lines = [f"d{state}/dt = {rate}" for state, rate in self.written_equations.items()]
-        lines += [f"{name} = {piece}" for name, piece in self.definitions.items()]
-        return "\n".join([f"{self.name}: {self.description}".rstrip(": "), *lines])
-
-    def __hash__(self) -> int:
-        return hash(self.fingerprint)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Model) and self.fingerprint == other.fingerprint
+        return parse_model(Model, text, name, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Travels to workers as text, so they need no shared folder.
         return Model.from_text, (self.source, self.name)
+
+
+def load_model(model: str | os.PathLike[str] | Model) -> Model:
+    """A library model by name, or a model file by path."""
+    if isinstance(model, Model):
+        return model
+    if not isinstance(model, str | os.PathLike):
+        raise InputError(
+            f"A model is a library name, a path or a Model, not a {type(model).__name__}. For a fit, give its "
+            "model and then fit.values()."
+        )
+    path = Path(model)
+    if isinstance(model, str) and model in library_names():
+        return parse_model(Model, library_text(model), model, f"model {model}")
+    if isinstance(model, str) and not path.suffix and len(path.parts) <= 1 and not os.path.isfile(path):
+        raise unknown("model", model, library_names())
+    return parse_model(Model, read_text(path), path.stem, str(path))

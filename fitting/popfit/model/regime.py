@@ -12,7 +12,7 @@ from popfit.model.condition import Condition, is_condition, parse_condition
 from popfit.model.expression import parse_expression, symbol
 from popfit.model.schema import ClaimEntry, RegimeEntry
 
-Community = frozenset[str]
+StateSet = frozenset[str]
 """The states that are above zero."""
 
 
@@ -20,13 +20,13 @@ Community = frozenset[str]
 class Claim:
     """A conclusion in a form that can be checked. "Every start" means every one with all states positive."""
 
-    stable: tuple[Community, ...] = ()  # each has a stable equilibrium
-    unstable: tuple[Community, ...] = ()  # each has an unstable equilibrium
-    no_stable: tuple[Community, ...] = ()  # none has a stable equilibrium
-    count: Mapping[Community, int] = field(default_factory=dict)  # of its equilibria
-    attracts: Community | None = None  # every start ends at an equilibrium of this community
-    lost: Community = frozenset()  # from every start
-    persist: tuple[Community, ...] = ()  # from every start, each group's total stays away from zero
+    stable: tuple[StateSet, ...] = ()  # each has a stable equilibrium
+    unstable: tuple[StateSet, ...] = ()  # each has an unstable equilibrium
+    no_stable: tuple[StateSet, ...] = ()  # none has a stable equilibrium
+    count: Mapping[StateSet, int] = field(default_factory=dict)  # of its equilibria
+    attracts: StateSet | None = None  # every start ends at an equilibrium of this community
+    lost: StateSet = frozenset()  # from every start
+    persist: tuple[StateSet, ...] = ()  # from every start, each group's total stays away from zero
     within: Mapping[str, tuple[sympy.Expr, sympy.Expr]] = field(default_factory=dict)  # in the long run
 
 
@@ -93,7 +93,7 @@ def _claim(
             raise unknown("state", name, states, where)
         return name
 
-    def community(text: str) -> Community:
+    def community(text: str) -> StateSet:
         return frozenset(map(state, text.replace(",", " ").replace("+", " ").split()))
 
     return Claim(

@@ -3,36 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
 
 from popfit.errors import InputError, unknown
+from popfit.model.definition import Definition, Scaling
 from popfit.model.expression import parse_expression, symbol
 from popfit.model.numeric import evaluate
 from popfit.model.schema import ScaledEntry
 
-if TYPE_CHECKING:
-    from popfit.model.model import Model
-
 _TRIAL_POINTS = 16
-
-
-@dataclass(frozen=True)
-class Scaling:
-    """Keys are the scaled model's names; expressions are in the parameters of the model that declares it."""
-
-    model: Model
-    time: sympy.Expr  # scaled time per unit of time
-    states: Mapping[str, tuple[str, sympy.Expr]]  # x = factor * state, as (state, factor)
-    parameters: Mapping[str, sympy.Expr]
 
 
 def parse_scaling(
     entry: ScaledEntry,
-    scaled: Model,
+    scaled: Definition,
     rates: Mapping[str, sympy.Expr],
     constants: Mapping[str, sympy.Expr],
     where: str,

@@ -45,11 +45,11 @@ Formula = Annotated[str, BeforeValidator(_formula)]
 Communities = Annotated[list[str], BeforeValidator(lambda raw: [raw] if isinstance(raw, str) else raw)]
 
 
-class _Table(BaseModel):
+class _ModelTable(BaseModel):
     model_config = ConfigDict(extra="forbid", coerce_numbers_to_str=True)
 
 
-class ParameterEntry(_Table):
+class ParameterEntry(_ModelTable):
     value: Number
     bounds: Annotated[tuple[Limit, Limit], BeforeValidator(_pair)] | None = None
     unit: str = ""
@@ -63,7 +63,7 @@ class ParameterEntry(_Table):
         return raw if isinstance(raw, dict) else {"value": raw}
 
 
-class StateEntry(_Table):
+class StateEntry(_ModelTable):
     meaning: str = ""
     unit: str = ""
 
@@ -77,14 +77,14 @@ class StateEntry(_Table):
         return raw if isinstance(raw, dict) else {"meaning": raw}
 
 
-class ScaledEntry(_Table):
+class ScaledEntry(_ModelTable):
     model: str
     time: Formula = "t"
     states: dict[str, Formula]
     parameters: dict[str, Formula]
 
 
-class ClaimEntry(_Table):
+class ClaimEntry(_ModelTable):
     stable: Communities = []
     unstable: Communities = []
     no_stable: Communities = []
@@ -95,7 +95,7 @@ class ClaimEntry(_Table):
     within: dict[str, Annotated[tuple[Formula, Formula], BeforeValidator(_pair)]] = {}
 
 
-class RegimeEntry(_Table):
+class RegimeEntry(_ModelTable):
     name: str = ""
     condition: str = ""
     conclusion: str
@@ -103,7 +103,7 @@ class RegimeEntry(_Table):
     claim: ClaimEntry = ClaimEntry()
 
 
-class ModelFile(_Table):
+class ModelFile(_ModelTable):
     name: str = ""
     description: str = ""
     reference: str = ""

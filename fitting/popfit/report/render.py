@@ -16,16 +16,17 @@ from markupsafe import Markup, escape
 
 from popfit.errors import InputError
 from popfit.records import write_atomically
-from popfit.report import mathml, sections
-from popfit.report.blocks import Caution
-from popfit.report.layout import Layout
-from popfit.report.opening import Offer, opening
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours, plot_style
-from popfit.report.wording import counted
+from popfit.report import sections
+from popfit.report.figures.style import Colours, plot_style
+from popfit.report.page import mathml
+from popfit.report.page.blocks import Caution
+from popfit.report.page.layout import Layout
+from popfit.report.page.opening import Offer, opening
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.wording import counted
 
 if TYPE_CHECKING:
-    from popfit.study.results import Results
+    from popfit.results.saved import Results
 
 PAGE = "report.html"
 _PARTS = {

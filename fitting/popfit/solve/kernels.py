@@ -10,7 +10,7 @@ from popfit.solve import layout as row
 from popfit.solve.lanes import Flags, Lanes, Program, total
 from popfit.solve.machine import Kernel, compile_program
 from popfit.solve.methods import Step, Vector, explicit_step, stiff_step
-from popfit.solve.system import System, build_system
+from popfit.solve.system import OdeSystem, build_system
 
 LARGEST_STATE = 1e100
 DOUBTS_BEFORE_SWITCHING = 20
@@ -26,7 +26,7 @@ def step_kernel(model: Model, tangents: bool, stiff: bool) -> Kernel:
     return compile_program(program, f"{model.name} ({', '.join(details) or 'equations'})")
 
 
-def _write_step(program: Program, system: System, stiff: bool) -> None:
+def _write_step(program: Program, system: OdeSystem, stiff: bool) -> None:
     size, load = len(system.variables), program.load
     y, f, peak = ([load(row.VARIABLES + group * size + i) for i in range(size)] for group in range(3))
     constants = [load(index) for index in range(row.VARIABLES + 3 * size, program.rows)]
@@ -76,7 +76,7 @@ def _write_step(program: Program, system: System, stiff: bool) -> None:
             program.store(row.VARIABLES + 2 * size + i, abs(y[i]).at_least(peak[i]))
 
 
-def _squared_error(program: Program, system: System, y: Vector, peak: Vector, step: Step) -> Lanes:
+def _squared_error(program: Program, system: OdeSystem, y: Vector, peak: Vector, step: Step) -> Lanes:
     """The error against the tolerance. It is relative, because populations fall to 1e-30 and recover."""
     sizes = [abs(old).at_least(abs(new)) for old, new in zip(y, step.y, strict=True)]
     ratios = []
@@ -103,7 +103,7 @@ def _step_factor(squared_error: Lanes, stiff: bool) -> Lanes:
     return (0.9 / root).at_least(0.2).at_most(8.0)
 
 
-def _remove_extinct(system: System, y: Vector, f: Vector, floor: Lanes, now: Lanes) -> None:
+def _remove_extinct(system: OdeSystem, y: Vector, f: Vector, floor: Lanes, now: Lanes) -> None:
     """Make exactly zero what is under the floor, or reaches zero sooner than the clock can resolve."""
     for state in (state for state in range(system.states) if system.stays_absent[state]):
         size = abs(y[state])

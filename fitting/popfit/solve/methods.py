@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from popfit.model.expression import TIME
 from popfit.solve.formulas import partial_derivatives
 from popfit.solve.lanes import Flags, Lanes, total
-from popfit.solve.system import System
+from popfit.solve.system import OdeSystem
 
 Vector = list[Lanes]
 Matrix = dict[tuple[int, int], Lanes]  # entries that are always zero are left out
@@ -35,7 +35,7 @@ _EXPLICIT_A = (
 _EXPLICIT_ERROR = (-71 / 57600, 0.0, 71 / 16695, -71 / 1920, 17253 / 339200, -22 / 525, 1 / 40)
 
 
-def explicit_step(system: System, t: Lanes, y: Vector, f: Vector, p: Vector, h: Lanes) -> Step:
+def explicit_step(system: OdeSystem, t: Lanes, y: Vector, f: Vector, p: Vector, h: Lanes) -> Step:
     k, points = [f], []
     for c, row in zip(_EXPLICIT_C, _EXPLICIT_A, strict=True):
         points.append([y[i] + h * _weighted(row, k, i) for i in range(len(y))])
@@ -71,7 +71,7 @@ _STIFF_C = (
 )
 
 
-def stiff_step(system: System, t: Lanes, y: Vector, f: Vector, p: Vector, h: Lanes) -> Step:
+def stiff_step(system: OdeSystem, t: Lanes, y: Vector, f: Vector, p: Vector, h: Lanes) -> Step:
     n, size = system.states, len(y)
     per_h = 1.0 / h.at_least(1e-150)  # a step of length zero only refreshes the rates
     jacobian = _jacobian(system, t, y, p)
@@ -106,7 +106,7 @@ def _weighted(weights: Sequence[float], stages: list[Vector], i: int) -> Lanes:
     return total([weight * stage[i] for weight, stage in zip(weights, stages, strict=True) if weight])
 
 
-def _jacobian(system: System, t: Lanes, y: Vector, p: Vector) -> Matrix:
+def _jacobian(system: OdeSystem, t: Lanes, y: Vector, p: Vector) -> Matrix:
     """Every equation's derivatives with respect to the states."""
     formulas = partial_derivatives(system.equations, system.variables[: system.states])
     entries = system.evaluate(formulas, t, y, p)

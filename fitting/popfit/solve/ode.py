@@ -19,7 +19,7 @@ from popfit.solve.lanes import WIDTH
 _MOST_BLOCKS = 32 // WIDTH  # stepped together; more would not fit the fastest cache
 
 
-class Outcome(enum.IntEnum):
+class SolveStatus(enum.IntEnum):
     OK = 0
     BLOW_UP = row.BLOWN_UP
     NOT_A_NUMBER = row.UNDEFINED
@@ -32,12 +32,12 @@ class Outcome(enum.IntEnum):
 
 
 _EXPLANATIONS = {
-    Outcome.OK: "the solve succeeded",
-    Outcome.BLOW_UP: "a population ran off without bound; check the signs and the self-limitation terms",
-    Outcome.NOT_A_NUMBER: "a rate became undefined; look for a division by zero, or a root or log of a "
+    SolveStatus.OK: "the solve succeeded",
+    SolveStatus.BLOW_UP: "a population ran off without bound; check the signs and the self-limitation terms",
+    SolveStatus.NOT_A_NUMBER: "a rate became undefined; look for a division by zero, or a root or log of a "
     "negative number",
-    Outcome.STALLED: "no step was short enough; look for a denominator that reaches zero",
-    Outcome.STEP_BUDGET: "the solver ran out of steps; the dynamics are very fast for so long a time span",
+    SolveStatus.STALLED: "no step was short enough; look for a denominator that reaches zero",
+    SolveStatus.STEP_BUDGET: "the solver ran out of steps; the dynamics are very fast for so long a time span",
 }
 
 
@@ -223,11 +223,11 @@ def _integrate(
         used_stiff[waiting] = True
         stiff = not stiff
     outcome = progress[:, driver.SIGNAL].astype(np.int8)
-    outcome[outcome == row.ARRIVED] = Outcome.OK
+    outcome[outcome == row.ARRIVED] = SolveStatus.OK
     if outcome.any():
         # Growth to infinity in finite time uses up the clock's digits before it reaches any fixed size.
         grown = np.abs(variables[:, : len(model.states)]).max(axis=1) > 1e4 * first_size
-        outcome[(outcome == Outcome.STALLED) & grown] = Outcome.BLOW_UP
+        outcome[(outcome == SolveStatus.STALLED) & grown] = SolveStatus.BLOW_UP
     steps = accuracy.max_steps - progress[:, driver.STEPS_LEFT] + progress[:, driver.STOP]
     return Solution(results, outcome, used_stiff, steps.astype(np.intp))
 

@@ -12,11 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popfit.errors import InputError, NoResultError, unknown
-from popfit.model.library import load_model
-from popfit.model.model import Model
+from popfit.model.model import Model, load_model
 from popfit.records import Array, Tabular
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
-from popfit.solve.ode import Accuracy, Outcome, solve
+from popfit.solve.ode import Accuracy, SolveStatus, solve
 from popfit.solve.system import build_system
 
 if TYPE_CHECKING:
@@ -61,7 +60,7 @@ def simulate(
     states = solution.states[0]
     if not solution.ok[0]:
         reached = clock[max(np.isfinite(states[:, 0]).sum() - 1, 0)]
-        reason = Outcome(solution.outcome[0]).explanation
+        reason = SolveStatus(solution.outcome[0]).explanation
         before = solve(
             model, states[0], values, np.linspace(clock[0], clock[-1], 2001), accuracy=accuracy
         ).states[0]

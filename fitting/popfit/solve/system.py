@@ -16,7 +16,7 @@ from popfit.solve.translate import translate
 
 
 @dataclass(frozen=True)
-class System:
+class OdeSystem:
     """With tangents, the variables are the n states and then their n derivatives along one direction.
 
     Each direction is a solve of its own in a lane of its own, so one parameter set fills the lanes too.
@@ -48,7 +48,7 @@ class System:
 
 
 @lru_cache(maxsize=256)
-def build_system(model: Model, tangents: bool) -> System:
+def build_system(model: Model, tangents: bool) -> OdeSystem:
     variables, constants, equations = model.state_symbols, model.parameter_symbols, model.equations
     at_zero = [_rate_at_zero(rate, state) for rate, state in zip(equations, variables, strict=True)]
     if tangents:
@@ -57,7 +57,7 @@ def build_system(model: Model, tangents: bool) -> System:
         equations += tuple(directional_derivative(rate, change) for rate in equations)
         variables += tuple(change[old] for old in variables)
         constants += tuple(change[old] for old in constants)
-    return System(
+    return OdeSystem(
         variables,
         constants,
         equations,

@@ -9,9 +9,9 @@ from typing import Any
 
 from popfit.errors import PopfitError
 from popfit.records import jsonable
-from popfit.study.arrays import save_arrays
-from popfit.study.export import file_stems, write_table
-from popfit.study.folder import SAVED_FOLDER
+from popfit.results.arrays import save_arrays
+from popfit.results.export import file_stems, write_table
+from popfit.results.folder import SAVED_FOLDER
 from popfit.study.stage import Output, Run
 
 

@@ -12,7 +12,7 @@ from popfit.errors import InputError, NoResultError, PopfitError
 from popfit.parallel import dismiss_processes
 from popfit.progress import announce
 from popfit.study.ledger import Failure, Ledger
-from popfit.study.stage import Candidate, Output, Run, Settings, Stage
+from popfit.study.stage import Candidate, Output, Run, RunOptions, Stage
 
 _NO_ROOM = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
 
@@ -20,7 +20,7 @@ _NO_ROOM = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
 def run_stages(
     stages: Sequence[Stage],
     candidates: Sequence[Candidate],
-    settings: Settings,
+    settings: RunOptions,
     checkpoints: Path,
     ledger: Ledger,
 ) -> Run:

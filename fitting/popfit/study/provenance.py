@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 from popfit.data.shell import shell_word
 
 if TYPE_CHECKING:
-    from popfit.study.stage import Settings
-    from popfit.study.study import Study
+    from popfit.study.file.study import Study
+    from popfit.study.stage import RunOptions
 
 _LIBRARIES = ("popfit", "numpy", "scipy", "sympy", "numba", "llvmlite", "lmfit", "emcee", "arviz", "pandas")
 
 
-def reproduction(study: Study, settings: Settings) -> dict[str, Any]:
+def reproduction(study: Study, settings: RunOptions) -> dict[str, Any]:
     """Holds no time and no folder names, so the same run gives the same file and it can be passed on."""
     file = study.data if isinstance(study.data, Path) else None
     return {
@@ -42,7 +42,7 @@ def version_of(package: str) -> str:
         return "unknown"
 
 
-def _command(study: Study, settings: Settings) -> str:
+def _command(study: Study, settings: RunOptions) -> str:
     words = ["popfit", "run", shell_word(study.file_name, "STUDY")]
     if study.data_replaced:
         words += ["--data", shell_word(study.data.name, "FILE") if isinstance(study.data, Path) else "FILE"]

@@ -9,15 +9,15 @@ from typing import Any
 
 from popfit.errors import InputError
 from popfit.records import jsonable
-from popfit.study.export import file_stems
-from popfit.study.folder import RESULTS_FILE, claim
+from popfit.results.export import file_stems
+from popfit.results.folder import RESULTS_FILE, claim
+from popfit.results.saved import FORMAT, Results
+from popfit.results.tables import comparison_table, parameter_table
+from popfit.study.file.study import Study
 from popfit.study.ledger import Ledger
 from popfit.study.pipeline import attempt, run_stages
 from popfit.study.provenance import reproduction
-from popfit.study.results import FORMAT, Results
-from popfit.study.stage import Output, Settings, Stage, all_stages
-from popfit.study.study import Study
-from popfit.study.tables import comparison_table, parameter_table
+from popfit.study.stage import Output, RunOptions, Stage, all_stages
 
 Draw = Callable[[Results, Path], Sequence[str]]
 """Writes the report of some results into a folder, and returns its opening sentences."""
@@ -25,7 +25,7 @@ Draw = Callable[[Results, Path], Sequence[str]]
 REPORT_STAGE = Stage("report", "Drawing the report", order=100)
 
 
-def settings_for(study: Study, seed: int | None, bootstrap: int = 0, **switches: bool) -> Settings:
+def settings_for(study: Study, seed: int | None, bootstrap: int = 0, **switches: bool) -> RunOptions:
     """The study's settings with the caller's choices on top."""
     for name, count in (("seed", seed), ("bootstrap", bootstrap)):
         if count is not None and not (hasattr(count, "__index__") and 0 <= count < 2**63):
@@ -40,7 +40,7 @@ def default_folder(name: str) -> Path:
 
 def execute(
     study: Study,
-    settings: Settings,
+    settings: RunOptions,
     folder: str | os.PathLike[str],
     draw: Draw,
     stages: Sequence[Stage] | None = None,

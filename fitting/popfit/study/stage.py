@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Settings:
+class RunOptions:
     """The choices for one run: the study file's, then the command line's. None means the stage's default."""
 
     seed: int = 1
@@ -89,7 +89,7 @@ class Candidate:
 class Run:
     """What all stages share."""
 
-    settings: Settings
+    settings: RunOptions
     candidates: Mapping[str, Candidate]
     """By model name, in the study's order. A model whose fit failed is absent."""
     checkpoints: Path
@@ -133,7 +133,7 @@ class Stage:
     order: int
     each_model: Callable[[Run, Candidate], Output | None] | None = None
     whole_study: Callable[[Run], Output | None] | None = None
-    wanted: Callable[[Settings], bool] = lambda settings: True
+    wanted: Callable[[RunOptions], bool] = lambda settings: True
 
 
 def all_stages() -> list[Stage]:

@@ -4,9 +4,10 @@ import pytest
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate import Fate
-from popfit.dynamics.outcomes import fate_odds, odds
-from popfit.model.library import library_names, load_model
+from popfit.dynamics.fate.follow import Fate
+from popfit.dynamics.outcomes.odds import fate_odds, odds
+from popfit.model.library import library_names
+from popfit.model.model import load_model
 
 
 def cloud(model, count, spread):

@@ -8,7 +8,7 @@ import pytest
 from popfit.dynamics.equilibria import faces, find
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.errors import InputError
-from popfit.model.library import load_model
+from popfit.model.model import load_model
 from popfit.solve.formulas import rates
 
 

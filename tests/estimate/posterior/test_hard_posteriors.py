@@ -8,7 +8,7 @@ from scipy import stats
 
 from popfit.estimate.fit import fit
 from popfit.estimate.posterior.sample import sample
-from popfit.study.study import load_study
+from popfit.study.file.study import load_study
 
 DATA = Path(__file__).resolve().parents[3] / "data"
 

@@ -4,11 +4,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from popfit.estimate.posterior.bent import fit_bent
 from popfit.estimate.posterior.ensemble import MOVES, Pace, Tuning, walk
 from popfit.estimate.posterior.mixture import Mixture, refit
 from popfit.estimate.posterior.moves import Proposal
 from popfit.estimate.posterior.target import Target
+from popfit.estimate.posterior.transport import fit_transport
 
 # An exponential against a wall, and a normal.
 TARGET = Target(lambda x: -x[:, 0] - 0.5 * x[:, 1] ** 2, np.array([0, -np.inf]), np.full(2, np.inf))
@@ -28,7 +28,7 @@ def twisted(count, seed):
     return np.column_stack([b, 0.05 * a * b + 0.01 * rng.normal(size=count), a])
 
 
-BENT = fit_bent(twisted(1024, 1)[:, ::2])
+BENT = fit_transport(twisted(1024, 1)[:, ::2])
 
 
 def after(move):
@@ -62,7 +62,7 @@ def test_mixture_density_is_scipys():
 
 
 def test_the_bent_bell_draws_from_its_own_density_and_is_close_to_a_twisted_target():
-    bent = fit_bent(twisted(4096, 2))
+    bent = fit_transport(twisted(4096, 2))
     b, c, a = (points := bent.draw(20_000, np.random.RandomState(1))).T
     exact = (
         stats.uniform(-3, 6).pdf(a)

@@ -8,7 +8,7 @@ from popfit.errors import NoResultError
 from popfit.estimate.posterior import sampler, warm_up
 from popfit.estimate.posterior.mixture import Mixture
 from popfit.estimate.posterior.sampler import run_sampler
-from popfit.estimate.posterior.target import Start, Target
+from popfit.estimate.posterior.target import Peak, Target
 from popfit.parallel import workers
 
 
@@ -28,7 +28,7 @@ def distance_from_normal(white):
 ROTATION = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
 WHITEN = np.linalg.inv(np.logspace(-4, 4, 12)[:, None] * ROTATION * np.logspace(-1.5, 1.5, 12))
 SKEWED = unbounded(lambda x: -0.5 * ((x @ WHITEN.T) ** 2).sum(axis=1), 12)
-TINY_BALL = [Start(np.zeros(12), np.diag(1 / (WHITEN**2).sum(axis=0)))]
+TINY_BALL = [Peak(np.zeros(12), np.diag(1 / (WHITEN**2).sum(axis=0)))]
 
 
 def test_correlated_and_badly_scaled_normal():
@@ -57,7 +57,7 @@ def along_the_banana():
     for x in np.linspace(-36, 36, 19):
         root = np.eye(4)
         root[:2, 0] = 2, -0.4 * x
-        yield Start(np.array([x, 10 - 0.1 * x**2, 0, 0]), root @ root.T)
+        yield Peak(np.array([x, 10 - 0.1 * x**2, 0, 0]), root @ root.T)
 
 
 def test_banana():
@@ -81,7 +81,7 @@ def two_modes(x, narrow_weight=0.3):
     return np.logaddexp(wide, narrow)
 
 
-BOTH = [Start(np.full(5, centre), np.eye(5)) for centre in (-10.0, 10.0)]
+BOTH = [Peak(np.full(5, centre), np.eye(5)) for centre in (-10.0, 10.0)]
 
 
 def test_two_modes_get_their_weights():
@@ -111,7 +111,7 @@ def test_a_plateau_that_no_start_knows_of_gets_its_share():
         return -0.5 * ((np.exp(x[:, 0]) - 1) / 0.45) ** 2 - 0.5 * (x[:, 1:] ** 2).sum(axis=1)
 
     target = Target(cliff, np.r_[-14, np.full(7, -np.inf)], np.full(8, np.inf))
-    chains = run_sampler(target, [Start(np.zeros(8), np.diag(np.r_[0.2, np.ones(7)]))])
+    chains = run_sampler(target, [Peak(np.zeros(8), np.diag(np.r_[0.2, np.ones(7)]))])
     grid = np.linspace(-14, 2, 4000)
     below = np.cumsum(np.exp(cliff(grid[:, None])))
     assert stats.kstest(flat(chains)[:, 0], lambda x: np.interp(x, grid, below / below[-1])).statistic < 0.045
@@ -123,7 +123,7 @@ def holed(x):
 
 HOLED, ORIGIN = (
     Target(holed, np.array([-np.inf, 0]), np.full(2, np.inf)),
-    [Start(np.array([0, 0.1]), np.eye(2))],
+    [Peak(np.array([0, 0.1]), np.eye(2))],
 )
 
 
@@ -137,7 +137,7 @@ def test_failures_count_as_impossible_and_bounds_hold():
 def test_a_start_with_nothing_solvable_around_it_is_refused():
     spike = unbounded(lambda x: np.where((x == 0).all(axis=1), 0.0, np.nan), 2)
     with pytest.raises(NoResultError, match="Narrow the bounds"):
-        run_sampler(spike, [Start(np.zeros(2), np.eye(2))])
+        run_sampler(spike, [Peak(np.zeros(2), np.eye(2))])
 
 
 @pytest.mark.slow

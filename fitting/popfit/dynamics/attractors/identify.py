@@ -7,10 +7,10 @@ from scipy.spatial import KDTree
 
 from popfit.dynamics.attractors.cycles import NEUTRAL, Cycle, closed_orbit
 from popfit.dynamics.attractors.linearise import invasion_exponents
-from popfit.dynamics.attractors.lyapunov import Spectrum, lyapunov_spectrum
+from popfit.dynamics.attractors.lyapunov import LyapunovSpectrum, lyapunov_spectrum
 from popfit.dynamics.attractors.oscillation import Chart, extent, pace, sample, turning_values
 from popfit.dynamics.attractors.result import Attractor
-from popfit.dynamics.probes import names_present
+from popfit.dynamics.fate.probes import names_present
 from popfit.model.model import Model
 from popfit.records import Array, Mask
 
@@ -102,7 +102,9 @@ def _cycle(model: Model, cycle: Cycle, values: Array, loop: float) -> Sustained 
     return _recognisable(attractor, cycle.orbit, loop)
 
 
-def _chaos(model: Model, measured: Attractor, spectrum: Spectrum, values: Array, loop: float) -> Sustained:
+def _chaos(
+    model: Model, measured: Attractor, spectrum: LyapunovSpectrum, values: Array, loop: float
+) -> Sustained:
     starts, count = spectrum.stretches[:, -1], DRAWN_LOOPS * 64
     fine = sample(model, starts, values, np.full(len(starts), DRAWN_LOOPS * loop), count)
     points = fine.reshape(-1, fine.shape[-1])

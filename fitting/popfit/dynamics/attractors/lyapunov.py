@@ -17,7 +17,7 @@ UNRESOLVED = -14.0
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class LyapunovSpectrum:
     """Exponents among the species present, per unit time, from separate stretches of the orbit."""
 
     by_stretch: Array  # (STRETCHES, k), largest first; NaN where unresolved
@@ -47,7 +47,7 @@ class Spectrum:
         return bool(e_folds.min() > 6 and self.exponents[0] > 5 * max(self.errors[0], along_flow))
 
 
-def lyapunov_spectrum(model: Model, start: Array, values: Array, pace: float) -> Spectrum | None:
+def lyapunov_spectrum(model: Model, start: Array, values: Array, pace: float) -> LyapunovSpectrum | None:
     """The spectrum of the orbit from `start` (n,); None if it fails or loses a species on the way."""
     step, segments, aligning = pace / SEGMENTS_PER_LOOP, LOOPS * SEGMENTS_PER_LOOP, 40 * SEGMENTS_PER_LOOP
     starts = sample(model, start[None], values, np.array([STRETCHES * 37.3 * pace]), STRETCHES)[0, 1:]
@@ -73,4 +73,4 @@ def lyapunov_spectrum(model: Model, start: Array, values: Array, pace: float) ->
     resolved = (e_folds < UNRESOLVED).mean(axis=(0, 1)) < 0.01
     exponents = np.where(resolved, e_folds.mean(axis=0) / step, np.nan)
     # The frame sorts itself only if it is stirred, which a state that acts on no other prevents.
-    return Spectrum(exponents[:, np.argsort(-exponents.mean(axis=0))], orbits[:, aligning:], step)
+    return LyapunovSpectrum(exponents[:, np.argsort(-exponents.mean(axis=0))], orbits[:, aligning:], step)

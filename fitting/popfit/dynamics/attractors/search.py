@@ -13,11 +13,10 @@ from popfit.dynamics.attractors.result import Attractors, BasinSlice, Start
 from popfit.dynamics.attractors.settle import Catalogue
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import Parameters, parameter_values
-from popfit.dynamics.probes import beside_unstable, usual_sizes
+from popfit.dynamics.fate.probes import beside_unstable, usual_sizes
 from popfit.dynamics.sweep import Ranges, centres, refuse_forced
 from popfit.errors import InputError, unknown
-from popfit.model.library import load_model
-from popfit.model.model import Model
+from popfit.model.model import Model, load_model
 from popfit.records import Array, Indices
 
 MOST_STARTS = 1_000_000

@@ -10,8 +10,8 @@ from popfit.dynamics.attractors.oscillation import sample
 from popfit.dynamics.attractors.result import Attractor
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate import Fate, Fates, fate
-from popfit.dynamics.probes import TRACE, drained, names_present
+from popfit.dynamics.fate.follow import Fate, Fates, fate
+from popfit.dynamics.fate.probes import TRACE, drained, names_present
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track

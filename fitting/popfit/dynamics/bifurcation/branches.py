@@ -10,12 +10,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from popfit.dynamics.bifurcation.continuation import LENGTH, Curve, End, Path, follow
+from popfit.dynamics.bifurcation.continuation import LENGTH, BranchEnd, EquilibriumCurve, Path, follow
 from popfit.dynamics.bifurcation.hopf import criticality
 from popfit.dynamics.bifurcation.points import Crossing, crossings, spectrum
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.probes import names_present, usual_sizes
+from popfit.dynamics.fate.probes import names_present, usual_sizes
 from popfit.dynamics.sweep import Sweep, centres
 from popfit.model.model import Model
 from popfit.progress import track
@@ -69,7 +69,7 @@ def trace(model: Model, values: Array, sweep: Sweep) -> tuple[list[Branch], list
         while seeds and len(paths) < MOST_BRANCHES:
             state, position, singular = seeds.popleft()
             path = _new_path(
-                Curve(model, values, sweep, np.flatnonzero(state)), state, position, paths, sizes
+                EquilibriumCurve(model, values, sweep, np.flatnonzero(state)), state, position, paths, sizes
             )
             if path is None:
                 continue
@@ -90,7 +90,7 @@ def trace(model: Model, values: Array, sweep: Sweep) -> tuple[list[Branch], list
         f"A branch could not be followed past {sweep.name} = {path.curve.value(y):.6g}."
         for path in paths
         for end, y in zip(path.ends, path.points[[0, -1]], strict=True)
-        if end is End.STALLED
+        if end is BranchEnd.STALLED
     ]
     if seeds:
         notes.append(f"Only the first {MOST_BRANCHES} branches were followed.")
@@ -109,7 +109,9 @@ def _inside(y: Array) -> bool:
     return bool(SAME_POINT < y[-1] / LENGTH < 1 - SAME_POINT)
 
 
-def _new_path(curve: Curve, state: Array, position: float, paths: list[Path], sizes: Array) -> Path | None:
+def _new_path(
+    curve: EquilibriumCurve, state: Array, position: float, paths: list[Path], sizes: Array
+) -> Path | None:
     start = curve.point(state, position)
     on_face = (path for path in paths if np.array_equal(path.curve.present, curve.present))
     if any(path.passes_through(start) for path in on_face):
@@ -119,7 +121,7 @@ def _new_path(curve: Curve, state: Array, position: float, paths: list[Path], si
     return path if path is not None and np.ptp(path.points[:, -1]) > 1e-9 else None
 
 
-def _invasion(curve: Curve, crossing: Crossing, sizes: Array) -> Iterator[tuple[Array, float]]:
+def _invasion(curve: EquilibriumCurve, crossing: Crossing, sizes: Array) -> Iterator[tuple[Array, float]]:
     """A state and position on the branch that leaves a transcritical point, if it has one in range."""
     if crossing.invasion is None:
         return
@@ -153,7 +155,7 @@ def _with_products(model: Model, state: Array, values: Array) -> Array:
     return state
 
 
-def _mirrored(curve: Curve, point: SpecialPoint, state: Array, position: float) -> bool:
+def _mirrored(curve: EquilibriumCurve, point: SpecialPoint, state: Array, position: float) -> bool:
     """Whether the branch through `state`, which leaves `point`, has a mirror image at negative densities.
 
     The two are then the prongs of a pitchfork. Linear rates are symmetric too, but their branch is upright.
@@ -182,7 +184,7 @@ def _branch(path: Path, stability: list[str], special: list[Crossing]) -> Branch
     )
 
 
-def _point(curve: Curve, crossing: Crossing) -> SpecialPoint:
+def _point(curve: EquilibriumCurve, crossing: Crossing) -> SpecialPoint:
     l1, invasion = crossing.first_lyapunov, crossing.invasion
     return replace(
         _plain_point(curve, crossing.type, crossing.y, curve.state(crossing.y), crossing.changes_stability),
@@ -193,7 +195,7 @@ def _point(curve: Curve, crossing: Crossing) -> SpecialPoint:
     )
 
 
-def _plain_point(curve: Curve, kind: str, y: Array, state: Array, matters: bool) -> SpecialPoint:
+def _plain_point(curve: EquilibriumCurve, kind: str, y: Array, state: Array, matters: bool) -> SpecialPoint:
     named = dict(zip(curve.model.states, state.tolist(), strict=True))
     return SpecialPoint(kind, float(curve.value(y)), named, names_present(curve.model, state > 0), matters)
 
@@ -202,7 +204,7 @@ def _open_ends(path: Path, stability: list[str]) -> Iterator[SpecialPoint]:
     """Where a branch ends inside the range, with a population at zero or infinity."""
     for end, order in zip(path.ends, (slice(None), slice(None, None, -1)), strict=True):
         points = path.points[order]
-        if end is End.LIMIT and len(points) > 2 and _inside(points[0]):
+        if end is BranchEnd.LIMIT and len(points) > 2 and _inside(points[0]):
             trend, state = points[0, :-1] - points[1, :-1], path.curve.state(points[0])
             leaving = np.abs(trend) > 0.01 * np.abs(trend).max()
             state[path.curve.present[leaving]] = np.where(trend[leaving] > 0, np.inf, 0)

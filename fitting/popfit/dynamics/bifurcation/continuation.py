@@ -28,7 +28,7 @@ STRAIGHT = 0.99  # cosine of the sharpest turn allowed in one step
 FLAT = 1e-9  # the parameter's share of the tangent, below which it has reached its limit
 
 
-class End(Enum):
+class BranchEnd(Enum):
     EDGE = "edge of the range"
     LOOP = "closed loop"
     LIMIT = "a population tends to zero or infinity"
@@ -36,7 +36,7 @@ class End(Enum):
 
 
 @dataclass(frozen=True)
-class Curve:
+class EquilibriumCurve:
     """The equilibrium conditions on a face. A point y is (k + 1,): log states, then LENGTH × position."""
 
     model: Model
@@ -110,15 +110,15 @@ class Curve:
 class Path:
     """Points (K, k + 1) along a curve, and why it goes no further at its first and last."""
 
-    curve: Curve
+    curve: EquilibriumCurve
     points: Array
-    ends: tuple[End, End]
+    ends: tuple[BranchEnd, BranchEnd]
 
     def passes_through(self, y: Array) -> bool:
         return _passes_through(self.curve, self.points, y)
 
 
-def follow(curve: Curve, start: Array, sizes: Array) -> Path | None:
+def follow(curve: EquilibriumCurve, start: Array, sizes: Array) -> Path | None:
     """The whole curve through the point `start`; `sizes` (n,) are the populations' usual sizes."""
     tangent = curve.tangent(start)
     if tangent is None:
@@ -126,11 +126,13 @@ def follow(curve: Curve, start: Array, sizes: Array) -> Path | None:
     tangent = -tangent if tangent[-1] < 0 else tangent
     usual = np.log(sizes[curve.present])
     ahead, last = _walk(curve, start, tangent, usual)
-    behind, first = ([start], last) if last is End.LOOP else _walk(curve, start, -tangent, usual)
+    behind, first = ([start], last) if last is BranchEnd.LOOP else _walk(curve, start, -tangent, usual)
     return Path(curve, np.array(behind[:0:-1] + ahead), (first, last))
 
 
-def _walk(curve: Curve, start: Array, tangent: Array, usual: Array) -> tuple[list[Array], End]:
+def _walk(
+    curve: EquilibriumCurve, start: Array, tangent: Array, usual: Array
+) -> tuple[list[Array], BranchEnd]:
     points, step, flat_steps = [start], 0.01, 0
     while len(points) < MOST_STEPS and step > SHORTEST_STEP:
         y = points[-1]
@@ -147,28 +149,28 @@ def _walk(curve: Curve, start: Array, tangent: Array, usual: Array) -> tuple[lis
         if not 0 <= reached[-1] <= LENGTH:
             edge = _at_edge(curve, y, reached)
             if edge is not None:
-                return [*points, edge], End.EDGE
+                return [*points, edge], BranchEnd.EDGE
             step /= 2
             continue
         if len(points) > 3 and _passes_through(curve, np.array([y, reached]), start):
-            return [*points, start], End.LOOP
+            return [*points, start], BranchEnd.LOOP
         points.append(reached)
         tangent, step = onward, step * 1.6
         # The tangent alone will not do: it keeps the corrector's last error, which can exceed FLAT for ever.
         flat = abs(tangent[-1]) < FLAT or abs(reached[-1] - y[-1]) < FLAT * np.linalg.norm(reached - y)
         flat_steps = flat_steps + 1 if flat else 0
         if flat_steps == 2 or np.abs(reached[:-1] - usual).max(initial=0) > 200:
-            return points, End.LIMIT
+            return points, BranchEnd.LIMIT
     if min(points[-1][-1], LENGTH - points[-1][-1]) < 1e-6:
-        return points, End.EDGE
-    return points, End.LIMIT if abs(tangent[-1]) < 1e3 * FLAT else End.STALLED
+        return points, BranchEnd.EDGE
+    return points, BranchEnd.LIMIT if abs(tangent[-1]) < 1e3 * FLAT else BranchEnd.STALLED
 
 
 def _smooth(guess: Array, tangent: Array, step: float, reached: Array, onward: Array) -> bool:
     return bool(tangent @ onward > STRAIGHT and np.linalg.norm(reached - guess) < 0.1 * step)
 
 
-def _at_edge(curve: Curve, inside: Array, outside: Array) -> Array | None:
+def _at_edge(curve: EquilibriumCurve, inside: Array, outside: Array) -> Array | None:
     edge, chord = np.clip(outside[-1], 0, LENGTH), outside - inside
     guess = inside + chord * (edge - inside[-1]) / chord[-1]
     found = curve.corrected(guess, np.eye(len(guess))[-1])
@@ -177,7 +179,7 @@ def _at_edge(curve: Curve, inside: Array, outside: Array) -> Array | None:
     return np.append(found[0][:-1], edge)
 
 
-def _passes_through(curve: Curve, points: Array, y: Array) -> bool:
+def _passes_through(curve: EquilibriumCurve, points: Array, y: Array) -> bool:
     """Nearness to a chord is not enough, since two branches run close together beside a fold."""
     chords, offsets = np.diff(points, axis=0), y - points[:-1]
     lengths = np.linalg.norm(chords, axis=1)

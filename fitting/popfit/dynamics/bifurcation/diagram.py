@@ -10,8 +10,7 @@ from popfit.dynamics.bifurcation.branches import Branch, SpecialPoint, trace
 from popfit.dynamics.bifurcation.orbits import Fluctuation, fluctuations
 from popfit.dynamics.equilibria.find import Parameters, parameter_values
 from popfit.dynamics.sweep import Ranges, Sweep, checked_resolution, sweeps
-from popfit.model.library import load_model
-from popfit.model.model import Model
+from popfit.model.model import Model, load_model
 from popfit.records import Tabular, jsonable
 
 if TYPE_CHECKING:

@@ -7,11 +7,19 @@ from functools import partial
 import numpy as np
 
 from popfit.dynamics.attractors.oscillation import pace, sample, turning_values
-from popfit.dynamics.endings import Endings, Outcome, carried_on, joined, outcomes, simulated, steady
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate import Fate
-from popfit.dynamics.probes import draining_notes, names_present
+from popfit.dynamics.fate.follow import Fate
+from popfit.dynamics.fate.probes import draining_notes, names_present
+from popfit.dynamics.outcomes.attractor_sets import (
+    Endings,
+    Outcome,
+    carried_on,
+    joined,
+    outcomes,
+    simulated,
+    steady,
+)
 from popfit.dynamics.sweep import Sweep, centres
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
@@ -83,7 +91,7 @@ def _notes(sweep: Sweep, each: list[Outcome], draining: bool) -> list[str]:
     notes, values = [], sweep.value(centres(len(each)))
     for kind, what in (
         ("unbounded", "Some orbits grow without bound"),
-        ("undetermined", "Some orbits did not settle" + ", or fell to zero," * draining),
+        ("undetermined", "Some orbits did not settle" + (", or fell to zero," if draining else "")),
     ):
         where = values[[any(ending.type == kind for ending in outcome) for outcome in each]]
         if len(where):

@@ -12,7 +12,7 @@ from itertools import pairwise
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from popfit.dynamics.bifurcation.continuation import Curve, Path
+from popfit.dynamics.bifurcation.continuation import EquilibriumCurve, Path
 from popfit.dynamics.bifurcation.hopf import first_lyapunov
 from popfit.records import Array, Indices
 from popfit.solve.formulas import jacobians
@@ -33,7 +33,7 @@ class Crossing:
 
 
 @dataclass(frozen=True)
-class Spectrum:
+class BlockSpectrum:
     """Real parts along a path, block by block of the Jacobian, largest first.
 
     A triangular Jacobian is split so that two species which trade places within one step do not hide each
@@ -50,7 +50,7 @@ class Spectrum:
         return [names.get(sign, "singular") for sign in leading.tolist()]
 
 
-def spectrum(path: Path) -> Spectrum:
+def spectrum(path: Path) -> BlockSpectrum:
     curve = path.curve
     values = np.array([curve.parameters(y) for y in path.points])
     matrices = jacobians(curve.model, curve.state(path.points), values)
@@ -65,10 +65,10 @@ def spectrum(path: Path) -> Spectrum:
         real = -np.sort(-found.real, axis=1)
         rounding = 1e-11 * np.abs(found).max(axis=1, keepdims=True) + 1e-14 * fastest
         signs.append(np.where(smooth[:, None], np.sign(real) * (np.abs(real) > rounding), np.nan))
-    return Spectrum(blocks, signs)
+    return BlockSpectrum(blocks, signs)
 
 
-def crossings(path: Path, found: Spectrum) -> Iterator[Crossing]:
+def crossings(path: Path, found: BlockSpectrum) -> Iterator[Crossing]:
     for block, signs in zip(found.blocks, found.signs, strict=True):
         for rank in range(len(block)):
             clear = np.flatnonzero(np.abs(signs[:, rank]) == 1)
@@ -80,16 +80,16 @@ def crossings(path: Path, found: Spectrum) -> Iterator[Crossing]:
                         yield crossing
 
 
-def _jacobian(curve: Curve, y: Array) -> Array:
+def _jacobian(curve: EquilibriumCurve, y: Array) -> Array:
     return curve.derivatives(y)[:, :-2]
 
 
-def _ranked(curve: Curve, y: Array, block: Indices) -> np.ndarray:
+def _ranked(curve: EquilibriumCurve, y: Array, block: Indices) -> np.ndarray:
     """The block's eigenvalues by falling real part; of a complex pair, the upper one first."""
     return np.sort(np.linalg.eigvals(_jacobian(curve, y)[np.ix_(block, block)]))[::-1]
 
 
-def _root(curve: Curve, a: Array, b: Array, block: Indices, rank: int) -> tuple[Array, bool]:
+def _root(curve: EquilibriumCurve, a: Array, b: Array, block: Indices, rank: int) -> tuple[Array, bool]:
     """Where the real part of that rank vanishes between the points a and b, and whether it jumps there.
 
     This is the Illinois rule on points of the curve. It brackets by points, not by a distance along the

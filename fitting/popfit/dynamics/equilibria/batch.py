@@ -10,11 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from popfit.dynamics.equilibria.algebra import exact_polynomials, solve_face
-from popfit.dynamics.equilibria.crowded import likely_faces
+from popfit.dynamics.equilibria.assembly import likely_faces
 from popfit.dynamics.equilibria.elimination import planner
-from popfit.dynamics.equilibria.faces import Method, solve_faces
+from popfit.dynamics.equilibria.faces import FaceMethod, solve_faces
 from popfit.dynamics.equilibria.groebner import Budget, OverBudgetError
-from popfit.dynamics.equilibria.neighbours import Cloud, search_cloud
+from popfit.dynamics.equilibria.neighbours import NeighbourGraph, search_cloud
 from popfit.dynamics.equilibria.polynomials import constant_values, rational_form
 from popfit.dynamics.equilibria.roots import Candidates, LinearSystem, solve_linear
 from popfit.dynamics.equilibria.search import distinct, imbalance, newton
@@ -70,7 +70,7 @@ def classify(model: Model, parameters: ArrayLike) -> Classified:
         rows = finite[members][system.defined(values[finite[members]])]
         if system.forced or not len(rows):
             continue
-        batch = _Batch(system, values[rows])
+        batch = _Classifier(system, values[rows])
         with np.errstate(all="ignore"):
             for owner, states, error in batch.roots():
                 if len(owner):
@@ -96,7 +96,7 @@ def classify(model: Model, parameters: ArrayLike) -> Classified:
 Found = tuple[Indices, Array, Array]  # (K,) parameter sets, (K, n) states and their (K,) relative errors
 
 
-class _Batch:
+class _Classifier:
     """Sets that share a system. Each face goes to the fastest method that is sure of its answer."""
 
     def __init__(self, system: System, values: Array) -> None:
@@ -106,8 +106,8 @@ class _Batch:
         self._entries: tuple[Array, Array] | None = None
 
     @cached_property
-    def cloud(self) -> Cloud:
-        return Cloud(self.values)
+    def cloud(self) -> NeighbourGraph:
+        return NeighbourGraph(self.values)
 
     @cached_property
     def constants(self) -> Array:
@@ -189,7 +189,7 @@ class _Batch:
     def exactly(self, rows: Indices, faces: Mask) -> Found:
         """For `rows` that all have the same values."""
         solved = list(solve_faces(self.system, self.values[rows[0]], faces))
-        self.complete[rows] &= all(face.method == Method.ALGEBRA for face in solved)
+        self.complete[rows] &= all(face.method == FaceMethod.ALGEBRA for face in solved)
         self.isolated[rows] &= all(face.example is None for face in solved)
         states, error = np.vstack([f.states for f in solved]), np.concatenate([f.error for f in solved])
         return np.repeat(rows, len(states)), np.tile(states, (len(rows), 1)), np.tile(error, len(rows))

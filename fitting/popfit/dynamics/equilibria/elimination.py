@@ -17,7 +17,7 @@ from flint import fmpq_mpoly, fmpq_mpoly_ctx
 
 from popfit.dynamics.equilibria.groebner import Budget, OverBudgetError
 from popfit.dynamics.equilibria.polynomials import Form, Polynomials, exact, polynomials
-from popfit.dynamics.equilibria.roots import Chains, LinearSystem, Plan, Terms
+from popfit.dynamics.equilibria.roots import LinearSystem, Plan, Terms, TriangularChains
 from popfit.dynamics.equilibria.signs import POSITIVE, sign_reader
 from popfit.dynamics.equilibria.system import System
 from popfit.records import Mask
@@ -26,7 +26,9 @@ FACE_BUDGET = 5e5
 TOTAL_BUDGET = 4e6
 MOST_TERMS = 2000  # evaluating more for every parameter set costs as much as a search
 
-Step = tuple[int, fmpq_mpoly]  # a variable and the polynomial that fixes it; -1 and zero if none does
+EliminationStep = tuple[
+    int, fmpq_mpoly
+]  # a variable and the polynomial that fixes it; -1 and zero if none does
 
 
 @dataclass
@@ -56,7 +58,7 @@ class Planner:
         with suppress(OverBudgetError):
             face = work.cleared(present)
             chains = [] if face is None else list(work.chains(face[0], unknowns, face[1]))
-            plan = Chains(
+            plan = TriangularChains(
                 [[(v - first, Terms.of(p, first, self.size)) for v, p in chain] for chain in chains],
                 [Terms.of(guard, first, self.size) for guard in guards],
             )
@@ -116,7 +118,7 @@ class _Elimination:
 
     def chains(
         self, equations: Sequence[fmpq_mpoly], unknowns: frozenset[int], nonzero: list[fmpq_mpoly]
-    ) -> Iterator[list[Step]]:
+    ) -> Iterator[list[EliminationStep]]:
         """Chains that between them hold every positive solution at which nothing in `nonzero` vanishes."""
         irreducible: list[fmpq_mpoly] = []
         equations = sorted(filter(None, equations), key=len)

@@ -22,7 +22,7 @@ STARTS_PER_SPECIES = 100
 MOST_STARTS = 100_000  # for all faces together
 
 
-class Method(enum.Enum):
+class FaceMethod(enum.Enum):
     """How a face was dealt with. Only ALGEBRA proves that nothing was missed."""
 
     ALGEBRA = enum.auto()
@@ -34,7 +34,7 @@ class Method(enum.Enum):
 @dataclass(frozen=True)
 class Face:
     present: Mask  # (n,)
-    method: Method
+    method: FaceMethod
     states: Array  # (K, n) isolated equilibria
     error: Array  # (K,) relative
     dimension: int = 0  # of the continuum on this face, if it has one
@@ -48,7 +48,7 @@ def solve_faces(system: System, values: Array, faces: Mask) -> Iterator[Face]:
         with suppress(OverBudgetError):
             rates = exact_polynomials(system, form, values, Budget(FACE_BUDGET))
     for present in sorted(faces, key=lambda face: (face.sum(), (~face).tolist())):
-        method = Method.NOT_RATIONAL if form is None else Method.OVER_BUDGET
+        method = FaceMethod.NOT_RATIONAL if form is None else FaceMethod.OVER_BUDGET
         if rates is not None and total.left > 0:
             budget = Budget(FACE_BUDGET)
             try:
@@ -60,21 +60,21 @@ def solve_faces(system: System, values: Array, faces: Mask) -> Iterator[Face]:
                 if roots.dimension:
                     yield Face(
                         present,
-                        Method.ALGEBRA,
+                        FaceMethod.ALGEBRA,
                         roots.states[:0],
                         np.empty(0),
                         roots.dimension,
                         roots.states[0],
                     )
                 else:
-                    yield Face(present, Method.ALGEBRA, roots.states, np.zeros(len(roots.states)))
+                    yield Face(present, FaceMethod.ALGEBRA, roots.states, np.zeros(len(roots.states)))
                 continue
-            method = method if roots is None else Method.DEGENERATE
+            method = method if roots is None else FaceMethod.DEGENERATE
         count = min(STARTS_PER_SPECIES * int(present.sum()), MOST_STARTS // len(faces)) or 1
         yield search_face(system, values, present, count, method)
 
 
-def search_face(system: System, values: Array, present: Mask, count: int, method: Method) -> Face:
+def search_face(system: System, values: Array, present: Mask, count: int, method: FaceMethod) -> Face:
     hits = newton(system, present, spread_starts(present, count), np.tile(values, (count, 1)))
     isolated = np.isfinite(hits.error)
     states, error = hits.states[isolated], hits.error[isolated]

@@ -12,14 +12,13 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from popfit.dynamics.equilibria.crowded import likely_faces
-from popfit.dynamics.equilibria.faces import Face, Method, solve_faces
+from popfit.dynamics.equilibria.assembly import likely_faces
+from popfit.dynamics.equilibria.faces import Face, FaceMethod, solve_faces
 from popfit.dynamics.equilibria.result import Continuum, Equilibria, Equilibrium
 from popfit.dynamics.equilibria.stability import Eigenvalues, Stability, kind, spectra
 from popfit.dynamics.equilibria.system import MOST_FACES, System, system_at
 from popfit.errors import InputError
-from popfit.model.library import load_model
-from popfit.model.model import Model
+from popfit.model.model import Model, load_model
 from popfit.records import Array, Mask
 
 Parameters = Mapping[str, float] | ArrayLike | None
@@ -29,9 +28,9 @@ FORCED = (
     "it. Simulate it, or set the strength of the forcing to 0 to see the equilibria without it."
 )
 _SEARCHED = {
-    Method.NOT_RATIONAL: "The equations are not ratios of polynomials",
-    Method.OVER_BUDGET: "Exact algebra would take too long for {}",
-    Method.DEGENERATE: "The equations do not fix the densities of {}",
+    FaceMethod.NOT_RATIONAL: "The equations are not ratios of polynomials",
+    FaceMethod.OVER_BUDGET: "Exact algebra would take too long for {}",
+    FaceMethod.DEGENERATE: "The equations do not fix the densities of {}",
 }
 _MOST_NAMED = 4
 

@@ -17,7 +17,7 @@ _ROUNDS = 50
 _ITERATIONS = 25
 
 
-class Cloud:
+class NeighbourGraph:
     """(B, m) parameter sets, with which of them lie close together."""
 
     def __init__(self, values: Array) -> None:
@@ -43,7 +43,7 @@ class Cloud:
         return KDTree(self._places).query(self._places, list(range(1, count + 1)), eps=1)[1]
 
 
-def search_cloud(system: System, present: Mask, cloud: Cloud) -> Hits:
+def search_cloud(system: System, present: Mask, cloud: NeighbourGraph) -> Hits:
     """The roots on one face; `start` holds the parameter set of each."""
     count, size = len(cloud.values), int(present.sum())
 

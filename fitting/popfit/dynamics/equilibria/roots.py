@@ -74,7 +74,7 @@ class Candidates:
 
 
 @dataclass(frozen=True)
-class Chains:
+class TriangularChains:
     chains: Sequence[Sequence[tuple[int, Terms]]]  # a state and its polynomial; a negative state is free
     guards: Sequence[Terms]  # must not vanish
 
@@ -144,7 +144,7 @@ def solve_linear(present: Mask, entries: Array, sizes: Array) -> Candidates:
     return Candidates(owner, states, doubtful, np.zeros_like(doubtful))
 
 
-Plan = Chains | LinearSystem
+Plan = TriangularChains | LinearSystem
 
 
 def _positive_roots(coefficients: Array, errors: Array) -> tuple[Indices, Array, Array, Mask]:

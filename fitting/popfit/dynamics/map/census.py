@@ -6,8 +6,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from popfit.dynamics.endings import Endings, face_codes, joined, steady
 from popfit.dynamics.equilibria.batch import Classified, classify
+from popfit.dynamics.outcomes.attractor_sets import Endings, face_codes, joined, steady
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track

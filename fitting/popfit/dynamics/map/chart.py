@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from popfit.dynamics.endings import UNDETERMINED, Outcome, joined, outcome_label, outcomes
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import Parameters, parameter_values
+from popfit.dynamics.fate.probes import draining_notes
 from popfit.dynamics.map.boundaries import Boundary, boundaries
 from popfit.dynamics.map.census import census
 from popfit.dynamics.map.refine import simulated_grid
-from popfit.dynamics.probes import draining_notes
+from popfit.dynamics.outcomes.attractor_sets import UNDETERMINED, Outcome, joined, outcome_label, outcomes
 from popfit.dynamics.sweep import Ranges, Sweep, centres, checked_resolution, sweeps
-from popfit.model.library import load_model
-from popfit.model.model import Model
+from popfit.model.model import Model, load_model
 from popfit.records import Array, Indices, Tabular, jsonable
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ from functools import partial
 
 import numpy as np
 
-from popfit.dynamics.endings import Endings, carried_on, joined, simulated
 from popfit.dynamics.equilibria.batch import classify
-from popfit.dynamics.fate import Fate
+from popfit.dynamics.fate.follow import Fate
+from popfit.dynamics.outcomes.attractor_sets import Endings, carried_on, joined, simulated
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track

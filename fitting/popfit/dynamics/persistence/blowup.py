@@ -18,7 +18,7 @@ import sympy
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.equilibria.result import Equilibrium
 from popfit.dynamics.equilibria.system import System
-from popfit.model.model import Parameter
+from popfit.model.definition import Parameter
 from popfit.records import Array
 from popfit.solve.formulas import compile_formulas
 

@@ -11,7 +11,7 @@ from popfit.dynamics.attractors.search import attractors
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.result import Equilibria
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate import Fate, fate
+from popfit.dynamics.fate.follow import Fate, fate
 from popfit.model.model import Model
 from popfit.records import Array, Mask
 from popfit.solve.formulas import rates

@@ -13,7 +13,8 @@ from popfit.dynamics.equilibria.find import Parameters, equilibria, parameter_va
 from popfit.dynamics.equilibria.result import Equilibria
 from popfit.dynamics.equilibria.stability import spectra
 from popfit.dynamics.equilibria.system import system_at
-from popfit.dynamics.fate import Fate, Fates, fate
+from popfit.dynamics.fate.follow import Fate, Fates, fate
+from popfit.dynamics.fate.probes import drained
 from popfit.dynamics.persistence.blowup import BlowUp, blow_up
 from popfit.dynamics.persistence.boundary import (
     MOST_FACES,
@@ -29,7 +30,6 @@ from popfit.dynamics.persistence.criteria import (
     loops,
     lotka_volterra,
 )
-from popfit.dynamics.probes import drained
 from popfit.model.model import Model
 from popfit.records import Array, Mask, jsonable
 
@@ -147,8 +147,8 @@ def _unless_unsettled(fates: Fates, permanent: Verdict) -> Verdict:
             "simulations stopped unsettled, with a species all but gone or the equations unsolvable."
         )
         return UNDETERMINED, None, reason
-    remark = f" Of {len(unsettled)} simulations, {unsettled.sum()} had not yet settled." * bool(
-        unsettled.any()
+    remark = (
+        f" Of {len(unsettled)} simulations, {unsettled.sum()} had not yet settled." if unsettled.any() else ""
     )
     return PERMANENT, NUMERICAL, permanent[2] + remark
 

@@ -1,1 +1,1 @@
-"""What the data can and cannot determine, and whether a fit deserves belief."""
+"""Whether a fit's residuals look as they should."""

@@ -11,13 +11,13 @@ import numpy as np
 from scipy import special
 
 from popfit.errors import InputError
+from popfit.estimate.bootstrap.resample import why_not_replicates
 from popfit.estimate.checks.correlation import Correlations, correlations
 from popfit.estimate.checks.lack_of_fit import LackOfFit, lack_of_fit
-from popfit.estimate.checks.refits import require_scatter, spare_observations
-from popfit.estimate.checks.resample import why_not_replicates
 from popfit.estimate.checks.residuals import RARE, Shape, quantile_residuals, shape
-from popfit.estimate.checks.words import listed
+from popfit.estimate.refits import require_scatter, spare_observations
 from popfit.estimate.result import Fit
+from popfit.estimate.words import listed
 from popfit.records import Array, Mask, Tabular, jsonable
 
 if TYPE_CHECKING:
@@ -66,8 +66,10 @@ class Misfit(Tabular):
     __str__ = __repr__
 
     def _heading(self) -> str:
-        untested = ["Lack of fit could not be tested: that needs more replicated times."] * (
-            self.lack_of_fit is None
+        untested = (
+            ["Lack of fit could not be tested: that needs more replicated times."]
+            if self.lack_of_fit is None
+            else []
         )
         return "\n".join(
             [*(self.warnings or [f"No fault was found in the residuals of {self.fit.name}."]), *untested]
@@ -161,8 +163,10 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
         parts.append(
             f"between {_columns(found, links.between_species.species)} ({links.between_species.value:.2f})"
         )
-    remedies = ["use the intervals of --bootstrap, which resamples whole replicates"] * (
-        not why_not_replicates(likelihood.data)
+    remedies = (
+        []
+        if why_not_replicates(likelihood.data)
+        else ["use the intervals of --bootstrap, which resamples whole replicates"]
     )
     noise = likelihood.noise
     serial = links.successive and links.successive.detected
@@ -173,8 +177,7 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
             f"Errors{' within a replicate' * likelihood.data.has_replicates} are correlated: {listed(parts)}. "
             "The counts hold less information than their number suggests, "
             "so standard errors, intervals and AICc differences are too confident."
-            + f" To allow for it, {', or '.join(remedies)}."
-            * bool(remedies)
+            + (f" To allow for it, {', or '.join(remedies)}." if remedies else "")
         )
 
 
@@ -194,5 +197,5 @@ def _of_the_noise(found: Misfit) -> Iterator[str]:
         name, share = _columns(found, [found.dominance.species]), min(found.dominance.share, 0.99)
         parts.insert(0, f"{name} makes up {share:.0%} of the SSE, so the fit neglects the other species")
     if parts:
-        remedy = f' Try noise = "{found.suggested_noise}".' * bool(found.suggested_noise)
+        remedy = f' Try noise = "{found.suggested_noise}".' if found.suggested_noise else ""
         yield f"The {found.fit.likelihood.noise.name} noise model does not suit these data: {'; '.join(parts)}.{remedy}"

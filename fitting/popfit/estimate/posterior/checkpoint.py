@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from popfit.estimate.posterior.bent import Bent
 from popfit.estimate.posterior.ensemble import Walk
 from popfit.estimate.posterior.mixture import Mixture
+from popfit.estimate.posterior.transport import TransportMap
 from popfit.estimate.posterior.warm_up import Knowledge
 from popfit.progress import announce
 from popfit.records import write_atomically
@@ -78,7 +78,7 @@ def _rebuild(arrays: Mapping[str, Any]) -> Progress:
         )
 
     mixtures = {name: read(Mixture, f"knowledge.{name}.") for name in ("fitted", "patches", "anchors")}
-    bent = read(Bent, "knowledge.bent.") if arrays["knowledge.bent_share"] else None
+    bent = read(TransportMap, "knowledge.bent.") if arrays["knowledge.bent_share"] else None
     return read(
         Progress, "", knowledge=read(Knowledge, "knowledge.", bent=bent, **mixtures), run=read(Walk, "run.")
     )

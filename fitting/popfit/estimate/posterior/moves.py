@@ -13,9 +13,9 @@ from typing import Any
 import emcee
 import numpy as np
 
-from popfit.estimate.posterior.bent import Bent
 from popfit.estimate.posterior.mixture import Mixture
 from popfit.estimate.posterior.target import Target
+from popfit.estimate.posterior.transport import TransportMap
 from popfit.records import Array, Mask
 
 TRIES = 4  # independence proposals per walker and step
@@ -27,7 +27,7 @@ class Proposal:
     """The bent bell for the bulk of a smooth posterior, and the mixture for its other modes, arms and tails."""
 
     mixture: Mixture
-    bent: Bent | None = None
+    bent: TransportMap | None = None
     bent_share: float = 0.0
 
     def draw(self, count: int, random: np.random.RandomState) -> Array:

@@ -16,7 +16,7 @@ from popfit.estimate.posterior.cautions import cautions
 from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.diagnostics import diagnose
 from popfit.estimate.posterior.priors import Prior
-from popfit.estimate.posterior.summary import Informed, Summary, informed, summarise
+from popfit.estimate.posterior.summary import Informed, Marginal, informed, summarise
 from popfit.estimate.result import Fit
 from popfit.likelihood.likelihood import Likelihood
 from popfit.model.expression import parse_expression, symbol
@@ -87,7 +87,7 @@ class Posterior(Tabular):
         return dict(zip(self.names, self.density.priors, strict=True))
 
     @cached_property
-    def parameters(self) -> Mapping[str, Summary]:
+    def parameters(self) -> Mapping[str, Marginal]:
         found = self.run.diagnostics
         rows = zip(self.draws.T, found.ess_bulk, found.ess_tail, found.r_hat, strict=True)
         return {name: summarise(*row) for name, row in zip(self.names, rows, strict=True)}
@@ -116,7 +116,7 @@ class Posterior(Tabular):
     def warnings(self) -> tuple[str, ...]:
         return tuple(cautions(self))
 
-    def derived(self, expression: str) -> Summary:
+    def derived(self, expression: str) -> Marginal:
         """The posterior of a formula in the parameters, such as "s*a1p/(b1*mu)"."""
         known = self.likelihood.parameters
         formula = parse_expression(expression, list(known), "derived quantity")
@@ -178,7 +178,7 @@ class Posterior(Tabular):
         return frame.assign(informed=list(self.informed.values()))
 
     def _heading(self) -> str:
-        simulated = " (simulated data)" * self.likelihood.data.simulated
+        simulated = " (simulated data)" if self.likelihood.data.simulated else ""
         verdict = "converged" if self.converged else "NOT CONVERGED"
         lead = f"Posterior of {self.fit.name}{simulated}: {verdict}, {len(self.draws):,} draws"
         return "\n".join([lead, *self.warnings])

@@ -21,7 +21,7 @@ from popfit.estimate.posterior.priors import priors_for
 from popfit.estimate.posterior.result import Posterior
 from popfit.estimate.posterior.sampler import DEFAULT_BUDGET, DEFAULT_DRAWS, run_sampler
 from popfit.estimate.posterior.starts import find_starts
-from popfit.estimate.posterior.target import Start
+from popfit.estimate.posterior.target import Peak
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import workers
 from popfit.progress import track
@@ -100,7 +100,7 @@ def _check_size(likelihood: Likelihood, draws: int) -> None:
         )
 
 
-def _typical_points(density: Density, starts: Sequence[Start], seed: int) -> Array:
+def _typical_points(density: Density, starts: Sequence[Peak], seed: int) -> Array:
     """Off the peaks as well as on them: at a peak, a solver's error hardly changes the likelihood."""
     random, centres = np.random.default_rng([seed, 2]), np.array([start.centre for start in starts])
     home = np.arange(32) % len(starts)
@@ -110,7 +110,7 @@ def _typical_points(density: Density, starts: Sequence[Start], seed: int) -> Arr
     return np.vstack([centres, points[density.target.evaluate(points)[0] > floor]])
 
 
-def _checkpoint_name(settings: object, starts: Sequence[Start]) -> str:
+def _checkpoint_name(settings: object, starts: Sequence[Peak]) -> str:
     """Anything that could change the draws changes the name, down to the sampler's own source."""
     digest = hashlib.sha256(repr(settings).encode())
     for start in starts:

@@ -19,7 +19,7 @@ from popfit.estimate.posterior.checkpoint import Progress
 from popfit.estimate.posterior.diagnostics import ESS_TARGET, R_HAT_LIMIT, Diagnostics, diagnose
 from popfit.estimate.posterior.ensemble import MOVES, Pace, Tuning, Walk, walk
 from popfit.estimate.posterior.mixture import separate_groups
-from popfit.estimate.posterior.target import Start, Target
+from popfit.estimate.posterior.target import Peak, Target
 from popfit.estimate.posterior.warm_up import first_guess, learn, new_ground, scatter
 from popfit.parallel import parallel_map
 from popfit.progress import track
@@ -69,7 +69,7 @@ class _Job:
 
 def run_sampler(
     target: Target,
-    starts: Sequence[Start],
+    starts: Sequence[Peak],
     *,
     seed: int = 1,
     budget: int = DEFAULT_BUDGET,
@@ -126,7 +126,7 @@ def _next_round(job: _Job, progress: Progress) -> Progress | Chains:
     return _continued(job, progress, records) if records > 0 else chains
 
 
-def _first_run(job: _Job, starts: Sequence[Start]) -> Progress:
+def _first_run(job: _Job, starts: Sequence[Peak]) -> Progress:
     knowledge = first_guess(starts)
     placed = [scatter(job.target, knowledge.fitted, job.walkers, (job.seed, 0, i)) for i in range(ENSEMBLES)]
     points, log_density, evaluations, failures = (np.array(column) for column in zip(*placed, strict=True))

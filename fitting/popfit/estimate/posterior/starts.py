@@ -17,8 +17,8 @@ from popfit.errors import NoResultError
 from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.laplace import local_normals
 from popfit.estimate.posterior.mixture import cholesky
-from popfit.estimate.posterior.shaken import Shaken
-from popfit.estimate.posterior.target import Start
+from popfit.estimate.posterior.randomised import RandomisedFit
+from popfit.estimate.posterior.target import Peak
 from popfit.parallel import parallel_map
 from popfit.records import Array
 
@@ -33,18 +33,18 @@ LARGEST_JACOBIANS = 2_000_000  # numbers in one task
 
 @dataclass(frozen=True)
 class _Found:
-    start: Start
+    start: Peak
     height: float  # log posterior at the centre
 
 
-def find_starts(density: Density, optima: Array, seed: int) -> list[Start]:
+def find_starts(density: Density, optima: Array, seed: int) -> list[Peak]:
     """Starts that cover the posterior between them, highest first. `optima` (M, k) are the likelihood's."""
     random, k = np.random.default_rng([seed, 0]), len(density.priors)
     bases = _bases(density, optima, random)
     density = density.as_loose_as_harmless(bases[:1], loosest=1e-6)
     terms = density.objective.residuals(optima[:1], density.objective.predict(optima[:1])).shape[1]
     still, middles = np.zeros((len(bases), terms)), np.tile(density.middle, (len(bases), 1))
-    found = _cover(_probe(Shaken(density, still, middles, PEAK_ITERATIONS, refit_noise=True), bases))
+    found = _cover(_probe(RandomisedFit(density, still, middles, PEAK_ITERATIONS, refit_noise=True), bases))
     if not found:
         raise NoResultError(
             "The posterior cannot be sampled, because the model cannot be solved anywhere that the priors "
@@ -56,7 +56,7 @@ def find_starts(density: Density, optima: Array, seed: int) -> list[Start]:
         pull = density.prior_points(SHAKE * random.standard_normal((count, k)))
         bases = np.array([found[index].start.centre for index in random.permutation(count) % known])
         found = _cover(
-            found + _probe(Shaken(density, noise, pull, PROBE_ITERATIONS, refit_noise=False), bases)
+            found + _probe(RandomisedFit(density, noise, pull, PROBE_ITERATIONS, refit_noise=False), bases)
         )
         if len(found) <= known:
             break
@@ -80,14 +80,14 @@ def _bases(density: Density, optima: Array, random: np.random.Generator) -> Arra
     return bases[logliks >= logliks.max() - 3 * NEGLIGIBLE - (strain**2).sum()]
 
 
-def _probe(problem: Shaken, bases: Array) -> list[_Found]:
+def _probe(problem: RandomisedFit, bases: Array) -> list[_Found]:
     size = int(np.clip(LARGEST_JACOBIANS // (problem.noise.shape[1] * bases.shape[1]), 1, PROBES))
     groups = np.split(np.arange(len(bases)), np.arange(size, len(bases), size))
     tasks = [(problem.take(members), bases[members]) for members in groups]
     return [each for part in parallel_map(_land, tasks) for each in part]
 
 
-def _land(task: tuple[Shaken, Array]) -> list[_Found]:
+def _land(task: tuple[RandomisedFit, Array]) -> list[_Found]:
     problem, bases = task
     density, u = problem.density, problem.solve(bases)
     if problem.refit_noise:
@@ -97,7 +97,7 @@ def _land(task: tuple[Shaken, Array]) -> list[_Found]:
     if not solved.any():
         return []
     normals = zip(*local_normals(density, u[solved], heights[solved]), strict=True)
-    return [_Found(Start(centre, covariance), height) for centre, covariance, height in normals]
+    return [_Found(Peak(centre, covariance), height) for centre, covariance, height in normals]
 
 
 def _with_plausible_noise(density: Density, u: Array) -> Array:

@@ -21,7 +21,7 @@ FAR_TAIL = 0.001
 
 
 @dataclass(frozen=True)
-class Summary:
+class Marginal:
     """On the natural scale. q05 to q95 is the central 90% credible interval."""
 
     mean: float
@@ -34,13 +34,13 @@ class Summary:
     r_hat: float
 
 
-def summarise(draws: Array, ess_bulk: float, ess_tail: float, r_hat: float) -> Summary:
+def summarise(draws: Array, ess_bulk: float, ess_tail: float, r_hat: float) -> Marginal:
     low, median, high = np.quantile(draws, [0.05, 0.5, 0.95]).tolist()
     mean, sd = float(draws.mean()), float(draws.std(ddof=1))
-    return Summary(mean, sd, low, median, high, float(ess_bulk), float(ess_tail), float(r_hat))
+    return Marginal(mean, sd, low, median, high, float(ess_bulk), float(ess_tail), float(r_hat))
 
 
-def informed(summary: Summary, prior: Prior, identifiable: bool) -> Informed:
+def informed(summary: Marginal, prior: Prior, identifiable: bool) -> Informed:
     """Judged by where the posterior lies among the prior's quantiles, which no change of units affects.
 
     A parameter that the fit could not identify is marked down: the priors of its partners on a ridge can
@@ -56,7 +56,7 @@ def informed(summary: Summary, prior: Prior, identifiable: bool) -> Informed:
     return "partly" if share > PARTLY_INFORMED or not identifiable else "yes"
 
 
-def in_far_tail(summary: Summary, prior: Prior) -> bool:
+def in_far_tail(summary: Marginal, prior: Prior) -> bool:
     """Whether the data dragged the parameter to where its prior said it would not be."""
     place = float(prior.cdf(summary.q50))
     bounded_below, bounded_above = prior.cut_off

@@ -34,7 +34,7 @@ class Target:
 
 
 @dataclass(frozen=True)
-class Start:
+class Peak:
     """A peak to start from, and a guess at its shape; warm-up corrects both."""
 
     centre: Array  # (k,), where the density is finite

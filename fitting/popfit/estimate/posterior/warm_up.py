@@ -10,11 +10,11 @@ from functools import cached_property
 import numpy as np
 
 from popfit.errors import NoResultError
-from popfit.estimate.posterior.bent import Bent, fit_bent
 from popfit.estimate.posterior.ensemble import Tuning, Walk, random_stream
 from popfit.estimate.posterior.mixture import Mixture, cholesky, prune, refit, separate_groups
 from popfit.estimate.posterior.moves import Proposal
-from popfit.estimate.posterior.target import Start, Target
+from popfit.estimate.posterior.target import Peak, Target
+from popfit.estimate.posterior.transport import TransportMap, fit_transport
 from popfit.records import Array, Indices
 
 # Weights of MOVES. None is dropped for good, since each rescues walkers that the others leave stuck.
@@ -44,7 +44,7 @@ class Knowledge:
     weights: Array  # of MOVES
     local_size: float
     memory: Array  # (steps, walkers, k) thinned from earlier runs, latest first
-    bent: Bent | None = None
+    bent: TransportMap | None = None
     bent_share: float = 0.0
 
     @cached_property
@@ -61,7 +61,7 @@ class Knowledge:
         )
 
 
-def first_guess(starts: Sequence[Start]) -> Knowledge:
+def first_guess(starts: Sequence[Peak]) -> Knowledge:
     """With several starts the walkers at first only step locally, and so learn the shape around each.
 
     Jumps would empty a peak whose shape was guessed badly, and nothing would be learnt about it.
@@ -142,7 +142,9 @@ def _move_weights(lesson: Walk, variance: Array) -> Array:
     return least + (1 - least.sum()) * merit**2 / (merit**2).sum()
 
 
-def _bent_bulk(points: Array, log_mixed: Array, groups: Indices, last: Bent | None) -> tuple[Bent, Array]:
+def _bent_bulk(
+    points: Array, log_mixed: Array, groups: Indices, last: TransportMap | None
+) -> tuple[TransportMap, Array]:
     """The bell and its log density at `points`, fitted without those that the mixture explains far better.
 
     A minor mode with 2% of the draws would otherwise wrench the regression from the other 98%.
@@ -153,7 +155,7 @@ def _bent_bulk(points: Array, log_mixed: Array, groups: Indices, last: Bent | No
     elif kept.mean() < 0.3:
         kept[:] = True
     for _ in range(3):
-        bent = fit_bent(points[kept])
+        bent = fit_transport(points[kept])
         log_bent = bent.log_density(points)
         before, kept = kept, log_bent > log_mixed - 3
         if (kept != before).mean() < 0.005 or kept.mean() < 0.3:

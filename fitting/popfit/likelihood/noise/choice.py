@@ -13,7 +13,7 @@ from popfit.likelihood.noise.base import Noise, Sample
 from popfit.likelihood.noise.continuous import ContinuousNoise, PooledNoise
 from popfit.likelihood.noise.counts import CountNoise
 from popfit.likelihood.settings import Settings
-from popfit.model.model import Parameter
+from popfit.model.definition import Parameter
 from popfit.records import Array
 
 NOISE_MODELS = ("normal", "normal-each", "lognormal", "student-t", "poisson", "negative-binomial")
@@ -42,8 +42,12 @@ class NoiseChoice:
 
     def _roles(self) -> list[str]:
         if self.counts:
-            return ["dispersion"] * (self.name == "negative-binomial")
-        return ["sigma"] + ["df"] * (self.name == "student-t") + ["rho"] * self.autocorrelation
+            return ["dispersion"] if self.name == "negative-binomial" else []
+        return (
+            ["sigma"]
+            + (["df"] if self.name == "student-t" else [])
+            + (["rho"] if self.autocorrelation else [])
+        )
 
     def _default(self, role: str, of: str, spread: float, data: Dataset) -> Parameter:
         if role == "dispersion":

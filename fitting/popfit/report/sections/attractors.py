@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from popfit.report.attractors import attractor_title, attractors_figure
-from popfit.report.blocks import Block, Cell, Folded, Plot, Table
-from popfit.report.names import species_names, time_unit
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.report.wording import counted, interval, listed, number, percent
-from popfit.study.results import Results
+from popfit.report.figures.attractors import attractor_title, attractors_figure
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Cell, Folded, Plot, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.names import species_names, time_unit
+from popfit.results.saved import Results
+from popfit.wording import counted, interval, listed, number, percent
 
 order = 70
 
@@ -27,7 +27,10 @@ def _findings(results: Results, model: str, *, draw: bool) -> list[Block]:
     names, unit = species_names(results, model), time_unit(results, model)
     blocks: list[Block] = []
     for search in (results.drawing("attractors", model) or {})["searches"]:
-        record, whose = search["record"], model + f" in “{search['treatment']}”" * bool(search["treatment"])
+        record, whose = (
+            search["record"],
+            model + (f" in “{search['treatment']}”" if search["treatment"] else ""),
+        )
         found = record["attractors"]
         within = listed((f"{names[s]} {number(high, 2)}" for s, (_, high) in record["box"].items()), most=5)
         starts = f"{counted(record['start_count'], 'start')} scattered evenly from zero up to {within}"
@@ -77,16 +80,15 @@ def _detail(attractor: dict[str, Any], names: dict[str, str], unit: str) -> str:
 
 def _rhythm(attractor: dict[str, Any], unit: str) -> str:
     if attractor["type"] == "cycle":
-        units = unit + "s" * (unit.isalpha() and len(unit) > 2 and not unit.endswith("s"))
+        units = unit + ("s" if unit.isalpha() and len(unit) > 2 and not unit.endswith("s") else "")
         peaks = max(attractor["peaks"].values())
-        return f"period {number(attractor['period'])} {units}".rstrip() + f", with {peaks} peaks" * (
-            peaks > 1
+        return f"period {number(attractor['period'])} {units}".rstrip() + (
+            f", with {peaks} peaks" if peaks > 1 else ""
         )
     if attractor["type"] == "chaotic":
         exponent, error = attractor["lyapunov_exponents"][0], attractor["lyapunov_errors"][0]
-        return (
-            f"largest Lyapunov exponent {number(exponent, 2)} ± {number(error, 1)}"
-            + f" per {unit}" * bool(unit)
+        return f"largest Lyapunov exponent {number(exponent, 2)} ± {number(error, 1)}" + (
+            f" per {unit}" if unit else ""
         )
     return ""
 

@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from popfit.report.blocks import Block, Caution, Cell, Folded, Table
-from popfit.report.fates import rates_were_given
-from popfit.report.names import data_summary, species_names
-from popfit.report.odds import cultures_label, end_label
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.report.wording import counted, interval, listed, percent
-from popfit.study.results import Results
+from popfit.report.figures.odds import cultures_label, end_label
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.fates import rates_were_given
+from popfit.report.text.names import data_summary, species_names
+from popfit.results.saved import Results
+from popfit.wording import counted, interval, listed, percent
 
 order = 36
 
@@ -132,7 +132,7 @@ def _fates(results: Results, model: str, outcomes: dict[str, Any]) -> Table:
     ]
     refits = counted(outcomes["draws"], "refit")
     caption = f"Where each culture ends if left alone after its last event, in {refits} of {model}."
-    caption += " results.json has the rest." * (len(rows) > MOST_ROWS)
+    caption += " results.json has the rest." if len(rows) > MOST_ROWS else ""
     return Table(caption, ["Culture", "In the long run", "Share of refits"], rows[:MOST_ROWS])
 
 
@@ -141,7 +141,7 @@ def _fate_sentence(results: Results, model: str, outcomes: dict[str, Any] | None
         return []
     fate, names = outcomes["fates"][0], species_names(results, model)
     ends = [f"“{end_label(end, names)}” in {percent(end['probability'])}" for end in fate["ends"][:2]]
-    where = f" for “{fate['cultures'][0]}”" * (len(outcomes["fates"]) > 1)
+    where = f" for “{fate['cultures'][0]}”" if len(outcomes["fates"]) > 1 else ""
     text = f"Over {counted(outcomes['draws'], 'bootstrap refit')}, the outcome{where} is {listed(ends)}."
     doubtful = fate["ends"][0]["probability"] < SURE
     return [Sentence(Topic.FATE, text, Weight.MAJOR if doubtful else Weight.MINOR, model)]

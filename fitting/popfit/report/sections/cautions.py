@@ -1,11 +1,11 @@
 """Every failure and warning, in full."""
 
-from popfit.report.blocks import Block, Bullets, Caution, Heading
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.report.wording import listed
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Bullets, Caution, Heading
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.results.saved import Results
 from popfit.study.ledger import failure_line
-from popfit.study.results import Results
+from popfit.wording import listed
 
 order = 85
 

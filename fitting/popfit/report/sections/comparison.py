@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from popfit.report.blocks import Block, Caution, Cell, Table
-from popfit.report.names import species_names
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.report.wording import decimals, listed, number, percent, probability
-from popfit.study.results import Results
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Caution, Cell, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.names import species_names
+from popfit.results.saved import Results
+from popfit.wording import decimals, listed, number, percent, probability
 
 order = 20
 

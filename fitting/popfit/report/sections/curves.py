@@ -7,14 +7,14 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
-from popfit.report.blocks import Block, Caution, Folded, Plot
-from popfit.report.marks import draw_observations, few_ticks, is_crowded, log_axis, shown_values
-from popfit.report.misses import missed_moves, moves_sentence, moves_table
-from popfit.report.names import column_labels, time_label
-from popfit.report.section import Section
-from popfit.report.style import GREY, Colours, legend, panels, shortened
-from popfit.report.wording import listed
-from popfit.study.results import Results
+from popfit.report.figures.marks import draw_observations, few_ticks, is_crowded, log_axis, shown_values
+from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
+from popfit.report.page.blocks import Block, Caution, Folded, Plot
+from popfit.report.page.section import Section
+from popfit.report.text.misses import missed_moves, moves_sentence, moves_table
+from popfit.report.text.names import column_labels, time_label
+from popfit.results.saved import Results
+from popfit.wording import listed
 
 order = 12
 

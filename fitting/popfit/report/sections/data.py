@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from popfit.report.blocks import Block, Bullets, Folded
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.study.results import Results
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Bullets, Folded
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.results.saved import Results
 
 order = 10
 

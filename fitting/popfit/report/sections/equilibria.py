@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from popfit.report.blocks import Block, Caution, Cell, Folded, Table
-from popfit.report.fates import describe, fate_sentences, near_extinction, open_rates
-from popfit.report.names import species_names, time_unit
-from popfit.report.phase import phase_plot
-from popfit.report.section import Section, Sentence, Topic
-from popfit.report.style import Colours
-from popfit.report.wording import MISSING, counted, listed, number
-from popfit.study.results import Results
+from popfit.report.figures.phase import phase_plot
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
+from popfit.report.page.section import Section, Sentence, Topic
+from popfit.report.text.fates import describe, fate_sentences, near_extinction, open_rates
+from popfit.report.text.names import species_names, time_unit
+from popfit.results.saved import Results
+from popfit.wording import MISSING, counted, listed, number
 
 order = 60
 
@@ -93,15 +93,17 @@ def _equilibria(results: Results, model: str) -> Table:
         caption += " Return time is how long a small disturbance takes to shrink to 37%."
     if any(details["Can invade"]):
         caption += " An absent species can invade if it grows when rare."
-    caption += f" Time unit: {unit}." * bool(unit)
+    caption += f" Time unit: {unit}." if unit else ""
     stable = [row for row, point in enumerate(points) if point["stability"] == "stable"]
     titles, cells = zip(*columns, strict=True)
     return Table(caption, titles, list(zip(*cells, strict=True)), stable)
 
 
 def _cut(count: int) -> str:
-    return f" Only {MOST_ROWS} of {counted(count, 'row')} are shown; results.json has all." * (
-        count > MOST_ROWS
+    return (
+        f" Only {MOST_ROWS} of {counted(count, 'row')} are shown; results.json has all."
+        if count > MOST_ROWS
+        else ""
     )
 
 
@@ -111,7 +113,7 @@ def _leading(point: dict[str, Any]) -> str:
     real, imaginary = point["eigenvalues"][0]
     # On the edge of stability, what is left of the real part is rounding error.
     real = 0 if point["stability"] == "non-hyperbolic" and abs(real) < 1e-9 * abs(imaginary) else real
-    return number(real) + f" ± {number(abs(imaginary))}i" * bool(imaginary)
+    return number(real) + (f" ± {number(abs(imaginary))}i" if imaginary else "")
 
 
 def _invaders(point: dict[str, Any], names: dict[str, str]) -> str:

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from popfit.report.blocks import Block, Caution, Cell, Plot, Table
-from popfit.report.marks import draw_observations, few_ticks
-from popfit.report.names import column_labels, time_label
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import GREY, Colours, legend, panels, shortened
-from popfit.report.wording import counted, decimals, percent
-from popfit.study.results import Results
+from popfit.report.figures.marks import draw_observations, few_ticks
+from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
+from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.names import column_labels, time_label
+from popfit.results.saved import Results
+from popfit.wording import counted, decimals, percent
 
 order = 46
 
@@ -157,5 +157,7 @@ def _ahead(results: Results, model: str, colours: Colours) -> list[Block]:
         f"Forecast of {model} past the last count (vertical line), from {record['draws']:,} {record['source']} "
         f"draws. The bands take {model} to be right; the tables above show how it fared when put to the test."
     )
-    caption += f" The first {MOST_PANELS} of {len(bands)} series are drawn." * (len(bands) > MOST_PANELS)
+    caption += (
+        f" The first {MOST_PANELS} of {len(bands)} series are drawn." if len(bands) > MOST_PANELS else ""
+    )
     return [Plot("forecast", figure, " ".join([caption, *record.get("notes", ())]))]

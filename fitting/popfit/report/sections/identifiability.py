@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from popfit.report.blocks import Block, Bullets, Cell, Heading, Table
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.report.wording import MISSING, estimate, interval, listed
-from popfit.study.results import Results
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Bullets, Cell, Heading, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.results.saved import Results
+from popfit.wording import MISSING, estimate, interval, listed
 
 order = 32
 
@@ -58,7 +58,7 @@ def _table(caption: str, quantities: dict[str, dict[str, Any]]) -> Table:
             for entry in entries
         ]
     columns = {title: cells for title, cells in columns.items() if any(cells)}
-    caption += " results.json has the rest." * (len(quantities) > MOST_ROWS)
+    caption += " results.json has the rest." if len(quantities) > MOST_ROWS else ""
     return Table(caption, list(columns), list(zip(*columns.values(), strict=True)))
 
 

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from popfit.report.blocks import Block, Caution, Cell, Table
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.report.wording import counted, decimals, listed
-from popfit.study.results import Results
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Caution, Cell, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.results.saved import Results
+from popfit.wording import counted, decimals, listed
 
 order = 22
 

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from popfit.report.blocks import Block, Caution, Cell, Plot, Table
-from popfit.report.marks import few_ticks
-from popfit.report.names import data_summary, species_names
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import FAINT, GREY, Colours, panels, shortened
-from popfit.report.wording import MISSING, decimals, listed, number, percent
-from popfit.study.results import Results
+from popfit.report.figures.marks import few_ticks
+from popfit.report.figures.style import FAINT, GREY, Colours, panels, shortened
+from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.names import data_summary, species_names
+from popfit.results.saved import Results
+from popfit.wording import MISSING, decimals, listed, number, percent
 
 order = 42
 
@@ -61,7 +61,7 @@ def _misfits(results: Results, checks: Checks) -> Sentence | None:
     else:
         others = list(failing)[1:]
         text = f"{first} misfits: it {misses}."
-        text += f" So {'does' if len(others) == 1 else 'do'} {listed(others, most=3)}." * bool(others)
+        text += f" So {'does' if len(others) == 1 else 'do'} {listed(others, most=3)}." if others else ""
     return Sentence(Topic.VERDICT, text, Weight.CRITICAL if first == results.ranked[0] else Weight.MINOR + 5)
 
 
@@ -102,7 +102,7 @@ def _correlated(results: Results, model: str, check: dict[str, Any]) -> Sentence
         if strongest["species"]
         else _CORRELATIONS[key].lower()
     )
-    where = " within a replicate" * (data_summary(results, model)["replicates"] > 1)
+    where = " within a replicate" if data_summary(results, model)["replicates"] > 1 else ""
     text = (
         f"Errors{where} are correlated ({decimals(strongest['value'], 2)} {how}), so the intervals"
         f"{' and AICc differences' * (len(results.models) > 1)} in this report are too confident"

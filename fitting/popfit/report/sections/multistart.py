@@ -3,12 +3,12 @@
 import numpy as np
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from popfit.estimate.multistart import SAME_OPTIMUM
-from popfit.report.blocks import Block, Plot
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours, legend, panels, shortened
-from popfit.report.wording import counted, listed
-from popfit.study.results import Results
+from popfit.estimate.search.multistart import SAME_OPTIMUM
+from popfit.report.figures.style import Colours, legend, panels, shortened
+from popfit.report.page.blocks import Block, Plot
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.results.saved import Results
+from popfit.wording import counted, listed
 
 order = 48
 

@@ -5,10 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
-from popfit.report.blocks import Block, Caution, Cell, Folded, Table
-from popfit.report.fates import open_rates, rates_were_given, untouched_rates
-from popfit.report.names import species_names, time_unit
-from popfit.report.odds import (
+from popfit.report.figures.odds import (
     community,
     cultures_label,
     end_label,
@@ -17,12 +14,15 @@ from popfit.report.odds import (
     odds_plot,
     outcome_label,
 )
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.wording import counted, interval, listed, number, probability
+from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.fates import open_rates, rates_were_given, untouched_rates
+from popfit.report.text.names import species_names, time_unit
+from popfit.wording import counted, interval, listed, number, probability
 
 if TYPE_CHECKING:
-    from popfit.report.style import Colours
-    from popfit.study.results import Results
+    from popfit.report.figures.style import Colours
+    from popfit.results.saved import Results
 
 order = 62
 
@@ -75,7 +75,7 @@ def _findings(results: Results, model: str, drawn: bool = False) -> list[Block]:
 
 def _rests_on_priors(results: Results, model: str) -> str:
     loose = "" if untouched_rates(results, model) else open_rates(results, model)
-    return f"That may rest on the priors, since {loose}." * bool(loose)
+    return f"That may rest on the priors, since {loose}." if loose else ""
 
 
 def _under_one(results: Results, model: str) -> str:
@@ -89,7 +89,7 @@ def _under_one(results: Results, model: str) -> str:
         if curves and curves["whole_numbers"] and state in curves["quantities"] and stable["stable"] > 0.5
     ]
     level, name = min(levels, default=(1, ""))
-    return f"But {name} would settle near {number(level, 1)}, under one individual." * (level < 1)
+    return f"But {name} would settle near {number(level, 1)}, under one individual." if level < 1 else ""
 
 
 def _sure_coexistence(record: Record) -> bool:
@@ -139,7 +139,7 @@ def _summary(results: Results, model: str) -> list[str]:
     if len(fullest) == 1:
         sentences.append(
             f"{lead}, {_ends(fullest[0], names)}"
-            + ", for a culture picked at random" * mixes_starts(fullest[0])
+            + (", for a culture picked at random" if mixes_starts(fullest[0]) else "")
         )
     elif len(fullest) == 2 and _ends(fullest[0], names) != _ends(fullest[1], names):
         parts = [f"{_ends(fate, names)} in {cultures_label(fate, quoted=True)}" for fate in fullest]
@@ -221,14 +221,14 @@ def _tables(model: str, record: Record, names: Names, unit: str) -> list[Block]:
     ranked = sorted(record["communities"], key=lambda each: (-each["stable"], -len(each["species"])))
     shown = [each for each in ranked if each["species"] or each["stable"]][:MOST_ROWS]
     subject, per = model + _in(record), f" per {unit}" if unit else ""
-    cut = f" The {MOST_ROWS} most often stable are shown." * (len(ranked) > MOST_ROWS + 1)
+    cut = f" The {MOST_ROWS} most often stable are shown." if len(ranked) > MOST_ROWS + 1 else ""
     rows: list[list[Cell]] = [
         [
             community(each["species"], names),
             probability(each["exists"]),
             probability(each["stable"]),
             "; ".join(
-                f"{names[state]} " * (len(each["species"]) > 1) + _spread(density)
+                (f"{names[state]} " if len(each["species"]) > 1 else "") + _spread(density)
                 for state, density in each["densities"].items()
             ),
             _spread(each["leading_eigenvalue"]) if each["leading_eigenvalue"] else None,

@@ -3,14 +3,14 @@
 import re
 from typing import Any
 
-from popfit.report.blocks import Block, Caution, Cell, Equations, Folded, Heading, Table
-from popfit.report.names import column_labels, data_summary, time_unit
-from popfit.report.section import Section, Sentence, Topic, Weight
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Caution, Cell, Equations, Folded, Heading, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.sections.comparison import CLEAR
-from popfit.report.style import Colours
-from popfit.report.wording import MISSING, estimate, interval, listed
-from popfit.study.results import Results
+from popfit.report.text.names import column_labels, data_summary, time_unit
+from popfit.results.saved import Results
 from popfit.textfile import parse_toml
+from popfit.wording import MISSING, estimate, interval, listed
 
 order = 30
 
@@ -52,7 +52,9 @@ def _equations(results: Results, name: str) -> list[Block]:
     about = " ".join(
         filter(None, [model.description, model.reference and f"Source: {model.reference.rstrip('.')}."])
     )
-    key = f"Here {listed(meanings)}." * bool(meanings) + f" The unit of time is the {unit}." * bool(unit)
+    key = (f"Here {listed(meanings)}." if meanings else "") + (
+        f" The unit of time is the {unit}." if unit else ""
+    )
     equations = Equations(model.written_equations, {**model.definitions, **observed})
     return [block for block in (about, equations, key.strip()) if block]
 
@@ -141,7 +143,7 @@ def _sentences(results: Results) -> list[Sentence]:
     pinned = {name: bound for name in others if (bound := _with_status(results.models[name], "at-bound"))}
     if pinned:
         each = [f"{listed(bound, most=5)} in {name}" for name, bound in list(pinned.items())[:2]]
-        more = [f"others in {listed(list(pinned)[2:], most=2)}"] * (len(pinned) > 2)
+        more = [f"others in {listed(list(pinned)[2:], most=2)}"] if len(pinned) > 2 else []
         parts.append(f"{'Also' if doubts else 'Parameters that ended'} on a bound: {'; '.join(each + more)}.")
     if parts:
         sentences.append(

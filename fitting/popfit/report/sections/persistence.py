@@ -6,16 +6,16 @@ import re
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-from popfit.report.blocks import Block, Caution, Cell, Code, Folded, Table
-from popfit.report.fates import open_rates
-from popfit.report.names import species_names, time_unit
-from popfit.report.odds import community
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.wording import number
+from popfit.report.figures.odds import community
+from popfit.report.page.blocks import Block, Caution, Cell, Code, Folded, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.fates import open_rates
+from popfit.report.text.names import species_names, time_unit
+from popfit.wording import number
 
 if TYPE_CHECKING:
-    from popfit.report.style import Colours
-    from popfit.study.results import Results
+    from popfit.report.figures.style import Colours
+    from popfit.results.saved import Results
 
 order = 66
 
@@ -61,7 +61,9 @@ def _verdict(model: str, record: Record) -> str:
 def _doubt(results: Results, model: str) -> str:
     """Why a verdict on the fitted values may say nothing of the community itself; empty if there is no reason."""
     disputed = any(fate.get("disputed") for fate in results.models[model].get("fates", ()))
-    return open_rates(results, model) or "others that fit about as well give another outcome" * disputed
+    return open_rates(results, model) or (
+        "others that fit about as well give another outcome" if disputed else ""
+    )
 
 
 def _findings(results: Results, model: str) -> list[Block]:
@@ -103,8 +105,8 @@ def _invasions(model: str, attracting: list[Record], names: Mapping[str, str], p
         f"Where smaller communities of the fitted {model} settle, and the long-run growth rate{per} of each "
         "missing species when it is rare. A positive rate means it can invade."
     )
-    caption += " No species can invade those in bold." * bool(closed)
-    caption += f" The {MOST_ROWS} hardest to invade are shown." * (len(attracting) > MOST_ROWS)
+    caption += " No species can invade those in bold." if closed else ""
+    caption += f" The {MOST_ROWS} hardest to invade are shown." if len(attracting) > MOST_ROWS else ""
     return Table(caption, ["Residents", "Settle on", "Growth rate when rare"], rows, closed)
 
 
@@ -135,4 +137,4 @@ def _blow_up(point: Record, names: Mapping[str, str], per: str) -> Folded:
 
 
 def _signed(rate: float | None) -> str:
-    return "+" * bool(rate and rate > 0) + number(rate)
+    return ("+" if rate and rate > 0 else "") + number(rate)

@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from popfit.report.blocks import Block, Bullets, Caution, Cell, Folded, Heading, Plot, Table
-from popfit.report.names import column_labels, species_names, time_label
-from popfit.report.posterior_figures import (
+from popfit.report.figures.posterior import (
     band_figure,
     marginal_figure,
     on_drawing_scale,
     pair_figure,
     rank_figure,
 )
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.report.wording import counted, decimals, interval, listed, number, percent, probability
-from popfit.study.results import Results
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Bullets, Caution, Cell, Folded, Heading, Plot, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.names import column_labels, species_names, time_label
+from popfit.results.saved import Results
+from popfit.wording import counted, decimals, interval, listed, number, percent, probability
 
 order = 50
 

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 
-from popfit.report.blocks import Block, Bullets, Caution, Folded, Plot
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import GREY, Colours, panels, shortened
-from popfit.report.wording import decimals, listed, number
-from popfit.study.results import Results
+from popfit.report.figures.style import GREY, Colours, panels, shortened
+from popfit.report.page.blocks import Block, Bullets, Caution, Folded, Plot
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.results.saved import Results
+from popfit.wording import decimals, listed, number
 
 order = 34
 
@@ -64,7 +64,7 @@ def _plot(model: str, record: dict[str, Any], curves: dict[str, Any], colours: C
         f"The 95% interval is where the curve lies below the dashed line, at {decimals(record['drop'], 2)}. Axes "
         "that span more than a factor of ten are logarithmic."
     )
-    caption += f" The first {MOST_PANELS} of {len(names)} are drawn." * (len(names) > MOST_PANELS)
+    caption += f" The first {MOST_PANELS} of {len(names)} are drawn." if len(names) > MOST_PANELS else ""
     return [Plot(f"profiles-{model}", figure, caption)]
 
 

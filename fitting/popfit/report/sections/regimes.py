@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from popfit.report.blocks import Block, Caution, Cell, Folded, Heading, Table
-from popfit.report.names import species_names
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.wording import interval, listed, number, probability
+from popfit.report.page.blocks import Block, Caution, Cell, Folded, Heading, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.names import species_names
+from popfit.wording import interval, listed, number, probability
 
 if TYPE_CHECKING:
-    from popfit.report.style import Colours
-    from popfit.study.results import Results
+    from popfit.report.figures.style import Colours
+    from popfit.results.saved import Results
 
 order = 64
 

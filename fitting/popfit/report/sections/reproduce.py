@@ -1,9 +1,9 @@
 """What it takes to get these results again."""
 
-from popfit.report.blocks import Block, Code, Folded
-from popfit.report.section import Section
-from popfit.report.style import Colours
-from popfit.study.results import Results
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Code, Folded
+from popfit.report.page.section import Section
+from popfit.results.saved import Results
 
 order = 90
 

@@ -2,12 +2,12 @@
 
 from matplotlib.artist import Artist
 
-from popfit.report.blocks import Plot
-from popfit.report.marks import draw_dots, few_ticks
-from popfit.report.names import species_names, time_label
-from popfit.report.section import Section
-from popfit.report.style import GREY, Colours, legend, panels, shortened, treatment_line
-from popfit.study.results import Results
+from popfit.report.figures.marks import draw_dots, few_ticks
+from popfit.report.figures.style import GREY, Colours, legend, panels, shortened, treatment_line
+from popfit.report.page.blocks import Plot
+from popfit.report.page.section import Section
+from popfit.report.text.names import species_names, time_label
+from popfit.results.saved import Results
 
 order = 40
 

@@ -3,12 +3,12 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from popfit.report.blocks import Block, Cell, Folded, Table
-from popfit.report.names import species_names
-from popfit.report.section import Section, Sentence, Topic, Weight
-from popfit.report.style import Colours
-from popfit.report.wording import MISSING, listed, number
-from popfit.study.results import Results
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Cell, Folded, Table
+from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.names import species_names
+from popfit.results.saved import Results
+from popfit.wording import MISSING, listed, number
 
 order = 72
 
@@ -73,7 +73,7 @@ def _phrase(endings: Sequence[Ending], names: Mapping[str, str]) -> str:
         species = listed((names[state] for state in ending["species"]), most=4)
         if ending["type"] == "unbounded" or not species:
             return "unbounded growth" if ending["type"] == "unbounded" else "extinction of all"
-        alone = " alone" * (len(ending["species"]) == 1 < len(names))
+        alone = " alone" if len(ending["species"]) == 1 < len(names) else ""
         return f"{'a steady state' if ending['type'] == 'equilibrium' else 'fluctuation'} of {species}{alone}"
 
     return " or ".join(map(one, endings))
@@ -100,7 +100,7 @@ def _findings(results: Results, model: str) -> list[Block]:
         rows: list[list[Cell]] = [
             [
                 point["parameter"],
-                _change(point) + " (by simulation)" * (not point["exact"]),
+                _change(point) + ("" if point["exact"] else " (by simulation)"),
                 point["value"],
                 _distance_text(results, model, search, point),
                 what_changes(search["outcome"], point["outcome"], names),
@@ -133,7 +133,7 @@ def _nearest(search: Mapping[str, Any]) -> list[dict[str, Any]]:
 
 def _change(point: Mapping[str, Any]) -> str:
     size = 100 * point["change"]
-    return "+" * (size > 0) + number(size, 2) + "%"
+    return ("+" if size > 0 else "") + number(size, 2) + "%"
 
 
 def _estimate(results: Results, model: str, search: Mapping[str, Any], name: str) -> dict[str, Any]:
@@ -164,7 +164,7 @@ def _sentences(results: Results, model: str) -> list[Sentence]:
     text = f"The nearest tipping point of {model}{where} is {point['parameter']} {_change(point)}: {what}."
     distance = _distance(_estimate(results, model, search, point["parameter"]), point)
     close = distance is not None and distance < WITHIN_ERROR
-    text += " That is within the estimate's uncertainty." * close
+    text += " That is within the estimate's uncertainty." if close else ""
     return [Sentence(Topic.FATE, text, Weight.NOTABLE + 10 * close, model)]
 
 

@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from popfit.report.blocks import Block, Caution, Cell, Table
-from popfit.report.section import Section
-from popfit.report.style import Colours
-from popfit.report.wording import interval, listed
-from popfit.study.results import Results
+from popfit.report.figures.style import Colours
+from popfit.report.page.blocks import Block, Caution, Cell, Table
+from popfit.report.page.section import Section
+from popfit.results.saved import Results
+from popfit.wording import interval, listed
 
 order = 58
 
@@ -79,4 +79,4 @@ def _holds(ends: Ends, value: float) -> bool:
 
 
 def _cell(ends: Ends | None, value: float) -> str | None:
-    return None if ends is None else interval(*ends) + " *" * (not _holds(ends, value))
+    return None if ends is None else interval(*ends) + ("" if _holds(ends, value) else " *")

@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from popfit.long_run.communities import communities, last_start
 from popfit.records import Array
-from popfit.study.communities import communities, last_start
 from popfit.study.stage import Candidate, Output, Run, Stage
 
 STARTS = 100

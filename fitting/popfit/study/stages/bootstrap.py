@@ -11,8 +11,8 @@ from popfit.study.stage import Candidate, Output, Run, Stage
 def resample_model(run: Run, candidate: Candidate) -> Output:
     import pandas as pd
 
-    from popfit.estimate.checks.bootstrap import bootstrap
-    from popfit.estimate.checks.resample import why_not_replicates
+    from popfit.estimate.bootstrap.intervals import bootstrap
+    from popfit.estimate.bootstrap.resample import why_not_replicates
 
     obstacle = why_not_replicates(candidate.likelihood.data)
     count, seed = run.settings.bootstrap, run.settings.seed
@@ -36,8 +36,8 @@ def resample_model(run: Run, candidate: Candidate) -> Output:
 
 def tally_wins(run: Run) -> Output | None:
     """All models meet the same resamples. Parametric ones are simulated from the best model."""
-    from popfit.estimate.checks.bootstrap import count_wins
-    from popfit.estimate.checks.resample import refit_versions
+    from popfit.estimate.bootstrap.intervals import count_wins
+    from popfit.estimate.bootstrap.resample import refit_versions
 
     comparison = run.earlier.get("comparison")
     names = [row.model for row in comparison.rows] if comparison else []

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import ndtri
 
+from popfit.data.series.averages import averages, dots
+from popfit.estimate.checks.trends import missed_trends
 from popfit.records import Array, Mask
-from popfit.study.series import averages, dots
 from popfit.study.stage import Candidate, Output, Run, Stage
-from popfit.study.trends import missed_trends
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -63,11 +63,11 @@ def trace_curves(run: Run, candidate: Candidate) -> Output:
 def _warning(missed: list[dict[str, Any]], columns: dict[str, str]) -> str:
     moves = [
         f"the {'decline' if trend['direction'] == 'fall' else 'rise'} of {columns[trend['quantity']]}"
-        + f" in '{trend['treatment']}'" * bool(trend["treatment"])
+        + (f" in '{trend['treatment']}'" if trend["treatment"] else "")
         + f" from time {trend['start']:g} to {trend['end']:g}"
         for trend in missed[:_MOST_NAMED]
     ]
-    more = f", and {len(missed) - _MOST_NAMED} more" * (len(missed) > _MOST_NAMED)
+    more = f", and {len(missed) - _MOST_NAMED} more" if len(missed) > _MOST_NAMED else ""
     return f"The fitted curves do not reproduce clear moves in the data: {', '.join(moves)}{more}."
 
 

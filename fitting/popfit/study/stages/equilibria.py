@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popfit.long_run.communities import Community, communities, last_start
 from popfit.records import Array, jsonable
-from popfit.study.communities import Community, communities, last_start
 from popfit.study.stage import Candidate, Output, Run, Stage
 
 if TYPE_CHECKING:
     from popfit.dynamics.equilibria.result import Equilibria
-    from popfit.dynamics.fate import Fates
+    from popfit.dynamics.fate.follow import Fates
     from popfit.likelihood.design import Culture
 
 EFFORT = 8  # for so few starts, slow spirals can be followed much further than usual
@@ -59,7 +59,7 @@ def find_equilibria(run: Run, candidate: Candidate) -> Output:
 
 def _margins(candidate: Candidate, found: Mapping[str, Equilibria], x: Array) -> Array:
     """(B, G) the margins of the fit's equilibria in every treatment, at (B, k) `x` very near the fit."""
-    from popfit.dynamics.margins import margins
+    from popfit.dynamics.equilibria.margins import margins
 
     parts = [np.zeros((len(x), 0))]
     for label, each in found.items():
@@ -76,7 +76,7 @@ def _fates(
     candidate: Candidate, community: Community, listed: list[dict[str, Any]], others: tuple[Array, Array]
 ) -> Iterator[dict[str, Any]]:
     """One record for each different end that the community's cultures come to."""
-    from popfit.dynamics.fate import fate
+    from popfit.dynamics.fate.follow import fate
 
     likelihood, x = candidate.likelihood, candidate.fit.x
     starts = np.vstack([last_start(likelihood, x[None], culture) for culture in community.cultures])
@@ -118,7 +118,7 @@ def _doubts(
 
     The points at the `limits` of the intervals can dispute the outcome, but not a level: every level has an error.
     """
-    from popfit.dynamics.fate import fate
+    from popfit.dynamics.fate.follow import fate
 
     likelihood, names, ends = candidate.likelihood, candidate.model.states, []
     if len(points := np.vstack([others, limits])):
@@ -151,8 +151,8 @@ def _doubts(
 
 
 def _end(names: tuple[str, ...], start: Array, fates: Fates, row: int) -> dict[str, Any]:
-    from popfit.dynamics.fate import Fate
-    from popfit.dynamics.outcomes import COLLAPSE
+    from popfit.dynamics.fate.follow import Fate
+    from popfit.dynamics.outcomes.odds import COLLAPSE
 
     kind, present, lowest = Fate(fates.kind[row]), fates.present[row], fates.lowest[row]
     decided = kind in (Fate.EQUILIBRIUM, Fate.FLUCTUATING)

@@ -5,7 +5,7 @@ from popfit.study.stage import Candidate, Output, Run, Stage
 
 
 def project_model(run: Run, candidate: Candidate) -> Output:
-    from popfit.estimate.checks.bootstrap import FEWEST_FOR_LIMITS
+    from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS
 
     posterior, resampled = candidate.earlier.get("posterior"), candidate.earlier.get("bootstrap")
     source, draws, by_replicates = "bootstrap", None, False
@@ -30,14 +30,14 @@ def project_model(run: Run, candidate: Candidate) -> Output:
         {"forecast": found.to_json() | {"source": source}},
         drawing={"times": found.times, "last": found.last, "bands": [vars(band) for band in found.bands]},
         tables={"forecast": found.to_frame()} if found.bands else {},
-        warnings=[warning] * (found.unsolved > 0.01 * found.draws),
+        warnings=[warning] if found.unsolved > 0.01 * found.draws else [],
     )
 
 
 def score_models(run: Run) -> Output:
     import pandas as pd
 
-    from popfit.estimate.checks.forecast import forecast
+    from popfit.estimate.forecast.scores import forecast
 
     fits = [candidate.fit for candidate in run.candidates.values()]
     try:

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popfit.long_run.communities import Community, communities, last_start
 from popfit.parallel import parallel_map
 from popfit.progress import track
 from popfit.records import Array, Mask, jsonable
-from popfit.study.communities import Community, communities, last_start
 from popfit.study.stage import Candidate, Output, Run, Stage
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def outcome_odds(candidate: Candidate, draws: Array) -> dict[str, Any]:
     """The keys draws, equilibria and fates of the record, from (S, k) draws, which are thinned if need be."""
     from popfit.dynamics.equilibria.batch import classify
     from popfit.dynamics.equilibria.system import MOST_FACES
-    from popfit.dynamics.outcomes import odds
+    from popfit.dynamics.outcomes.odds import odds
 
     model, system = candidate.model, _system(candidate)
     faces = MOST_FACES if system.faces is None else max(len(system.faces), 1)
@@ -78,7 +78,7 @@ def _system(candidate: Candidate) -> System:
 
 def _by_fitted_fate(candidate: Candidate, community: Community) -> list[Community]:
     """Cultures whose own starts send them different ways. Pooled, their shares would pass for uncertainty."""
-    from popfit.dynamics.fate import fate
+    from popfit.dynamics.fate.follow import fate
 
     if len(community.cultures) == 1:
         return [community]
@@ -95,7 +95,7 @@ def _fate_odds(
     candidate: Candidate, community: Community, draws: Array, values: Array, found: Classified
 ) -> dict[str, Any]:
     """Cultures with starts of their own take turns, so the odds are those of one picked at random."""
-    from popfit.dynamics.outcomes import fate_odds
+    from popfit.dynamics.outcomes.odds import fate_odds
 
     model, cultures = candidate.model, community.cultures[: len(draws)]
     starts = np.empty((len(draws), len(model.states)))
@@ -124,7 +124,7 @@ def _fate_odds(
 
 
 def _follow(task: tuple[Model, Array, Array, Classified, float]) -> tuple[np.ndarray, Mask, Mask]:
-    from popfit.dynamics.fate import fate
+    from popfit.dynamics.fate.follow import fate
 
     model, starts, values, found, time = task
     fates = fate(model, starts, values, equilibria=found, effort=EFFORT, t0=time)

@@ -10,7 +10,7 @@ from popfit.study.stage import Candidate, Output, Run, Stage
 def profile_model(run: Run, candidate: Candidate) -> Output:
     import pandas as pd
 
-    from popfit.estimate.checks.profile import profile
+    from popfit.estimate.profile.intervals import profile
 
     try:
         found = profile(candidate.fit, derived=candidate.derived)

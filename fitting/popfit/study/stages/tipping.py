@@ -10,12 +10,12 @@ from popfit.study.stage import Candidate, Output, Run, Stage
 if TYPE_CHECKING:
     import pandas as pd
 
-    from popfit.dynamics.tipping import Tipping
+    from popfit.dynamics.outcomes.tipping import Tipping
 
 
 def find_tipping_points(run: Run, candidate: Candidate) -> Output | None:
     from popfit.dynamics.equilibria.system import system_at
-    from popfit.dynamics.tipping import FARTHEST, tipping_points
+    from popfit.dynamics.outcomes.tipping import FARTHEST, tipping_points
 
     found = {
         label: tipping_points(candidate.model, values)
@@ -35,7 +35,7 @@ def find_tipping_points(run: Run, candidate: Candidate) -> Output | None:
 def _table(found: dict[str, Tipping]) -> pd.DataFrame:
     import pandas as pd
 
-    from popfit.dynamics.endings import outcome_label
+    from popfit.dynamics.outcomes.attractor_sets import outcome_label
 
     return pd.DataFrame(
         ({"treatment": label} if label else {}) | jsonable(point) | {"outcome": outcome_label(point.outcome)}

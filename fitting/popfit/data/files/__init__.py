@@ -1,0 +1,1 @@
+"""Opening text files, workbooks and DataFrames as tables."""

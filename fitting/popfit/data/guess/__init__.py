@@ -1,0 +1,1 @@
+"""Guessing which columns hold what."""

@@ -1,0 +1,1 @@
+"""Which rows and columns make up each series of counts."""

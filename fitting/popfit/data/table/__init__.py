@@ -1,0 +1,1 @@
+"""A table's cells, and reading them as numbers and labels."""

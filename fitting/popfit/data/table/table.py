@@ -1,0 +1,168 @@
+"""A table whose header has been found and whose cells have not yet been interpreted."""
+
+import re
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from itertools import count
+
+import numpy as np
+
+from popfit.data.summary import SkippedRows, named_rows
+from popfit.data.table.cells import RawCell, loose, quoted, tidy, without_unit
+from popfit.errors import InputError, unknown
+
+
+@dataclass
+class Notes:
+    """What the user will be told about the reading, gathered as it goes.
+
+    `breaks` are the numbers of the rows below the header that repeat it or hold a comment.
+    """
+
+    guesses: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    skipped: list[SkippedRows] = field(default_factory=list)
+    breaks: list[int] = field(default_factory=list)
+
+    def skip(self, rows: np.ndarray | Sequence[int], reason: str) -> None:
+        if len(rows):
+            self.skipped.append(SkippedRows(reason, len(rows), tuple(int(row) for row in rows[:10])))
+
+    def check_match(self, name: str, found: str) -> None:
+        """Brackets that the file lacks may hold a unit, but also a stage or a sex that was never counted."""
+        if _lacks_brackets(name, found):
+            self.warnings.append(
+                f"{quoted(name)} is not in the file, so {quoted(found)} was read. If that is the one meant, "
+                "name it without the brackets."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """`raw` (n,) holds the cells. Each distinct one is interpreted once: row i holds `cells[codes[i]]`."""
+
+    source: str
+    header: str
+    rows: np.ndarray
+    raw: np.ndarray
+
+    @cached_property
+    def _distinct(self) -> tuple[np.ndarray, list[RawCell]]:
+        index: dict[RawCell, int] = defaultdict(count().__next__)
+        return np.fromiter(map(index.__getitem__, self.raw), np.int64, len(self.raw)), list(index)
+
+    @property
+    def codes(self) -> np.ndarray:
+        return self._distinct[0]
+
+    @property
+    def cells(self) -> list[RawCell]:
+        return self._distinct[1]
+
+    def where(self, test: Callable[[RawCell], object]) -> np.ndarray:
+        """Whether each row's cell passes `test`."""
+        return np.array([bool(test(cell)) for cell in self.cells], dtype=bool)[self.codes]
+
+    def at(self, chosen: np.ndarray) -> "Column":
+        return replace(self, rows=self.rows[chosen], raw=self.raw[chosen])
+
+    def example(self, mask: np.ndarray) -> str:
+        """The first cell under `mask`, with its row."""
+        first = int(np.argmax(mask))
+        return f"{quoted(self.raw[first])} (row {self.rows[first]})"
+
+    def refuse(self, mask: np.ndarray, problem: str, remedy: str) -> None:
+        """Raise if `mask` marks any row. `problem` continues a sentence that begins with the first cell."""
+        if not mask.any():
+            return
+        first, *others = self.rows[mask].tolist()
+        cell = self.raw[np.argmax(mask)]
+        also = f" (likewise {named_rows(others)})" if others else ""
+        raise InputError(
+            f"{self.source}, row {first}, column {quoted(self.header)}: "
+            f"{quoted(cell) if tidy(cell) else 'the empty cell'} {problem}{also}. {remedy}"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class RawTable:
+    """`cells` has an (n,) array for each header; `rows` (n,) are their numbers in the file.
+
+    `delimiter` is None for a workbook or a DataFrame. `simulated` is what a comment above the header says.
+    `left_out` holds the rows that `where` and `skip_rows` removed.
+    """
+
+    source: str
+    headers: tuple[str, ...]
+    cells: tuple[np.ndarray, ...]
+    rows: np.ndarray
+    notes: Notes
+    delimiter: str | None = None
+    simulated: bool = False
+    left_out: "RawTable | None" = None
+
+    @cached_property
+    def names(self) -> list[str]:
+        return [header for header in self.headers if header]
+
+    def position(self, name: str) -> int:
+        found = matches(name, self.headers)
+        if not found:
+            raise unknown("column", name, self.names, self.source)
+        if len(found) > 1:
+            rivals = " and ".join(f"{quoted(self.headers[i])} (column {i + 1})" for i in found[:4])
+            raise InputError(
+                f"{self.source}: {quoted(name)} could be {rivals}. Give the header as the file has it or, where two "
+                "are the same, rename one in the file."
+            )
+        self.notes.check_match(name, self.headers[found[0]])
+        return found[0]
+
+    def column(self, name: str) -> Column:
+        return self.column_at(self.position(name))
+
+    def column_at(self, position: int) -> Column:
+        return self._columns[position]
+
+    @cached_property
+    def _columns(self) -> list[Column]:
+        named = zip(self.headers, self.cells, strict=True)
+        return [Column(self.source, header, self.rows, cells) for header, cells in named]
+
+    def at(self, chosen: np.ndarray | slice) -> "RawTable":
+        return replace(self, cells=tuple(cells[chosen] for cells in self.cells), rows=self.rows[chosen])
+
+    def without(self, mask: np.ndarray, reason: str) -> "RawTable":
+        """Leave rows out, and say so."""
+        self.notes.skip(self.rows[mask], reason)
+        return self.at(~mask) if mask.any() else self
+
+
+def _bare(text: str) -> str:
+    """R and pandas write Egg.ratio or egg_ratio for "egg ratio"; 1.5 and 15 must stay apart."""
+    return re.sub(r"(?<=[^\W\d])[._-]+(?=\w)", "", loose(text))
+
+
+def _lacks_brackets(name: str, other: str) -> bool:
+    return _bare(name) != _bare(other) == _bare(without_unit(tidy(name)))
+
+
+def matches(name: str, names: Sequence[str]) -> list[int]:
+    """Positions of `name` among `names`, under the strictest comparison that finds any."""
+    name = tidy(name)
+    comparisons: list[Callable[[str], bool]] = [
+        lambda other: other == name,
+        lambda other: without_unit(other) == name,
+        lambda other: loose(other) == loose(name),
+        lambda other: _bare(name) in (_bare(other), _bare(without_unit(other))),
+    ]
+    for same in comparisons:
+        if found := [position for position, other in enumerate(names) if other and same(other)]:
+            return found
+    stem = _bare(without_unit(name))
+    if not any(other and _bare(other) == stem for other in names):
+        return []
+    # 'Daphnia (juvenile)' is no nearer to 'Daphnia' than to 'Daphnia (juv)', so both are found.
+    return [position for position, other in enumerate(names) if _bare(without_unit(other)) == stem]

@@ -1,0 +1,1 @@
+"""Dates, clock times and units, as model time."""

@@ -1,0 +1,334 @@
+"""Turn a column of numbers or dates into model time."""
+
+import re
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from popfit.data.options import DataOptions
+from popfit.data.summary import listed
+from popfit.data.table.cells import RawCell, as_cell, loose, quoted, tidy
+from popfit.data.table.labels import Labels
+from popfit.data.table.numerals import NumberReader, are_numbers, number_in
+from popfit.data.table.table import Column, RawTable, matches
+from popfit.data.time.dates import (
+    clock_seconds,
+    holds_dates,
+    is_clock,
+    punctuated,
+    read_clock,
+    read_date,
+    read_dates,
+    read_dates_like,
+    refuse_dates_as_numbers,
+    shown,
+)
+from popfit.data.time.left_out import holds_counts, replicate_codes
+from popfit.data.time.units import DAY, SECONDS, unit_in_header, unit_named
+from popfit.errors import InputError, unknown
+
+_WITH_UNIT = re.compile(r"([^\W\d_]*)[ _]?([-+]?[\d.,]+) ?([^\W\d_]*)")
+_DURATION = re.compile(r"(\d{1,7}):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Times:
+    values: np.ndarray
+    t0: float
+    unit: str | None
+
+
+@dataclass(frozen=True)
+class _Recorded:
+    """Times (n,) as the file has them; dates are in seconds."""
+
+    values: np.ndarray
+    unit: str | None
+    dated: bool
+
+
+def read_times(
+    table: RawTable,
+    column: Column,
+    options: DataOptions,
+    numbers: NumberReader,
+    replicates: Labels,
+    observed: np.ndarray,
+) -> Times:
+    """Only the `observed` rows (n,) decide where time starts, so that an empty row equals an absent one."""
+    recorded = _recorded(table, column, options, numbers)
+    unit, multiplier, divisor = _conversion(table, column, recorded, options)
+    given_t0 = None if options.t0 is None else as_cell(options.t0)
+    dated_t0 = isinstance(given_t0, str) and not np.isfinite(number_in(given_t0, "."))
+    start = options.t0 if dated_t0 and options.start is None else options.start
+    if start is None and multiplier != divisor and _are_calendar_years(recorded):
+        start = "shared"
+    origin = _origin(table, recorded, start, options, numbers, replicates, observed)
+    values = (recorded.values - origin) * multiplier / divisor
+    if recorded.dated:
+        since = shown(origin[0]) if np.ptp(origin) == 0 else "each replicate's start"
+        table.notes.guesses.append(f"Dates were converted to {unit}s since {since}.")
+    first = float(values[observed].min())
+    if given_t0 is None:
+        # A stated start is when the populations were set going, whether or not they were counted then.
+        stated = start is not None and start not in ("each", "shared")
+        t0 = 0.0 if stated else first
+    elif not dated_t0:
+        t0 = number_in(tidy(given_t0), ".")
+    elif recorded.dated and np.ptp(origin) == 0:
+        t0 = float((read_date(given_t0, options.dates, "t0") - origin[0]) * multiplier / divisor)
+    else:
+        raise InputError(f"{table.source}: t0 = {quoted(given_t0)} does not suit these times. Give a number.")
+    column.refuse(
+        observed & (values < t0),
+        f"is before the start of the experiment (time {first:g}, against t0 = {t0:g})",
+        "Make `t0` or `start` earlier, or leave the early rows out with `where`.",
+    )
+    column.refuse(~np.isfinite(values), "is too large a time", "Correct the cell.")
+    return Times(values + 0.0, t0, unit)
+
+
+def _are_calendar_years(recorded: _Recorded) -> bool:
+    return recorded.unit == "year" and bool(((recorded.values > 1500) & (recorded.values < 2200)).all())
+
+
+def _as_dates(column: Column, options: DataOptions) -> Column:
+    as_written = options.dates is None or options.recorded_in is not None or holds_dates(column)
+    return column if as_written else punctuated(column, options.dates)
+
+
+def _recorded(table: RawTable, column: Column, options: DataOptions, numbers: NumberReader) -> _Recorded:
+    clock = None if options.clock is None else table.column(options.clock)
+    dates = _as_dates(column, options)
+    if options.dates == "excel" or holds_dates(dates):
+        seconds = read_dates(dates, options.dates, table.notes)
+        if clock is not None:
+            column.refuse(seconds % DAY != 0, "already has a time of day", "Do without `clock`.")
+            seconds = seconds + read_clock(clock)
+        return _Recorded(seconds, "second", dated=True)
+    if options.recorded_in is None:
+        refuse_dates_as_numbers(column, unit_in_header(column.header))
+    values, unit = _elapsed(column, numbers)
+    if options.recorded_in is not None:
+        unit = unit_named(options.recorded_in)
+        if unit is None:
+            raise unknown("unit", options.recorded_in, SECONDS, "`recorded_in`")
+    if clock is None:
+        return _Recorded(values, unit, dated=False)
+    if unit != "day":
+        raise InputError(
+            f"{table.source}: `clock` needs dates or days in column {quoted(column.header)}. "
+            'If they are days, set recorded_in = "day".'
+        )
+    return _Recorded(values + read_clock(clock) / DAY, unit, dated=False)
+
+
+def _elapsed(column: Column, numbers: NumberReader) -> tuple[np.ndarray, str | None]:
+    """Plain numbers, the likes of 'Day 3' and '12 h', or durations such as 36:30:00; and their unit."""
+    unit, first = unit_in_header(column.header), tidy(column.cells[0])
+    if _DURATION.fullmatch(first) or is_clock(first):
+        spans = [_DURATION.fullmatch(tidy(cell)) for cell in column.cells]
+        hours = np.array([_hours(span) if span else np.nan for span in spans])
+        # Within 24 hours they may be times of day, which start again at midnight; 36:30 may be minutes.
+        if not (hours.max() >= 24 and (unit == "hour" or first.count(":") == 2)):
+            column.refuse(
+                column.codes == 0,
+                "is a time of day, not a time since the start",
+                "Name the column of dates as `time` and this one as `clock`, or give the times as numbers.",
+            )
+        return hours[column.codes], "hour"
+    if (match := _WITH_UNIT.fullmatch(first)) and (in_cells := unit_named(match[1] + match[3])):
+
+        def bare(cell: RawCell) -> RawCell:
+            found = _WITH_UNIT.fullmatch(tidy(cell))
+            return found[2] if found and unit_named(found[1] + found[3]) == in_cells else cell
+
+        column, unit = (
+            replace(column, raw=np.array(list(map(bare, column.cells)), object)[column.codes]),
+            in_cells,
+        )
+    column.refuse(
+        ~are_numbers(column),
+        "is not a time",
+        "Give numbers, or dates such as 2024-01-31, or leave the row out with `skip_rows`.",
+    )
+    return numbers.read([column])[0], unit
+
+
+def _conversion(
+    table: RawTable, column: Column, recorded: _Recorded, options: DataOptions
+) -> tuple[str | None, float, float]:
+    """The unit of the result, and what to multiply and then divide by (14 days is exactly 2 weeks)."""
+    wanted = options.time_unit or ("day" if recorded.dated else recorded.unit)
+    unit = unit_named(wanted) if wanted else None
+    if recorded.unit is None or unit == recorded.unit:
+        if recorded.unit is None and unit is not None:
+            table.notes.guesses.append(
+                f"Times were taken to be in {unit}s (`time_unit`). If they are not, set `recorded_in`."
+            )
+        return unit or wanted, 1.0, 1.0
+    if unit is None:
+        if recorded.dated or options.recorded_in:
+            raise InputError(
+                f"{table.source}: times cannot be converted to the unit {quoted(wanted or '')}. "
+                f"Set `time_unit` to one of: {', '.join(SECONDS)}."
+            )
+        table.notes.guesses.append(f"Times were left in {recorded.unit}s; `time_unit` is {wanted!r}.")
+        return recorded.unit, 1.0, 1.0
+    if not recorded.dated:
+        said = table.notes.guesses if options.recorded_in else table.notes.warnings
+        said.append(
+            f"Times in {quoted(column.header)} were converted from {recorded.unit}s to {unit}s "
+            f"(`time_unit`). Rates are per {unit}, and `t0` and the times of events must be in {unit}s."
+        )
+    return unit, SECONDS[recorded.unit], SECONDS[unit]
+
+
+def _origin(
+    table: RawTable,
+    recorded: _Recorded,
+    start: object,
+    options: DataOptions,
+    numbers: NumberReader,
+    replicates: Labels,
+    observed: np.ndarray,
+) -> np.ndarray:
+    """The recorded time (n,) that becomes time zero in each row."""
+    values = recorded.values
+
+    def moment(value: object) -> float:
+        if recorded.dated:
+            return read_date(as_cell(value), options.dates, "start")
+        if np.isfinite(number := number_in(tidy(as_cell(value)), ".")):
+            return number
+        raise InputError(
+            f"{table.source}: the times are numbers, so {quoted(as_cell(value))} cannot be their start. "
+            'Give `t0` as a number, and `start` as a number, a column, "each" or "shared".'
+        )
+
+    firsts = np.full(len(replicates.names), np.inf)
+    np.minimum.at(firsts, replicates.codes[observed], values[observed])
+    if start is None and not recorded.dated:
+        return np.zeros_like(values)
+    if start is None:
+        _check_common_start(table, values[observed], replicates.at(observed))
+    if start in (None, "shared", "each") and table.left_out is not None:
+        each = start == "each"
+        firsts = _with_left_out(table, table.left_out, recorded, firsts, options, replicates, each)
+    if start is None or start == "shared":
+        return np.full_like(values, firsts.min())
+    if start == "each":
+        return np.where(np.isfinite(firsts), firsts, firsts.min())[replicates.codes]
+    if isinstance(start, dict):
+        by_label = {loose(label): moment(value) for label, value in start.items()}
+        if absent := [quoted(name) for name in replicates.names if loose(name) not in by_label]:
+            raise InputError(f"{table.source}: `start` has nothing for replicate {listed(absent)}. Add it.")
+        return np.array([by_label[loose(name)] for name in replicates.names])[replicates.codes]
+    if isinstance(start, str) and matches(start, table.headers):
+        return _start_column(table, table.column(start), recorded, options, numbers, replicates)
+    if isinstance(start, str) and not re.search(r"\d", start):
+        raise unknown("start", start, ["each", "shared", *table.names], table.source)
+    return np.full_like(values, moment(start))
+
+
+def _with_left_out(
+    table: RawTable,
+    left_out: RawTable,
+    recorded: _Recorded,
+    firsts: np.ndarray,
+    options: DataOptions,
+    replicates: Labels,
+    each: bool,
+) -> np.ndarray:
+    """Each replicate's first time, as if no row were left out: choosing rows must not move the events."""
+    values = _left_out_times(table, left_out, recorded, options)
+    if each:
+        codes = replicate_codes(left_out, table, replicates, options)
+        earlier = (codes >= 0) & np.isfinite(firsts)[codes] & (values < firsts[codes])
+    else:
+        codes, earlier = np.zeros(len(values), dtype=np.int64), values < firsts.min()
+    if earlier.any():
+        earlier[earlier] = holds_counts(left_out.at(earlier), options)
+    if not earlier.any():
+        return firsts
+    example = left_out.column(options.time or "").example(earlier & (values == values[earlier].min()))
+    table.notes.warnings.append(
+        f"Time zero is {'a replicate' if each else 'the file'}'s first count, {example}, although that row "
+        "was left out; `t0` and the times of events count from it. To confirm or change that, give `start` "
+        f"as {'a column or a table' if each else 'a date' if recorded.dated else 'a number'}."
+    )
+    firsts = firsts.copy()
+    np.minimum.at(firsts, codes[earlier], values[earlier])
+    return firsts
+
+
+def _left_out_times(
+    table: RawTable, left_out: RawTable, recorded: _Recorded, options: DataOptions
+) -> np.ndarray:
+    """Times (m,) like those `recorded`. A row may have been left out for being unreadable: it gets NaN."""
+    kept, column = (part.column(options.time or "") for part in (table, left_out))
+    clock = 0.0 if options.clock is None else np.nan_to_num(clock_seconds(left_out.column(options.clock)))
+    if recorded.dated:
+        column = column if holds_dates(kept) else punctuated(column, options.dates)
+        return read_dates_like(column, _as_dates(kept, options), options.dates) + clock
+    return np.array([_number_or_nan(cell) for cell in column.cells])[column.codes] + clock / DAY
+
+
+def _number_or_nan(cell: RawCell) -> float:
+    if span := _DURATION.fullmatch(tidy(cell)):
+        return _hours(span)
+    found = _WITH_UNIT.fullmatch(tidy(cell))
+    if found is None or (found[1] + found[3] and not unit_named(found[1] + found[3])):
+        return np.nan
+    return number if np.isfinite(number := min(number_in(found[2], mark) for mark in ".,")) else np.nan
+
+
+def _hours(span: re.Match[str]) -> float:
+    return int(span[1]) + int(span[2]) / 60 + float(span[3] or 0) / 3600
+
+
+def _start_column(
+    table: RawTable,
+    column: Column,
+    recorded: _Recorded,
+    options: DataOptions,
+    numbers: NumberReader,
+    replicates: Labels,
+) -> np.ndarray:
+    starts = (
+        read_dates(_as_dates(column, options), options.dates, table.notes)
+        if recorded.dated
+        else _elapsed(column, numbers)[0]
+    )
+    one_each = np.empty(len(replicates.names))
+    one_each[replicates.codes[::-1]] = starts[::-1]
+    column.refuse(
+        starts != one_each[replicates.codes],
+        "differs from the start given earlier for the same replicate",
+        "Correct it, or name the column that tells these rows apart as `replicate`.",
+    )
+    return starts
+
+
+def _check_common_start(table: RawTable, seconds: np.ndarray, replicates: Labels) -> None:
+    """A replicate first counted later than the others was either set up later or merely missed."""
+    order = np.lexsort((seconds, replicates.codes))
+    seconds, codes = seconds[order], replicates.codes[order]
+    begins = np.flatnonzero(np.diff(codes, prepend=-1))
+    firsts, lasts = seconds[begins], seconds[np.append(begins[1:], len(codes)) - 1]
+    steps = np.diff(seconds)[np.diff(codes) == 0]
+    if not steps.any():
+        return
+    slack = np.median(steps[steps > 0]) / 2
+    late = firsts - firsts.min() >= slack
+    if not late.any():
+        return
+    example = int(np.argmax(firsts))
+    finding = (
+        f"the first counts are from {shown(firsts.min())}, but replicate "
+        f"{quoted(replicates.names[example])} begins on {shown(firsts[example])}"
+    )
+    remedy = 'Set start = "each" if each was set up on the day of its first count, or start = "shared"'
+    if (lasts[late] - lasts[~late].max() >= slack).any():
+        raise InputError(f"{table.source}: {finding}. {remedy} if all were set up together.")
+    table.notes.warnings.append(f"All replicates were given one start: {finding}. {remedy} to confirm.")

@@ -1,0 +1,1 @@
+"""The outcome of a parameter set: all the fates that it allows."""

@@ -1,0 +1,213 @@
+"""The set of attractors at each of many parameter sets: coarser than `attractors`, and far cheaper.
+
+Stable equilibria come from the classifier. Cycles and chaos are found by following a few starts, and are
+not told apart.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import NDArray
+
+from popfit.dynamics.equilibria.batch import Classified, classify
+from popfit.dynamics.fate.follow import Fate, fate
+from popfit.dynamics.fate.probes import INOCULUM, TRACE, beside_foci, names_present, scattered, usual_sizes
+from popfit.model.model import Model
+from popfit.records import Array, Indices, Mask
+
+STRIDES = (8, 8, 8, 4, 4, 2, 2, 1, 1, 1, 1)
+"""Grid cells by which a fluctuation is carried in successive passes."""
+PATIENCE = 4
+
+
+@dataclass(frozen=True, order=True)
+class Ending:
+    """One way for the community to end up: equilibrium, fluctuating, unbounded or undetermined."""
+
+    type: str
+    species: tuple[str, ...]
+
+    def __str__(self) -> str:
+        if self.type in ("unbounded", "undetermined"):
+            return "unbounded growth" if self.type == "unbounded" else self.type
+        if not self.species:
+            return "all extinct"
+        return f"{' + '.join(self.species)} {'steady' if self.type == 'equilibrium' else self.type}"
+
+
+Outcome = tuple[Ending, ...]
+"""Every ending at one parameter set. With more than one, the start decides."""
+
+UNDETERMINED = Ending("undetermined", ())
+
+
+def outcome_label(outcome: Outcome) -> str:
+    counts = {ending: outcome.count(ending) for ending in outcome}
+    return ", or ".join(f"{e}" if count == 1 else f"{e} at {count} levels" for e, count in counts.items())
+
+
+@dataclass(frozen=True)
+class Endings:
+    """R endings, each of one parameter set."""
+
+    owner: Indices  # (R,) its parameter set
+    kind: NDArray[np.int8]  # (R,) values of Fate
+    present: Mask  # (R, n)
+    state: Array  # (R, n) a point on it
+
+    def select(self, rows: Mask | Indices) -> Endings:
+        return Endings(*(getattr(self, field.name)[rows] for field in fields(self)))
+
+    def owned_by(self, owner: Indices) -> Endings:
+        return Endings(owner, self.kind, self.present, self.state)
+
+    def copied(self, sources: Indices, targets: Indices) -> Endings:
+        """The endings of each set in `sources`, given to the set at the same place in `targets`."""
+        order = np.argsort(self.owner, kind="stable")
+        first, last = (np.searchsorted(self.owner[order], sources, side) for side in ("left", "right"))
+        place = np.repeat(np.arange(len(sources)), last - first)
+        rows = order[first[place] + np.arange(len(place)) - np.searchsorted(place, place)]
+        return self.select(rows).owned_by(targets[place])
+
+    def distinct(self) -> Endings:
+        """One ending of each kind and species for each set, in order of the sets."""
+        return self.select(
+            np.unique(np.column_stack([self.owner, self.keys()]), axis=0, return_index=True)[1]
+        )
+
+    def keys(self) -> NDArray[np.int64]:
+        """(R,) equal for endings of one kind with the same species."""
+        return 4 * face_codes(self.present) + self.kind
+
+
+def face_codes(present: Mask) -> NDArray[np.int64]:
+    """(...,) one number for each (..., n) combination of species."""
+    return present @ (1 << (np.arange(present.shape[-1], dtype=np.int64) % 60))
+
+
+def joined(parts: Iterable[Endings]) -> Endings:
+    listed = list(parts)
+    return Endings(*(np.concatenate([getattr(p, field.name) for p in listed]) for field in fields(Endings)))
+
+
+def steady(known: Classified) -> Endings:
+    """The stable equilibria."""
+    owner, slot = np.nonzero(known.stable)
+    states = known.states[owner, slot]
+    return Endings(owner, np.full(len(owner), Fate.EQUILIBRIUM, np.int8), states > 0, states)
+
+
+def simulated(
+    model: Model,
+    sets: Array,
+    known: Classified,
+    *,
+    extra_starts: int,
+    effort: float,
+    hints: Endings | None = None,
+) -> Endings:
+    """The endings of (B, m) `sets` other than their stable equilibria. `hints` come from similar sets."""
+    probes = [beside_foci(known), scattered(known, extra_starts)]
+    if hints is not None:
+        probes.append((hints.owner, _reseeded(hints, known)))
+    owner, starts = (np.concatenate(column) for column in zip(*probes, strict=True))
+    found = _followed(model, sets, known, owner, starts, effort)
+    if hints is not None:
+        # A weakly attracting cycle is slow to show itself, and must not pass for the approach to a point.
+        slow = (found.kind == Fate.UNDETERMINED) & np.isin(found.owner, hints.owner)
+        slow &= known.stable[found.owner].any(axis=1)
+        again = found.select(slow).distinct()
+        longer = _followed(model, sets, known, again.owner, _reseeded(again, known), PATIENCE * effort)
+        found = joined([found.select(~slow), longer])
+    return found.distinct()
+
+
+def _followed(
+    model: Model, sets: Array, known: Classified, owner: Indices, starts: Array, effort: float
+) -> Endings:
+    fates = fate(model, starts, sets[owner], equilibria=known.select(owner), effort=effort)
+    listed = (fates.equilibrium >= 0) & known.stable[owner, fates.equilibrium]
+    present = fates.present & (fates.kind != Fate.UNBOUNDED)[:, None]
+    return Endings(owner, fates.kind, present, fates.state).select(~listed)
+
+
+def carried_on(model: Model, sets: Array, found: Endings, shape: tuple[int, ...], effort: float) -> Endings:
+    """The simulated endings `found` on a grid of `shape`, with each fluctuation followed into other cells.
+
+    A cycle that surrounds a stable equilibrium is reached from few starts. Started from its neighbour's
+    cycle, a cell shows whether it has one too, and the region gets its true edge rather than speckles.
+    """
+    tried: set[tuple[int, int, int]] = set()
+    for stride in STRIDES:
+        moving = found.select(found.kind == Fate.FLUCTUATING)
+        keys, (source, target) = moving.keys(), _neighbours(moving.owner, shape, stride)
+        has = set(zip(moving.owner.tolist(), keys.tolist(), strict=True))
+        wanted = {
+            (cell, key, stride): row
+            for cell, key, row in zip(target.tolist(), keys[source].tolist(), source.tolist(), strict=True)
+            if (cell, key) not in has and (cell, key, stride) not in tried
+        }
+        if not wanted:
+            continue
+        tried.update(wanted)
+        cells = np.array([cell for cell, *_ in wanted])
+        hints = moving.select(np.array([*wanted.values()])).owned_by(np.arange(len(cells)))
+        known = classify(model, sets[cells])
+        new = _followed(model, sets[cells], known, hints.owner, _reseeded(hints, known), effort)
+        new = new.select(new.kind == Fate.FLUCTUATING)
+        found = joined([found, new.owned_by(cells[new.owner])]).distinct()
+    return found
+
+
+def outcomes(model: Model, found: Endings, count: int) -> tuple[list[Outcome], Indices]:
+    """The distinct outcomes, and which of them each of the `count` parameter sets has."""
+    keys = found.keys()
+    order = np.lexsort((keys, found.owner))
+    owner = found.owner[order]
+    place = np.arange(len(owner)) - np.searchsorted(owner, owner)
+    table = np.full((count, int(place.max(initial=0)) + 1), -1)
+    table[owner, place] = keys[order]
+    rows, index = np.unique(table, axis=0, return_inverse=True)
+    named = {
+        key: Ending(Fate(found.kind[row]).name.lower(), names_present(model, found.present[row]))
+        for key, row in zip(*np.unique(keys, return_index=True), strict=True)
+    }
+    each = [_tidied([named[key] for key in row if key >= 0]) for row in rows]
+    distinct = list(dict.fromkeys(each))
+    return distinct, np.array([distinct.index(outcome) for outcome in each])[index.ravel()]
+
+
+def _tidied(found: list[Ending]) -> Outcome:
+    """Beside a bifurcation a start may run out of time on its way to an ending that is listed already.
+
+    It is taken to be doing so if that ending has its species, or all but one. Any other makes the outcome
+    say "undetermined".
+    """
+    settled = [ending for ending in found if ending.type != "undetermined"]
+    unexplained = not settled or any(
+        not any(set(e.species) <= set(s.species) and len(s.species) <= len(e.species) + 1 for e in settled)
+        for s in found
+        if s.type == "undetermined"
+    )
+    settled.sort(key=lambda ending: (-len(ending.species), ending.species, ending.type))
+    return (*settled, UNDETERMINED) if unexplained else tuple(settled)
+
+
+def _reseeded(hints: Endings, known: Classified) -> Array:
+    """(R, n) starts in which every species is present, even one that had underflowed."""
+    return np.where(
+        hints.present,
+        np.where(hints.state > 0, hints.state, TRACE),
+        INOCULUM * usual_sizes(known)[hints.owner],
+    )
+
+
+def _neighbours(cells: Indices, shape: tuple[int, ...], stride: int) -> tuple[Indices, Indices]:
+    """Pairs of a position in `cells` and a cell `stride` away from it along an axis."""
+    steps = stride * np.vstack([np.eye(len(shape), dtype=int), -np.eye(len(shape), dtype=int)])
+    places = np.column_stack(np.unravel_index(cells, shape))[:, None] + steps
+    source, step = np.nonzero(((places >= 0) & (places < shape)).all(axis=2))
+    return source, np.ravel_multi_index(tuple(places[source, step].T), shape)

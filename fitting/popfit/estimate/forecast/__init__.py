@@ -1,0 +1,1 @@
+"""Scores on counts that a model was not fitted to."""

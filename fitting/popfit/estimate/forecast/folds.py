@@ -1,0 +1,173 @@
+"""Splitting the data for out-of-sample scores, and refitting in ignorance of the rows held out."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfit.data.dataset import Dataset
+from popfit.errors import InputError
+from popfit.estimate.bootstrap.resample import replicates_by_treatment
+from popfit.estimate.refits import best_refits, enough_accuracy
+from popfit.estimate.search.multistart import SAME_OPTIMUM, search
+from popfit.likelihood.likelihood import Likelihood
+from popfit.records import Array, Mask
+
+MOST_ORIGINS = 4
+FEWEST_TIMES = 4  # to fit to
+MOST_REPLICATES = 200  # left out in turn
+_GROUPS = 4
+_WARM_STARTS = 3
+_MOST_VALUES = 1_000_000  # in versions of the data held at once
+
+
+@dataclass(frozen=True)
+class Fold:
+    label: str | float  # the replicate left out, or the last time fitted
+    train: Mask  # (n,)
+    test: Mask
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """For a fold's test rows, from a fit to its training rows. NaN where the refit or its solve failed."""
+
+    value: Array
+    log_density: Array  # of what was then observed
+    tail: Array  # the probability, under the fitted noise, of a value as far out on that side
+
+
+def rolling_origins(data: Dataset, parameters: int) -> list[list[Fold]]:
+    """The later half of the times in up to four blocks, each forecast from all that came before it."""
+    times, counts = np.unique(data.time, return_counts=True)
+    enough = int(np.searchsorted(np.cumsum(counts), parameters + 2)) + 1
+    first, folds = max((len(times) + 1) // 2, FEWEST_TIMES, enough), []
+    for block in np.array_split(np.arange(first, len(times)), MOST_ORIGINS):
+        if len(block):
+            train = data.time < times[block[0]]
+            test = _seen(data, train) & ~train & (data.time <= times[block[-1]])
+            folds += [[Fold(float(times[block[0] - 1]), train, test)]] if test.any() else []
+    if not folds:
+        raise InputError(
+            f"No forecasts from earlier to later times: {len(data):,} observations at {len(times)} times leave "
+            f"none to hold back after fitting {parameters} parameters to at least {FEWEST_TIMES} times. Add later "
+            "counts, or fix some parameters."
+        )
+    return folds
+
+
+def replicates_left_out(data: Dataset, parameters: int) -> list[list[Fold]]:
+    """Each replicate, predicted from the others. Those in one list share a search that sees none of them."""
+    treatments = [own for own in replicates_by_treatment(data) if len(own) > 1]
+    if not treatments:
+        have = "no treatment has two replicates" if data.has_replicates else "these data have no replicates"
+        raise InputError(f"No replicate can be left out: {have}. Name the replicate column if there is one.")
+    ranked = sorted((rank, code) for own in treatments for rank, code in enumerate(own.tolist()))
+    groups: dict[int, list[Fold]] = {}
+    for rank, code in ranked[:MOST_REPLICATES]:
+        train = data.replicate != code
+        test, treatment = _seen(data, train) & ~train, data.treatments[data.treatment[~train][0]]
+        if test.any() and train.sum() > parameters + 1:
+            label = ", ".join(filter(None, [treatment, data.replicates[code]]))
+            groups.setdefault(rank % _GROUPS, []).append(Fold(label, train, test))
+    if not groups:
+        raise InputError(
+            f"No replicate can be left out: the others have too few observations for {parameters} parameters. "
+            "Fix some parameters, or add data."
+        )
+    return list(groups.values())
+
+
+def _series(data: Dataset) -> np.ndarray:
+    return data.treatment * len(data.quantities) + data.quantity
+
+
+def _seen(data: Dataset, train: Mask) -> Mask:
+    """Rows of a species and treatment that was counted in `train`: the baseline needs that much."""
+    return np.isin(_series(data), _series(data)[train])
+
+
+def naive(data: Dataset, train: Mask) -> Array:
+    """(n,) a guess at every row from `train` alone, with no model.
+
+    It is the replicate's own last count if it has any, and otherwise its treatment's mean at that time.
+    """
+    guess = np.ones(len(data))
+    for group in (data.quantity, _series(data), data.replicate * len(data.quantities) + data.quantity):
+        order = np.argsort(group, kind="stable")
+        for rows in np.split(order, np.flatnonzero(np.diff(group[order])) + 1):
+            known = rows[train[rows]]
+            if len(known):
+                times, moment = np.unique(data.time[known], return_inverse=True)
+                means = np.bincount(moment, data.value[known]) / np.bincount(moment)
+                guess[rows] = np.interp(data.time[rows], times, means)
+    return guess
+
+
+def blinded(likelihood: Likelihood, train: Mask) -> Likelihood:
+    """The likelihood built anew with guesses in place of the rows outside `train`.
+
+    Starting values, bounds on the noise and which species are absent are all read from the data, so selecting
+    rows from the original would carry the others' values into the refit.
+    """
+    data, guess = likelihood.data, naive(likelihood.data, train)
+    values = np.where(train, data.value, np.ceil(guess) if likelihood.noise.counts else guess)
+    return Likelihood(likelihood.model, data.with_values(values), **dict(likelihood.settings))
+
+
+def predict_folds(
+    likelihood: Likelihood, folds: Sequence[Fold], seed: int, starts: int | None
+) -> list[Prediction]:
+    """One full search on the rows that all `folds` train on, and from its optima a refit for each fold."""
+    data, common = likelihood.data, np.logical_and.reduce([fold.train for fold in folds])
+    blind = blinded(likelihood, common)
+    training = blind.with_data(data.select(common))
+    found = search(training, seed, starts)
+    distinct = np.flatnonzero(np.isfinite(found.loglik))
+    distinct = distinct[np.diff(found.loglik[distinct], prepend=np.inf) < -SAME_OPTIMUM][:_WARM_STARTS]
+    x = np.full((len(folds), len(blind.names)), np.nan)
+    if len(distinct):
+        accuracy, size = enough_accuracy(training, found.x[0]), max(_MOST_VALUES // len(data), 1)
+        for first in range(0, len(folds), size):
+            weights = np.array([fold.train for fold in folds[first : first + size]])
+            used = weights.sum(axis=0) > 0
+            problem = blind.with_data(data.select(used)).versions(weights=weights[:, used] * 1.0)
+            refits = best_refits(problem.at(accuracy), len(weights), found.coordinates, found.x[distinct])
+            x[first : first + size] = np.where(np.isfinite(refits.loglik)[:, None], refits.x, np.nan)
+    return [
+        score(blind.with_data(data.select(fold.test)), _with_typical_starts(blind, own, fold.train)[None])[0]
+        for fold, own in zip(folds, x, strict=True)
+    ]
+
+
+def _with_typical_starts(likelihood: Likelihood, x: Array, train: Mask) -> Array:
+    """A replicate with initial values of its own, and no counts to fit them to, starts like its fellows."""
+    cultures, x = likelihood.cultures, x.copy()
+    fitted = set(likelihood.design.culture_of(likelihood.data)[train].tolist())
+    column = {place: index for index, place in enumerate(likelihood.objective.places.tolist())}
+    for culture in (culture for index, culture in enumerate(cultures) if index not in fitted):
+        kind = (culture.treatment, culture.quantities)
+        fellows = [cultures[i] for i in fitted if (cultures[i].treatment, cultures[i].quantities) == kind]
+        for state, place in enumerate(culture.fitted_initial):
+            known = [column[p] for each in fellows if (p := each.fitted_initial[state]) in column]
+            if place in column and known:
+                x[column[place]] = np.median(x[known])
+    return x
+
+
+@np.errstate(all="ignore")
+def score(held_out: Likelihood, x: Array, values: Array | None = None) -> list[Prediction]:
+    """What each of the (B, k) x predicts of `held_out`, or of its own version in the (B, n) `values`."""
+    objective = held_out.objective if values is None else held_out.versions(values)
+    # Correlated errors would let one held-out count help to predict the next.
+    levels = {role: level for role, level in objective.levels(x).items() if role != "rho"}
+    predicted = np.where(
+        np.isfinite(x).all(axis=1, keepdims=True), objective.predict(np.nan_to_num(x, nan=1.0)), np.nan
+    )
+    smaller, no_larger = objective.noise.cdf(predicted, levels)
+    value = predicted[:, objective.predictor.cell]
+    density = np.nan_to_num(objective.noise.pointwise(predicted, levels), nan=-np.inf, neginf=-np.inf)
+    parts = (value, np.where(np.isfinite(value), density, np.nan), np.minimum(no_larger, 1 - smaller))
+    return [Prediction(*each) for each in zip(*parts, strict=True)]

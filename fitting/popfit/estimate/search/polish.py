@@ -1,0 +1,90 @@
+"""From near an optimum to the optimum itself, with lmfit and the exact Jacobian."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from popfit.estimate.coordinates import Coordinates
+from popfit.estimate.search.descent import descend
+from popfit.likelihood.lmfit_view import FAILED_RESIDUAL
+from popfit.likelihood.objective import Objective
+from popfit.records import Array
+from popfit.solve.ode import Accuracy
+
+FINAL_ACCURACY = Accuracy(rtol=1e-11, max_steps=1_000_000)
+
+_NO_LOSS = 1e-7  # of log-likelihood: within the solver's own error
+
+
+def polish(objective: Objective, coordinates: Coordinates, x: Array) -> tuple[Array, bool]:
+    """The (k,) optimum near x, and whether the climb to it came to an end."""
+    near = descend(objective, coordinates, x[None], iterations=300, tolerance=1e-6)
+    objective = objective.at(FINAL_ACCURACY)
+    x = _onto_bounds(objective, coordinates, near.x[0])
+    for _ in range(5):  # least squares cannot move the noise parameters, so the two take turns
+        before = _loglik(objective, x[None])[0]
+        x = _least_squares(objective, coordinates, x)
+        x = objective.with_better_noise(x[None], objective.predict(x[None]))[0]
+        if not _loglik(objective, x[None])[0] - before > _NO_LOSS:
+            return x, True
+    return x, bool(near.converged[0])
+
+
+def _loglik(objective: Objective, x: Array) -> Array:
+    return objective.loglik(x, objective.predict(x))
+
+
+def _onto_bounds(objective: Objective, coordinates: Coordinates, x: Array) -> Array:
+    """On the log scale a parameter creeps towards its bound ever more slowly. Put it there if that fits better."""
+    bounds = np.array([coordinates.least, coordinates.most])
+    sides, columns = np.nonzero(np.isfinite(bounds) & ((bounds > 0) | ~coordinates.log) & (bounds != x))
+    trials = np.tile(x, (len(columns) + 1, 1))
+    trials[np.arange(len(columns)), columns] = bounds[sides, columns]
+    *scores, best = np.concatenate(
+        [_loglik(objective, part) for part in np.split(trials, range(32, len(trials), 32))]
+    )
+    for near in np.flatnonzero(np.array(scores) > best - 1):
+        trial = np.where(np.arange(len(x)) == columns[near], trials[near], x)
+        if (score := _loglik(objective, trial[None])[0]) > best:
+            x, best = trial, score
+    return x
+
+
+def _least_squares(objective: Objective, coordinates: Coordinates, x: Array) -> Array:
+    import lmfit
+
+    u = coordinates.to_u(x)
+    # The trust-region method would push a parameter off its bound, so those on one are held.
+    varying = np.flatnonzero(((u > coordinates.lower) & (u < coordinates.upper))[: objective.moving])
+    seen: dict[bytes, tuple[float, Array, Array]] = {}
+
+    def evaluate(parameters: Any) -> tuple[Array, Array, Array]:
+        moved = u.copy()
+        moved[varying] += [parameter.value for parameter in parameters.values()]
+        point = np.where(moved == u, x, coordinates.to_x(moved))[None]
+        predicted = seen[point.tobytes()][2] if point.tobytes() in seen else objective.predict(point)
+        residuals = objective.residuals(point, predicted)[0]
+        residuals = np.where(np.isfinite(residuals), residuals, FAILED_RESIDUAL)
+        seen[point.tobytes()] = float(residuals @ residuals), point[0], predicted
+        return point, predicted, residuals
+
+    def jacobian(parameters: Any) -> Array:
+        point, predicted, _ = evaluate(parameters)
+        sizes = coordinates.slopes(point)[:, : objective.moving]
+        return np.nan_to_num(
+            objective.jacobian(point, predicted, sizes)[0][:, varying], posinf=0.0, neginf=0.0
+        )
+
+    offsets = lmfit.Parameters()
+    for index in varying:
+        offsets.add(
+            f"u{index}", 0.0, min=coordinates.lower[index] - u[index], max=coordinates.upper[index] - u[index]
+        )
+    evaluate(offsets)
+    if len(varying):
+        minimizer = lmfit.Minimizer(lambda parameters: evaluate(parameters)[2], offsets, calc_covar=False)
+        with np.errstate(all="ignore"):  # lmfit's own covariance, which is not used, may be singular
+            minimizer.least_squares(max_nfev=40, jac=jacobian, ftol=1e-12, xtol=1e-10, gtol=1e-8)
+    return min(seen.values(), key=lambda entry: entry[0])[1]  # lmfit returns the last point, not the best

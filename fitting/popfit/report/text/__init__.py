@@ -1,0 +1,1 @@
+"""Names and sentences that several sections share."""

@@ -1,0 +1,71 @@
+"""Saying which rises and falls in the data the fitted curves lack."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from popfit.report.page.blocks import Table
+from popfit.report.page.section import Sentence, Topic, Weight
+from popfit.report.text.names import species_names, time_unit
+from popfit.results.saved import Results
+from popfit.wording import listed, number
+
+MOST_ROWS = 30
+MOST_CLAUSES = 3
+_NOUNS = {"fall": "decline", "rise": "rise"}
+
+
+@dataclass(frozen=True)
+class Move:
+    species: str
+    direction: str
+    treatment: str
+    trends: dict[str, dict[str, Any]] = field(default_factory=dict)  # by each model that misses it
+
+
+def missed_moves(results: Results) -> list[Move]:
+    """Those that the best model misses come first."""
+    moves: dict[tuple[str, str, str], Move] = {}
+    for model in results.ranked:
+        names = species_names(results, model)
+        for trend in results.models[model].get("missed_trends", ()):
+            key = (names[trend["quantity"]], trend["direction"], trend["treatment"])
+            moves.setdefault(key, Move(*key)).trends[model] = trend
+    return list(moves.values())
+
+
+def moves_table(results: Results, moves: list[Move]) -> Table:
+    rows = [
+        [
+            move.species + (f" in {move.treatment}" if move.treatment else ""),
+            _period(results, model, trend),
+            " to ".join(map(number, trend["observed"])),
+            " to ".join(map(number, trend["fitted"])),
+            model,
+        ]
+        for move in moves
+        for model, trend in move.trends.items()
+    ]
+    caption = "Rises and falls well beyond the noise, of which the fitted curve makes a fifth or less."
+    caption += f" These are the first {MOST_ROWS}; results.json has all." if len(rows) > MOST_ROWS else ""
+    return Table(caption, ["Series", "Period", "Observed mean", "Fitted", "Model"], rows[:MOST_ROWS])
+
+
+def moves_sentence(results: Results, moves: list[Move]) -> Sentence:
+    """One clause for each of the first few groups of models that miss the same moves."""
+    groups: dict[tuple[str, ...], dict[str, str]] = {}
+    for move in moves:
+        where = f" in “{move.treatment}”" if move.treatment else ""
+        period = _period(results, *next(iter(move.trends.items())))
+        named = f"the {_NOUNS[move.direction]} of {move.species}{where} ({period})"
+        groups.setdefault(tuple(move.trends), {}).setdefault(move.species, named)
+    clauses: list[str] = []
+    for models, missed in list(groups.items())[:MOST_CLAUSES]:
+        who = f"{listed(models, most=3)} {'fails' if len(models) == 1 else 'fail'}"
+        if len(models) == len(results.models) > 1:
+            who = f"{'every' if clauses else 'Every'} model fails"
+        clauses.append(f"{who} to reproduce {listed(missed.values(), most=2)}")
+    return Sentence(Topic.CAUTION, "; ".join(clauses) + ".", Weight.CRITICAL)
+
+
+def _period(results: Results, model: str, trend: dict[str, Any]) -> str:
+    return f"{time_unit(results, model) or 'time'} {trend['start']:.6g} to {trend['end']:.6g}"

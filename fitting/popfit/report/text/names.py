@@ -1,0 +1,38 @@
+"""Calling species and time what the user's spreadsheet calls them."""
+
+from __future__ import annotations
+
+import re
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from popfit.results.saved import Results
+
+
+def data_summary(results: Results, model: str) -> dict[str, Any]:
+    """What was read for `model`, which may have columns of its own."""
+    return results.models[model].get("data", results.record["data"])
+
+
+def column_labels(results: Results, model: str) -> dict[str, str]:
+    """For axes: each state's and observable's column header, units and all, or its own name if unmeasured."""
+    described = results.model(model)
+    columns = {series["quantity"]: series["column"] for series in data_summary(results, model)["series"]}
+    return {name: columns.get(name, name) for name in (*described.states, *described.observables)}
+
+
+def species_names(results: Results, model: str) -> dict[str, str]:
+    """For sentences and tables: `column_labels` without a bracketed unit, unless that tells two apart."""
+    labels = column_labels(results, model)
+    short = {name: re.sub(r"(?<=\S)\s*[(\[][^()\[\]]*[)\]]$", "", label) for name, label in labels.items()}
+    return short if len(set(short.values())) == len(short) else labels
+
+
+def time_unit(results: Results, model: str) -> str:
+    """Such as "week"; empty when nobody has said."""
+    return data_summary(results, model)["time_unit"] or results.model(model).time_unit
+
+
+def time_label(results: Results, model: str) -> str:
+    unit = time_unit(results, model)
+    return f"Time ({unit})" if unit else data_summary(results, model)["time_column"]

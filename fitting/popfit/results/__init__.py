@@ -1,0 +1,1 @@
+"""The results folder, and the typed records that stages write to it and the report reads."""

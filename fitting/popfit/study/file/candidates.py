@@ -1,0 +1,179 @@
+"""From a study file's shared and per-model tables to one likelihood for each model.
+
+A shared table applies to every model that has the name; a name that no model has is a mistake.
+"""
+
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from pydantic import BaseModel
+
+from popfit.data.dataset import Dataset
+from popfit.errors import InputError, unknown
+from popfit.estimate.posterior.priors import priors_for
+from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.settings import Event
+from popfit.model.expression import NAME, parse_expression
+from popfit.model.model import Model
+from popfit.study.file.schema import ModelTable, ProtocolTable, SharedTable, StudyFile, TreatmentTable
+from popfit.study.ledger import merged
+from popfit.study.stage import Candidate
+
+_ACTIONS = ("add", "multiply", "set")
+_NOISE = ("noise", "autocorrelation", "detection_limit")
+
+
+def build_candidates(
+    file: StudyFile,
+    models: Mapping[str, Model],
+    tables: Mapping[str, ModelTable],
+    datasets: Mapping[str, Dataset],
+    where: str,
+) -> list[Candidate]:
+    states = dict.fromkeys(state for model in models.values() for state in model.states)
+    for place, protocol in _protocols(file):
+        _require_known("state", protocol.initial, states, f"{where}, in {place}initial")
+        for event in protocol.events or ():
+            changed = [state for action in _ACTIONS for state in getattr(event, action)]
+            _require_known("state", changed, states, f"{where}, in {place}events")
+    if isinstance(file.detection_limit, dict):
+        counted = dict.fromkeys(quantity for data in datasets.values() for quantity in data.quantities)
+        _require_known("counted species", file.detection_limit, counted, f"{where}, in detection_limit")
+
+    def likelihood(name: str, parameters: Collection[str] | None) -> Likelihood:
+        with _blaming(f"{where}, model {name}"):
+            arguments = _arguments(file, tables[name], models[name], datasets[name], parameters)
+            return Likelihood(models[name], datasets[name], **arguments)
+
+    # Which initial-value and noise parameters a model has is only known once it meets its data.
+    names = {name: dict.fromkeys(map(_bare, likelihood(name, None).parameters)) for name in models}
+    everyone = dict.fromkeys(parameter for own in names.values() for parameter in own)
+    for place, protocol in _protocols(file):
+        for name in map(_bare, protocol.parameters):
+            if name not in everyone and name.endswith("_0") and name.removesuffix("_0") in states:
+                raise InputError(
+                    f"{where}, in {place}parameters: {name} is not fitted, because [initial] gives it. "
+                    "Remove one of the two."
+                )
+            _require_known("parameter", [name], everyone, f"{where}, in {place}parameters")
+    likelihoods = {name: likelihood(name, names[name]) for name in models}
+    derived = _derived(file.derived, likelihoods, where)
+    for name, built in likelihoods.items():
+        with _blaming(f"{where}, model {name}"):
+            priors_for(built.free)
+            _check_truth(tables[name].truth, built)
+    return [Candidate(name, likelihoods[name], derived[name], tables[name].truth) for name in models]
+
+
+def _arguments(
+    file: StudyFile, own: ModelTable, model: Model, data: Dataset, parameters: Collection[str] | None
+) -> dict[str, Any]:
+    """Keywords for `Likelihood`. With `parameters` None, all that is said of parameters is left out."""
+    arguments = _protocol(file, own, model, parameters)
+    arguments["treatments"] = {}
+    for label in file.treatments | own.treatments:
+        shared, mine = (table.treatments.get(label, TreatmentTable()) for table in (file, own))
+        arguments["treatments"][label] = _protocol(shared, mine, model, parameters)
+        arguments["treatments"][label] |= _given(shared, "alone") | _given(mine, "alone")
+    arguments |= _given(file, *_NOISE)
+    if isinstance(file.detection_limit, dict):
+        limits = file.detection_limit.items()
+        arguments["detection_limit"] = {name: limit for name, limit in limits if name in data.quantities}
+    arguments |= _given(own, *_NOISE)
+    if parameters is not None:
+        model.values(own.preset)  # refuses a preset that the model lacks
+        preset = {} if own.preset is None else model.presets[own.preset]
+        values = {name: {"value": value} for name, value in preset.items()}
+        arguments |= {"fit": own.fit, "parameters": merged(values, arguments["parameters"])}
+    return arguments
+
+
+def _protocol(
+    shared: ProtocolTable, mine: ProtocolTable, model: Model, parameters: Collection[str] | None
+) -> dict[str, Any]:
+    """A model's own initial values and overrides add to the shared ones; its events replace them."""
+    initial = {state: start for state, start in shared.initial.items() if state in model.states}
+    table: dict[str, Any] = {"initial": initial | mine.initial, "events": mine.events}
+    if mine.events is None and shared.events is not None:
+        table["events"] = _events_of(shared.events, model)
+    if parameters is not None:
+        relevant = {
+            name: _given(entry) for name, entry in shared.parameters.items() if _bare(name) in parameters
+        }
+        table["parameters"] = merged(
+            relevant, {name: _given(entry) for name, entry in mine.parameters.items()}
+        )
+    return table
+
+
+def _given(table: BaseModel, *keys: str) -> dict[str, Any]:
+    return table.model_dump(include=set(keys) or None, exclude_none=True)
+
+
+def _events_of(events: Iterable[Event], model: Model) -> list[Event]:
+    """The events, less what they do to states that only other models have."""
+    kept = []
+    for event in events:
+        actions = {
+            action: {
+                state: amount for state, amount in getattr(event, action).items() if state in model.states
+            }
+            for action in _ACTIONS
+        }
+        if any(actions.values()):
+            kept.append(event.model_copy(update=actions))
+    return kept
+
+
+def _derived(
+    formulas: Mapping[str, str], likelihoods: Mapping[str, Likelihood], where: str
+) -> dict[str, dict[str, str]]:
+    """For each model, the derived quantities whose parameters it has."""
+    everyone = dict.fromkeys(_bare(name) for built in likelihoods.values() for name in built.parameters)
+    derived: dict[str, dict[str, str]] = {model: {} for model in likelihoods}
+    for name, formula in formulas.items():
+        place = f"{where}, [derived] {name}"
+        if not NAME.fullmatch(name) or name in everyone:
+            raise InputError(f"{place}: give it a name of letters, digits and _ that no parameter has.")
+        used = {symbol.name for symbol in parse_expression(formula, list(everyone), place).free_symbols}
+        if not used:
+            raise InputError(f"{place}: it uses no parameter, so there is nothing to estimate. Remove it.")
+        able = [model for model, built in likelihoods.items() if used <= built.parameters.keys()]
+        if not able:
+            raise InputError(
+                f"{place}: no one model has a single value for each of {', '.join(sorted(used))}. "
+                "Use parameters of one model that are shared by all treatments and replicates."
+            )
+        for model in able:
+            derived[model][name] = formula
+    return derived
+
+
+def _check_truth(truth: Mapping[str, float], likelihood: Likelihood) -> None:
+    if truth and not likelihood.data.simulated:
+        raise InputError("`truth` is for simulated data. Add simulated = true to [data], or remove it.")
+    _require_known("parameter", truth, likelihood.parameters, "in truth")
+
+
+def _protocols(table: SharedTable) -> list[tuple[str, ProtocolTable]]:
+    return [("", table), *((f"treatments.{name}.", entry) for name, entry in table.treatments.items())]
+
+
+def _require_known(kind: str, names: Iterable[str], known: Collection[str], where: str) -> None:
+    for name in names:
+        if name not in known:
+            raise unknown(kind, name, known, where)
+
+
+def _bare(name: str) -> str:
+    """r2 for r2[20 C]."""
+    return name.partition("[")[0]
+
+
+@contextmanager
+def _blaming(place: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from error

@@ -1,0 +1,209 @@
+"""A study file, read and checked against its models and data before any long work starts."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from popfit.data.dataset import Dataset
+from popfit.data.guess.columns import guess_options
+from popfit.data.options import DataOptions
+from popfit.data.reader import read_dataset
+from popfit.errors import InputError, unknown
+from popfit.model.model import Model
+from popfit.study.file.candidates import build_candidates
+from popfit.study.file.rivals import load_rivals, quantities
+from popfit.study.file.schema import ModelTable, StudyFile
+from popfit.study.stage import Candidate, RunOptions
+from popfit.textfile import parse_toml, read_text, validated
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+    DataSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Study:
+    title: str
+    file_name: str
+    text: str
+    data: Path | pd.DataFrame
+    data_replaced: bool
+    candidates: tuple[Candidate, ...]
+    settings: RunOptions
+
+    @property
+    def simulated(self) -> bool:
+        return any(candidate.likelihood.data.simulated for candidate in self.candidates)
+
+
+def load_study(path: str | os.PathLike[str], data: DataSource | None = None) -> Study:
+    """`data` replaces the file named in the study."""
+    path = Path(path)
+    if path.suffix.lower() in (".csv", ".tsv", ".xlsx", ".xls", ".ods"):
+        raise InputError(
+            f"{path} is a table, not a study file. Fit it with `popfit fit`, or write a study file "
+            "for it with `popfit init`."
+        )
+    return parse_study(read_text(path), path, data)
+
+
+def parse_study(
+    text: str, path: Path | None, data: DataSource | None = None, guesses: Sequence[str] = ()
+) -> Study:
+    """The study in `text`. `path` is None for a text made from flags, and `guesses` say how it was made."""
+    where = "the command line" if path is None else str(path)
+    path = path or Path("study.toml")
+    raw = parse_toml(text, where)
+    if "equations" in raw:
+        raise InputError(
+            f"{where} is a model file, not a study file. Fit it with: popfit fit DATA -m {where}"
+        )
+    _refuse_misplaced(raw, where)
+    file = validated(StudyFile, raw, where)
+    models = load_rivals(file.models, path.parent)
+    tables = _tables_by_model(file, models, where)
+    source = _data_source(file, path, data)
+    datasets = _read_for_each(source, file, models, tables, tuple(guesses), where)
+    candidates = build_candidates(file, models, tables, datasets, where)
+    if data is not None:  # generating values describe the study's own data only
+        candidates = [replace(candidate, truth={}) for candidate in candidates]
+    settings = RunOptions(
+        seed=file.seed,
+        starts=file.starts,
+        sampling_budget=file.mcmc.budget,
+        sampling_draws=file.mcmc.draws,
+        forecast_horizon=file.forecast.horizon,
+    )
+    title = file.title or path.stem
+    return Study(title, path.name, text, source, data is not None, tuple(candidates), settings)
+
+
+def _refuse_misplaced(raw: Mapping[str, Any], where: str) -> None:
+    """In TOML a line added at the end of the file joins the last table, which surprises most people."""
+    data = raw.get("data")
+    for key in data if isinstance(data, dict) else ():
+        if key in StudyFile.model_fields and key not in DataOptions.model_fields:
+            raise InputError(
+                f"{where}: `{key}` stands inside [data]. Move it to the top, above the first [table]."
+            )
+    for key in (key for key in raw if key not in StudyFile.model_fields):
+        if key in DataOptions.model_fields:
+            raise InputError(f"{where}: `{key}` stands outside [data]. Move it below that heading.")
+        if key in ModelTable.model_fields:
+            raise InputError(f"{where}: `{key}` is said of one model. Move it to [per_model.NAME].")
+
+
+def _tables_by_model(file: StudyFile, models: Mapping[str, Model], where: str) -> dict[str, ModelTable]:
+    """A [per_model] table may name its model as `models` does, by its file's stem or by its name."""
+    aliases = {Path(entry).stem: name for entry, name in zip(file.models, models, strict=True)}
+    aliases |= dict(zip(file.models, models, strict=True)) | {name: name for name in models}
+    tables: dict[str, ModelTable] = {}
+    for key, table in file.per_model.items():
+        if key not in aliases:
+            raise unknown("model", key, models, f"{where}, in per_model")
+        if tables.setdefault(aliases[key], table) is not table:
+            raise InputError(f"{where}: {aliases[key]} has two [per_model] tables. Join them.")
+    return {name: tables.get(name, ModelTable()) for name in models}
+
+
+def _data_source(file: StudyFile, path: Path, data: DataSource | None) -> Path | pd.DataFrame:
+    if data is not None:
+        return Path(data) if isinstance(data, str | os.PathLike) else data
+    if file.data.file is None:
+        raise InputError(f'{path} names no data. Give --data FILE, or add file = "counts.csv" to [data].')
+    source = path.parent / os.path.expanduser(file.data.file.replace("\\", "/"))
+    if not os.path.exists(source):
+        raise InputError(
+            f"{path}: there is no data file {source}. `file` is relative to the study file's folder; "
+            "correct it, or give --data FILE."
+        )
+    return source
+
+
+def _read_for_each(
+    source: Path | pd.DataFrame,
+    file: StudyFile,
+    models: Mapping[str, Model],
+    tables: Mapping[str, ModelTable],
+    guesses: tuple[str, ...],
+    where: str,
+) -> dict[str, Dataset]:
+    """Each model's view of the data. Models that read the file the same way share one Dataset."""
+    measurable = dict.fromkeys(quantity for model in models.values() for quantity in quantities(model))
+    for quantity in file.data.columns or ():
+        if quantity not in measurable:
+            raise unknown("state", quantity, measurable, f"{where}, in data.columns")
+    units = _time_units(file, models, where)
+    read: dict[str, Dataset] = {}
+    datasets = {}
+    for name, model in models.items():
+        columns = _columns(model, file.data.columns, tables[name].columns, where)
+        options = file.data.model_copy(update={"columns": columns, "time_unit": units[name]})
+        options, notes = _completed(source, options, model)
+        key = options.model_dump_json()
+        if key not in read:
+            read[key] = read_dataset(source, options, (*guesses, *notes))
+        datasets[name] = read[key]
+    return datasets
+
+
+def _time_units(file: StudyFile, models: Mapping[str, Model], where: str) -> dict[str, str | None]:
+    """The study's unit, or else each model's own; a model without one follows the first that has one."""
+    declared = list(dict.fromkeys(model.time_unit for model in models.values() if model.time_unit))
+    events = file.events or any(treatment.events for treatment in file.treatments.values())
+    timed = events or file.forecast.horizon or (isinstance(file.data.t0, float) and file.data.t0 != 0)
+    if len(declared) > 1 and timed and file.data.time_unit is None:
+        raise InputError(
+            f"{where}: the models count time in different units ({', '.join(declared)}), so the times in "
+            f'this file are ambiguous. Add time_unit = "{declared[0]}" to [data].'
+        )
+    protocols = (file, *file.treatments.values())
+    sized = [
+        name
+        for protocol in protocols
+        for name, entry in protocol.parameters.items()
+        if (entry.fixed and entry.value) or entry.bounds or entry.prior
+        if len({model.time_unit for model in models.values() if name in model.parameters} - {""}) > 1
+    ]
+    if sized and file.data.time_unit is None:
+        raise InputError(
+            f"{where}: the models count time in different units ({', '.join(declared)}), so one setting of "
+            f"{sized[0]} may not suit them all. Give it under each [per_model.NAME]."
+        )
+    fallback = declared[0] if declared else None
+    return {name: file.data.time_unit or model.time_unit or fallback for name, model in models.items()}
+
+
+def _columns(
+    model: Model, shared: dict[str, str] | None, own: dict[str, str] | None, where: str
+) -> dict[str, str] | None:
+    if own is not None:
+        for quantity in own:
+            if quantity not in quantities(model):
+                raise unknown(
+                    "state", quantity, quantities(model), f"{where}, in per_model.{model.name}.columns"
+                )
+        return own
+    if shared is None:
+        return None
+    columns = {quantity: column for quantity, column in shared.items() if quantity in quantities(model)}
+    if not columns:
+        raise InputError(
+            f"{where}: data.columns names none of the states of {model.name} ({', '.join(model.states)}). "
+            f"Give it its own `columns` under [per_model.{model.name}]."
+        )
+    return columns
+
+
+def _completed(
+    source: Path | pd.DataFrame, options: DataOptions, model: Model
+) -> tuple[DataOptions, Sequence[str]]:
+    if options.time is not None and options.columns is not None:
+        return options, ()
+    guess = guess_options(source, model.states, given=options, observables=tuple(model.observables))
+    return guess.options, guess.notes
