@@ -122,7 +122,7 @@ def test_redrawing_keeps_the_rest_and_still_owns_it(tmp_path):
 
 def test_a_second_run_is_refused_until_the_first_has_died(tmp_path):
     script = (
-        "import pathlib, sys; from popfit.study.folder import claim\n"
+        "import pathlib, sys; from popfit.results.folder import claim\n"
         "with claim(pathlib.Path(sys.argv[1])) as w:\n"
         "    (w.draft / 'half.csv').write_text('half'); print(flush=True); sys.stdin.read()"
     )
