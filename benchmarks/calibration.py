@@ -126,16 +126,14 @@ def choices_of(task):
         data = likelihood.data
 
         def refit(rows, likelihood=likelihood, around=around, starts=starts):
-            versions = likelihood.with_data(likelihood.data.select(rows)).versions(values[:, rows])
+            versions = likelihood.with_data(likelihood.data.select(rows)).objective.versions(values[:, rows])
             return best_refits(versions.at(around.accuracy), BATCH, around.coordinates, starts)
 
         aicc.append(pilot.aicc + 2 * pilot.loglik - 2 * refit(np.ones(len(data), dtype=bool)).loglik)
         total = np.zeros(BATCH)
         for (fold,) in rolling_origins(data, len(pilot.x)):
-            held_out = likelihood.with_data(data.select(fold.test))
-            total += [
-                each.log_density.sum() for each in score(held_out, refit(fold.train).x, values[:, fold.test])
-            ]
+            held_out = likelihood.with_data(data.select(fold.test)).objective.versions(values[:, fold.test])
+            total += [each.log_density.sum() for each in score(held_out, refit(fold.train).x)]
         forecasts.append(np.nan_to_num(total, nan=-np.inf))
     right = RIVALS.index(generating)
     return {

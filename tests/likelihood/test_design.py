@@ -89,10 +89,8 @@ def test_jacobian_covers_observables_initial_formulas_and_events():
     )
     objective, k = likelihood.objective, len(likelihood.names)
     x = np.random.default_rng(1).uniform(0.3, 0.9, k)
-    differences = (objective.predict(x + 1e-5 * np.eye(k)) - objective.predict(x - 1e-5 * np.eye(k))) / 2e-5
-    exact = objective.predictor.jacobian(
-        objective.everything(x[None]), np.ones((1, k - 1)), objective.accuracy
-    )
+    differences = (objective.solve(x + 1e-5 * np.eye(k)) - objective.solve(x - 1e-5 * np.eye(k))) / 2e-5
+    exact = objective.sensitivities(x[None], np.ones((1, k - 1)))
     assert exact[0] == pytest.approx(differences[:-1].T, abs=1e-5)
     assert np.abs(exact[0]).max(axis=0).min() > 0.01
 

@@ -8,11 +8,11 @@ from collections.abc import Callable
 import numpy as np
 
 from popfit.estimate.cautions import RIVAL_LOGLIK
-from popfit.estimate.profile.intervals import threshold
-from popfit.estimate.refits import surroundings
-from popfit.estimate.result import Fit
+from popfit.estimate.refits import surroundings, threshold
+from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.descent import Descent, descend
-from popfit.likelihood.predictor import absent_states
+from popfit.likelihood.design import absent_states
+from popfit.likelihood.interface import LeastSquares
 from popfit.records import Array, Indices
 from popfit.solve.ode import Accuracy
 
@@ -27,7 +27,7 @@ _ROOM = 0.98  # of the way to a bound: a rate of exactly zero is another model, 
 _STEP = 1e-4  # in standard errors
 
 
-def undetermined_rates(fit: Fit) -> list[str]:
+def undetermined_rates(fit: PointEstimate) -> list[str]:
     """Parameters of the equations that the data leave open, in a way that could change the long run.
 
     A scaling that holds in a culture with every species only changes units, and so does not count.
@@ -51,10 +51,10 @@ def undetermined_rates(fit: Fit) -> list[str]:
     ]
 
 
-def equally_good(fit: Fit) -> Array:
+def equally_good(fit: PointEstimate) -> Array:
     """(B, k): rival optima, and refits with each undetermined parameter held well away from its estimate."""
     likelihood = fit.likelihood
-    statuses = [fit.parameters[name].status for name in likelihood.names[: likelihood.objective.moving]]
+    statuses = [fit.parameters[name].status for name in likelihood.names[: likelihood.moving]]
     moved = np.flatnonzero([status == "unidentifiable" for status in statuses])[:_MOST_MOVED]
     columns = np.repeat(moved, len(_FACTORS))
     refits = _held(fit, columns, fit.x[columns] * np.tile(_FACTORS, len(moved)))
@@ -64,13 +64,13 @@ def equally_good(fit: Fit) -> Array:
 
 
 @np.errstate(all="ignore")
-def at_the_limits(fit: Fit, margins: Callable[[Array], Array]) -> Array:
+def at_the_limits(fit: PointEstimate, margins: Callable[[Array], Array]) -> Array:
     """(B, k) points near the edge of the 95% profile intervals, where another outcome is likeliest.
 
     `margins` takes (B, k) points very near the fit to (B, G) numbers at whose zeros an outcome changes. The
     likelihood of each point is checked, so a poor standard error can hide a contrary point but not invent one.
     """
-    p, drop = fit.likelihood.objective.moving, threshold(fit)
+    p, drop = fit.likelihood.moving, threshold(fit)
     if not p or not math.isfinite(drop):
         return np.zeros((0, len(fit.x)))
     # Unlike the quoted errors, these exist for a parameter that has run to zero, and say how far it could return.
@@ -87,7 +87,7 @@ def at_the_limits(fit: Fit, margins: Callable[[Array], Array]) -> Array:
 
 
 def _towards_zero(
-    fit: Fit, matrix: Array, columns: Indices, margins: Callable[[Array], Array], limit: float
+    fit: PointEstimate, matrix: Array, columns: Indices, margins: Callable[[Array], Array], limit: float
 ) -> Array:
     """(G, p) for each margin that is near zero, the step of `limit` standard errors that brings it nearest."""
     errors, size = np.sqrt(matrix.diagonal()[columns]), np.abs(fit.x[columns])
@@ -105,7 +105,7 @@ def _towards_zero(
     return np.reshape([_best_step(fit, matrix, gradient, limit) for gradient in downhill], downhill.shape)
 
 
-def _best_step(fit: Fit, matrix: Array, gradient: Array, limit: float) -> Array:
+def _best_step(fit: PointEstimate, matrix: Array, gradient: Array, limit: float) -> Array:
     """(p,) the step of `limit` standard errors that gains most along `gradient`, sliding along any bound it meets."""
     p = len(matrix)
     down, up = _room(fit)[:, :p]
@@ -125,12 +125,12 @@ def _best_step(fit: Fit, matrix: Array, gradient: Array, limit: float) -> Array:
     return step
 
 
-def _room(fit: Fit) -> Array:
+def _room(fit: PointEstimate) -> Array:
     """(2, k) the longest steps down and up."""
     return _ROOM * (np.array([fit.coordinates.least, fit.coordinates.most]) - fit.x)
 
 
-def _furthest(fit: Fit, steps: Array, drop: float) -> Array:
+def _furthest(fit: PointEstimate, steps: Array, drop: float) -> Array:
     """The furthest good point along each of the (D, p) `steps`, taken straight and again on the log scale."""
     coordinates, objective = fit.coordinates, fit.likelihood.objective.at(_ACCURACY)
     steps = np.pad(steps, ((0, 0), (0, len(fit.x) - steps.shape[1])))[:, None] * _REACHES[:, None]
@@ -139,14 +139,18 @@ def _furthest(fit: Fit, steps: Array, drop: float) -> Array:
     in_logs = coordinates.to_x(coordinates.to_u(fit.x) + steps / coordinates.slopes(fit.x))
     points = fit.x + (np.concatenate([fit.x + steps, in_logs]) - fit.x).clip(*_room(fit))
     flat = points.reshape(-1, len(fit.x))
-    predicted = objective.predict(flat)
-    flat = objective.with_better_noise(flat, predicted)
-    good = (objective.loglik(flat, predicted) > fit.loglik - drop).reshape(points.shape[:2])
+    if isinstance(objective, LeastSquares):
+        solved = objective.solve(flat)
+        flat = objective.with_better_noise(flat, solved)
+        logliks = objective.loglik_given(flat, solved)
+    else:
+        logliks = objective.loglik(flat)
+    good = (logliks > fit.loglik - drop).reshape(points.shape[:2])
     rows = np.flatnonzero(good.any(axis=1))
     return flat.reshape(points.shape)[rows, good[rows].argmax(axis=1)]
 
 
-def _far_values(fit: Fit, rates: Indices, loose: Indices, reach: Array) -> tuple[Indices, Array]:
+def _far_values(fit: PointEstimate, rates: Indices, loose: Indices, reach: Array) -> tuple[Indices, Array]:
     """(H,) columns and values to hold: `loose` ones towards their limits, and vanished `rates` brought back."""
     x, coordinates = fit.x, fit.coordinates
     pairs = []
@@ -165,7 +169,7 @@ def _far_values(fit: Fit, rates: Indices, loose: Indices, reach: Array) -> tuple
     return columns.astype(np.intp), values
 
 
-def _held(fit: Fit, columns: Indices, values: Array) -> Descent:
+def _held(fit: PointEstimate, columns: Indices, values: Array) -> Descent:
     """One refit for each of the (H,) `columns`, held at its entry in `values`."""
     held = np.eye(len(fit.x), dtype=bool)[columns]
     objective = fit.likelihood.objective.at(_ACCURACY)

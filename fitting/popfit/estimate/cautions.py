@@ -7,15 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from popfit.estimate.identifiability.covariance import LEAST_SPARE
-from popfit.estimate.result import Fit
+from popfit.estimate.result import PointEstimate
 from popfit.estimate.words import listed
+from popfit.likelihood.interface import LeastSquares
 
 RIVAL_LOGLIK = 2.0  # an optimum this near the best is as well supported as a model within 4 AIC units
 FEW_SPARE = 6  # with fewer degrees of freedom, two standard errors cover under 91%
 MANY_CERTAIN = 0.1  # a share of the observations that makes intervals 5% too narrow
 
 
-def cautions(fit: Fit, converged: bool) -> Iterator[str]:
+def cautions(fit: PointEstimate, converged: bool) -> Iterator[str]:
     likelihood, errors, search = fit.likelihood, fit.errors, fit.multistart
     names = np.array(likelihood.names, dtype=object)
     yield from likelihood.design.notes
@@ -47,7 +48,7 @@ def cautions(fit: Fit, converged: bool) -> Iterator[str]:
     yield from rival_optimum(fit)
 
 
-def constant_series(fit: Fit) -> Iterator[str]:
+def constant_series(fit: PointEstimate) -> Iterator[str]:
     data = fit.likelihood.data
     for code, quantity in enumerate(data.quantities):
         values = data.value[data.quantity == code]
@@ -55,9 +56,9 @@ def constant_series(fit: Fit) -> Iterator[str]:
             yield f"Every count of {quantity} is {values[0]:g}. A constant series says nothing about rates."
 
 
-def vanished(fit: Fit) -> Iterator[str]:
+def vanished(fit: PointEstimate) -> Iterator[str]:
     """Zero is a bound too, though nobody wrote it, and a positive prior would then decide the posterior."""
-    p, objective = fit.likelihood.objective.moving, fit.likelihood.objective
+    p, objective = fit.likelihood.moving, fit.likelihood.objective
     suspects = [
         column
         for column, entry in enumerate(fit.likelihood.free[:p])
@@ -71,7 +72,7 @@ def vanished(fit: Fit) -> Iterator[str]:
     trials[0, range(len(suspects)), suspects] *= 1e-3
     trials[1, range(len(suspects)), suspects] = [fit.likelihood.free[column].value for column in suspects]
     flat = trials.reshape(-1, len(fit.x))
-    smaller, usual = fit.loglik - objective.loglik(flat, objective.predict(flat)).reshape(2, -1)
+    smaller, usual = fit.loglik - objective.loglik(flat).reshape(2, -1)
     pressed = [
         fit.likelihood.names[c] for c in np.compress((smaller < 1e-3) & (usual > RIVAL_LOGLIK), suspects)
     ]
@@ -82,10 +83,12 @@ def vanished(fit: Fit) -> Iterator[str]:
         )
 
 
-def weak_noise(fit: Fit) -> Iterator[str]:
+def weak_noise(fit: PointEstimate) -> Iterator[str]:
     """Where a sigma rests on fewer counts than it seems to."""
     likelihood, spare = fit.likelihood, fit.errors.spare
-    data, sigmas = likelihood.data, likelihood.objective.roles.get("sigma", np.empty(0))
+    if not isinstance(likelihood.objective, LeastSquares):
+        return
+    data, sigmas = likelihood.data, likelihood.objective.sigma_columns
     columns = np.array([data.columns[name] for name in data.quantities], dtype=object)
     if len(set(sigmas)) > 1 and fit.n > fit.k + 1:
         if (exact := spare < LEAST_SPARE).any():
@@ -101,12 +104,10 @@ def weak_noise(fit: Fit) -> Iterator[str]:
                 "that sigma."
             )
     certain = (
-        (data.value == 0)
-        & (likelihood.predict(fit.x) == 0)
-        & ~np.isfinite(likelihood.noise.limits[data.quantity])
+        (data.value == 0) & (likelihood.predict(fit.x) == 0) & ~np.isfinite(likelihood.noise.limits(data))
     )
-    for place in np.unique(sigmas[np.isfinite(spare)] if len(sigmas) else sigmas):
-        own = sigmas[data.quantity] == place
+    for column in np.unique(sigmas[np.isfinite(spare)]):
+        own = sigmas[data.quantity] == column
         if MANY_CERTAIN <= (share := certain[own].mean()) < 1:
             yield (
                 f"{certain.sum():,} of the {fit.n:,} observations are zeros of a species that was absent. Any fit "
@@ -116,7 +117,7 @@ def weak_noise(fit: Fit) -> Iterator[str]:
             return
 
 
-def rival_optimum(fit: Fit) -> Iterator[str]:
+def rival_optimum(fit: PointEstimate) -> Iterator[str]:
     best, names = fit.coordinates.to_u(fit.x), np.array(fit.likelihood.names, dtype=object)
     error = fit.errors.stderr / fit.coordinates.slopes(fit.x)
     for other in fit.optima[1:]:

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popfit.errors import InputError
-from popfit.estimate.result import Fit
+from popfit.estimate.result import PointEstimate
 from popfit.records import Array, Tabular, jsonable
 
 if TYPE_CHECKING:
@@ -53,13 +53,13 @@ class Comparison(Tabular):
         return frame.join(species).set_index("model")
 
     def _heading(self) -> str:
-        return f"Models by AICc, best first{' (simulated data)' * self.simulated}"
+        return f"Models by AICc, best first{' (simulated data)' if self.simulated else ''}"
 
 
-def compare(fits: Iterable[Fit]) -> Comparison:
+def compare(fits: Iterable[PointEstimate]) -> Comparison:
     """Rank fits to the same observations. Refuses fits whose likelihoods are not on one scale."""
-    fits = [fits] if isinstance(fits, Fit) else list(fits)
-    if not fits or not all(isinstance(fit, Fit) for fit in fits):
+    fits = [fits] if isinstance(fits, PointEstimate) else list(fits)
+    if not fits or not all(isinstance(fit, PointEstimate) for fit in fits):
         raise InputError("compare takes a list of fits, as in compare([fit(first), fit(second)]).")
     for other in fits[1:]:
         _check_comparable(fits[0], other)
@@ -83,15 +83,15 @@ def _above_best(scores: list[float]) -> Array:
     return np.array(scores) - min((score for score in scores if not math.isnan(score)), default=math.nan)
 
 
-def _check_comparable(first: Fit, second: Fit) -> None:
+def _check_comparable(first: PointEstimate, second: PointEstimate) -> None:
     one, other = first.likelihood, second.likelihood
     lead = f"{first.name} and {second.name} cannot be compared"
     if not one.data.same_observations(other.data):
         raise InputError(
             f"{lead}: they were fitted to different rows or columns ({first.n:,} and {second.n:,} observations), "
-            "and likelihoods compare only on the same ones. Fit both to the same observations."
+            "and likelihoods compare only on the same ones. PointEstimate both to the same observations."
         )
-    if one.noise.counts != other.noise.counts:
+    if one.noise.discrete != other.noise.discrete:
         raise InputError(
             f"{lead}: {one.noise.name} and {other.noise.name} noise are on different scales, one giving the "
             "probability of a count and the other a density. Use count noise for both, or for neither."
@@ -103,7 +103,7 @@ def _check_comparable(first: Fit, second: Fit) -> None:
         )
 
 
-def _limits_met(fit: Fit) -> Array:
+def _limits_met(fit: PointEstimate) -> Array:
     data = fit.likelihood.data
-    limits = fit.likelihood.noise.limits[data.quantity]
+    limits = fit.likelihood.noise.limits(data)
     return np.sort(limits[data.value < limits])

@@ -2,28 +2,49 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from popfit.errors import InputError, NoResultError
+from popfit.estimate.bootstrap.intervals import Bootstrap
+from popfit.estimate.bootstrap.projection import Projection, project
 from popfit.estimate.cautions import cautions
+from popfit.estimate.checks.misfit import Misfit, misfit
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.identifiability.covariance import covariance
 from popfit.estimate.identifiability.identify import identify
-from popfit.estimate.result import Fit, Optimum, tally
+from popfit.estimate.result import Optimum, PointEstimate, tally
 from popfit.estimate.search.multistart import SAME_OPTIMUM, Search, search
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
+from popfit.likelihood.interface import Pointwise
 from popfit.likelihood.likelihood import Likelihood, Point
 from popfit.parallel import workers
 from popfit.records import Array
 from popfit.solve.ode import SolveStatus
 
-__all__ = ["Fit", "fit", "refit"]
-
 _MOST_OPTIMA = 20
 _LARGEST_JACOBIAN = 60_000_000
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(PointEstimate):
+    """The maximum-likelihood fit, with the checks that can be made of it."""
+
+    def misfit(self, *, seed: int = 1) -> Misfit:
+        """Test the residuals for lack of fit, correlation and an unsuitable noise model."""
+        return misfit(self, seed=seed)
+
+    def project(
+        self, horizon: float | None = None, *, draws: Bootstrap | Array | None = None, seed: int = 1
+    ) -> Projection:
+        """A forecast with 95% bands for `horizon` past the last count, by default a quarter of the experiment.
+
+        `draws` is a whole `Bootstrap`, whose bands are widened as its intervals are, or a posterior's (S, free)
+        draws, which are taken as they are. Without it, a bootstrap is made.
+        """
+        return project(self, horizon, draws, seed)
 
 
 def fit(
@@ -44,10 +65,9 @@ def fit(
         raise InputError("fit takes a Likelihood, as in fit(Likelihood(model, data)).")
     if seed < 0 or (starts is not None and starts < 1):
         raise InputError(f"seed must be 0 or more, and starts 1 or more; they are {seed} and {starts}.")
-    objective = likelihood.objective
-    if len(objective.predictor.cell_time) * objective.moving > _LARGEST_JACOBIAN:
+    if len(likelihood.cells) * likelihood.moving > _LARGEST_JACOBIAN:
         raise InputError(
-            f"{objective.moving:,} parameters for {len(likelihood.data):,} observations are more than can be "
+            f"{likelihood.moving:,} parameters for {len(likelihood.data):,} observations are more than can be "
             'fitted at once. Share the initial values ("fit" rather than "fit-each"), or select fewer replicates.'
         )
     with workers(jobs, scheduler):
@@ -73,13 +93,13 @@ def _finish(
     x, converged = polish(likelihood.objective, coordinates, x)
     x.flags.writeable = False
     exact = likelihood.objective.at(FINAL_ACCURACY)
-    loglik = float(exact.loglik(x[None], exact.predict(x[None]))[0])
+    loglik = float(exact.loglik(x[None])[0])
     if not np.isfinite(loglik):
         raise NoResultError(
             f"{likelihood.model.name} could not be solved accurately at its best fit, where it is close to "
             "blowing up or extremely fast. Give its rates bounds."
         )
-    errors = covariance(exact, coordinates, x)
+    errors = covariance(exact, coordinates, x, likelihood.data)
     found, errors = identify(likelihood, coordinates, x, errors)
     k = len(x) - sum(symmetry.count for symmetry in found.symmetries)
     best = Optimum(x, loglik, optima[0].count)
@@ -107,10 +127,12 @@ def _distinct_optima(likelihood: Likelihood, found: Search) -> list[Optimum]:
 
 def _why_every_start_failed(found: Search, likelihood: Likelihood) -> str:
     objective, tried = likelihood.objective, found.x[:16]
-    outcomes = objective.predictor.outcomes(objective.everything(tried), objective.accuracy)
-    if outcomes.all():
-        return f"at every start, {SolveStatus(int(np.bincount(outcomes).argmax())).explanation}"
-    impossible = np.isinf(likelihood.pointwise(tried[outcomes == 0]))
+    statuses = objective.statuses(tried)
+    if statuses.all():
+        return f"at every start, {SolveStatus(int(np.bincount(statuses).argmax())).explanation}"
+    if not isinstance(objective, Pointwise):
+        return f"at every start, the data are impossible with {likelihood.noise.name} noise. Check the initial values"
+    impossible = np.isinf(likelihood.pointwise(tried[statuses == 0]))
     rows = impossible.all(axis=0) if impossible.all(axis=0).any() else impossible[0]
     return (
         f"it predicts zero, a negative number or no number at all for {likelihood.data.locate(rows)}, which "

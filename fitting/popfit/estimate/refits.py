@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from popfit.errors import InputError
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.magnitudes import balanced_point
-from popfit.estimate.result import Fit
-from popfit.estimate.search.descent import Descent, Problem, descend
+from popfit.estimate.result import PointEstimate
+from popfit.estimate.search.descent import Descent, descend
 from popfit.estimate.search.polish import FINAL_ACCURACY
+from popfit.likelihood.interface import Problem
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Mask
 from popfit.solve.ode import Accuracy
@@ -47,7 +50,7 @@ class Surroundings:
         return np.vstack([self.rivals, revived]) if (revived != x).any() else self.rivals
 
 
-def surroundings(fit: Fit) -> Surroundings:
+def surroundings(fit: PointEstimate) -> Surroundings:
     errors, coordinates = fit.errors, fit.coordinates
     symmetric = np.isin(fit.likelihood.names, list(fit.identifiability.symmetric))
     weak = errors.at_bound | errors.vague | (errors.flat & ~symmetric)
@@ -62,7 +65,7 @@ def surroundings(fit: Fit) -> Surroundings:
     )
 
 
-def _differs(fit: Fit, x: Array) -> bool:
+def _differs(fit: PointEstimate, x: Array) -> bool:
     """Starts that stopped short on the fit's own slope, or along one of its symmetries, are no rivals."""
     middle = fit.coordinates.to_x((fit.coordinates.to_u(x) + fit.coordinates.to_u(fit.x)) / 2)
     there, between = fit.likelihood(np.array([x, middle]))
@@ -73,8 +76,7 @@ def enough_accuracy(likelihood: Likelihood, x: Array) -> Accuracy:
     """The cheapest at which the solver's error is lost in the noise of these data."""
 
     def score(accuracy: Accuracy) -> float:
-        objective = likelihood.objective.at(accuracy)
-        return float(objective.loglik(x[None], objective.predict(x[None]))[0])
+        return float(likelihood.objective.at(accuracy).loglik(x[None])[0])
 
     exact = score(FINAL_ACCURACY)
     return next((each for each in _ACCURACIES if abs(score(each) - exact) < TOLERANCE), FINAL_ACCURACY)
@@ -92,20 +94,26 @@ def best_refits(problem: Problem, count: int, coordinates: Coordinates, starts: 
     return Descent(x, loglik, converged)
 
 
-def noise_columns(likelihood: Likelihood, role: str) -> Mask:
-    """(k,) the free noise parameters with this role, such as "sigma"."""
-    return np.isin(likelihood.objective.places, likelihood.objective.roles.get(role, ()))
-
-
-def spare_observations(fit: Fit) -> float:
+def spare_observations(fit: PointEstimate) -> float:
     """The degrees of freedom behind the size of the noise; infinite when that size was given."""
-    estimated = noise_columns(fit.likelihood, "sigma") | noise_columns(fit.likelihood, "dispersion")
-    return fit.n - (fit.k - (len(fit.x) - fit.likelihood.objective.moving)) if estimated.any() else np.inf
+    estimated = fit.likelihood.objective.variance_powers.any()
+    return fit.n - (fit.k - (len(fit.x) - fit.likelihood.moving)) if estimated else np.inf
 
 
-def require_scatter(fit: Fit, what: str) -> None:
+def threshold(fit: PointEstimate) -> float:
+    """The loss of log-likelihood at a 95% limit: 1.92, or more when the size of the noise is itself estimated.
+
+    The larger value is exact for a linear model with normal errors.
+    """
+    spare = spare_observations(fit)
+    if math.isinf(spare):
+        return float(special.ndtri((1 + LEVEL) / 2) ** 2 / 2)
+    return fit.n / 2 * math.log1p(special.stdtrit(spare, (1 + LEVEL) / 2) ** 2 / spare)
+
+
+def require_scatter(fit: PointEstimate, what: str) -> None:
     """Refuse a fit that leaves no scatter from which to judge uncertainty. `what` is as in "profiles"."""
-    if not isinstance(fit, Fit):
+    if not isinstance(fit, PointEstimate):
         raise InputError(f"For {what}, give the result of fit(...), not a {type(fit).__name__}.")
     if fit.n <= fit.k + 1:
         raise InputError(

@@ -21,15 +21,12 @@ from popfit.estimate.identifiability.quantity import (
     parse_quantities,
 )
 from popfit.estimate.search.multistart import SAME_OPTIMUM
+from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Tabular, jsonable
 
 if TYPE_CHECKING:
     import pandas as pd
-
-    from popfit.estimate.bootstrap.intervals import Bootstrap
-    from popfit.estimate.bootstrap.projection import Projection
-    from popfit.estimate.checks.misfit import Misfit
 
 
 @dataclass(frozen=True)
@@ -53,8 +50,8 @@ def tally(logliks: Array, best: float) -> Multistart:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(Tabular):
-    """The maximum-likelihood fit. Priors play no part in it."""
+class PointEstimate(Tabular):
+    """The maximum-likelihood fit, as the checks take it. Priors play no part in it."""
 
     likelihood: Likelihood
     x: Array  # (free parameters,) in the order of `likelihood.names`
@@ -97,10 +94,8 @@ class Fit(Tabular):
 
     @cached_property
     def sse_by_species(self) -> Mapping[str, float]:
-        from popfit.estimate.search.polish import FINAL_ACCURACY
-
         data, objective = self.likelihood.data, self.likelihood.objective.at(FINAL_ACCURACY)
-        squares = (data.value - objective.predict(self.x[None])[0, objective.predictor.cell]) ** 2
+        squares = (data.value - objective.predict(self.x[None])[0]) ** 2
         sums = dict(
             zip(data.quantities, np.bincount(data.quantity, squares, len(data.quantities)), strict=True)
         )
@@ -137,24 +132,6 @@ class Fit(Tabular):
             for each in parse_quantities(self.likelihood, formulas)
         }
 
-    def misfit(self, *, seed: int = 1) -> Misfit:
-        """Test the residuals for lack of fit, correlation and an unsuitable noise model."""
-        from popfit.estimate.checks.misfit import misfit
-
-        return misfit(self, seed=seed)
-
-    def project(
-        self, horizon: float | None = None, *, draws: Bootstrap | Array | None = None, seed: int = 1
-    ) -> Projection:
-        """A forecast with 95% bands for `horizon` past the last count, by default a quarter of the experiment.
-
-        `draws` is a whole `Bootstrap`, whose bands are widened as its intervals are, or a posterior's (S, free)
-        draws, which are taken as they are. Without it, a bootstrap is made.
-        """
-        from popfit.estimate.bootstrap.projection import project
-
-        return project(self, horizon, draws, seed)
-
     def values(self, treatment: str = "") -> dict[str, float]:
         """The model's own parameters, as `simulate` and `equilibria` take them."""
         values = self.likelihood.model_values(self.x, treatment).tolist()
@@ -188,10 +165,10 @@ class Fit(Tabular):
         return frame.astype({"stderr": float})
 
     def _heading(self) -> str:
-        search = self.multistart
+        search, simulated = self.multistart, "simulated " if self.likelihood.data.simulated else ""
         return "\n".join(
             [
-                f"{self.name} fitted to {self.n:,} {'simulated ' * self.likelihood.data.simulated}observations: "
+                f"{self.name} fitted to {self.n:,} {simulated}observations: "
                 f"SSE {self.sse:.7g}, log-likelihood {self.loglik:.2f}, AICc {self.aicc:.2f}",
                 f"{search.reached_best} of {search.starts} starts reached this fit; {search.failed} failed.",
                 *self.warnings,

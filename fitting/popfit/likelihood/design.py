@@ -72,6 +72,24 @@ def quantity_formula(model: Model, name: str) -> sympy.Expr:
     )
 
 
+def absent_states(model: Model, culture: Culture) -> set[sympy.Symbol]:
+    """The states that are zero in this culture from start to end, whatever the parameters."""
+    absent = {
+        state
+        for index, state in enumerate(model.state_symbols)
+        if culture.fitted_initial[index] < 0
+        and culture.initial[index] == 0
+        and all(event.shift[index] == 0 for event in culture.events)
+    }
+    while True:
+        zeros = dict.fromkeys(absent, sympy.S.Zero)
+        rates = dict(zip(model.state_symbols, model.equations, strict=True))
+        fed = {state for state in absent if rates[state].xreplace(zeros) != 0}
+        if not fed:
+            return absent
+        absent -= fed
+
+
 def build_design(model: Model, data: Dataset, settings: Settings, register: Register) -> Design:
     _check_names(model, data, settings)
     present = [data.treatments[code] for code in np.unique(data.treatment)]

@@ -5,36 +5,37 @@ from __future__ import annotations
 import copy
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from popfit.data.dataset import Dataset
 from popfit.errors import InputError, unknown
-from popfit.likelihood import lmfit_view, timescale
+from popfit.likelihood import timescale
+from popfit.likelihood.cells import Cells
 from popfit.likelihood.design import Culture, build_design, quantity_formula
-from popfit.likelihood.noise.base import Sample
+from popfit.likelihood.experiment import Experiment
+from popfit.likelihood.interface import ACCURACY, LeastSquares, NoiseModel, Objective, Pointwise, Simulation
+from popfit.likelihood.lmfit_view import LmfitView, lmfit_names
 from popfit.likelihood.noise.choice import choose_noise
-from popfit.likelihood.objective import Objective
+from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.predictor import Predictor
 from popfit.likelihood.recipe import Recipe
 from popfit.likelihood.settings import Settings
 from popfit.likelihood.unknowns import Register, Unknown
 from popfit.model.model import Model, load_model
-from popfit.records import Array, Tabular
+from popfit.records import Array, Indices, Tabular
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
-from popfit.solve.ode import Accuracy
 from popfit.textfile import validated
 
 if TYPE_CHECKING:
     import lmfit
     import pandas as pd
 
-ACCURACY = Accuracy(rtol=1e-8, max_steps=100_000)
-
+Capability = TypeVar("Capability", bound=Objective)
 Point = ArrayLike | Mapping[str, float]
 
 
@@ -75,14 +76,14 @@ class Likelihood(Tabular):
         }
         self.model = load_model(model)
         self.settings = validated(Settings, {k: v for k, v in given.items() if v is not None}, "settings")
-        self.noise = choose_noise(self.settings, data)
+        self.noise = self._noise_model(data)
         register = Register(self.settings)
         self.design = build_design(self.model, data, self.settings, register)
-        self._roles: dict[str, list[int]] = {}
+        roles: dict[str, list[int]] = {}
         for role, name, default in self.noise.parameters(data):
             # A model's own sigma or rho keeps its name.
             own_name = f"noise_{name}" if name in self.model.parameters else name
-            self._roles.setdefault(role, []).append(register.place(own_name, default, "noise"))
+            roles.setdefault(role, []).append(register.place(own_name, default, "noise"))
         register.refuse_unused_settings()
         unknowns = register.unknowns
         if timescale.differ(self.model, data):
@@ -91,51 +92,68 @@ class Likelihood(Tabular):
         self.parameters: Mapping[str, Unknown] = {entry.name: entry for entry in unknowns}
         self.free = tuple(entry for entry in unknowns if not entry.fixed)
         self.names = tuple(entry.name for entry in self.free)
+        self.moving = sum(entry.kind != "noise" for entry in self.free)  # the noise's come after these
+        self.parameter_map = ParameterMap.onto(unknowns)
+        self._levels = {role: self.parameter_map[places] for role, places in roles.items()}
         self._observe(data)
 
+    def _noise_model(self, data: Dataset) -> NoiseModel:
+        """The one place where the kind of likelihood is chosen."""
+        return choose_noise(self.settings, data)
+
     def _observe(self, data: Dataset) -> None:
-        self.noise.check(data)
-        self.data = data
-        unknowns = tuple(self.parameters.values())
-        moving = np.flatnonzero([not entry.fixed and entry.kind != "noise" for entry in unknowns])
-        predictor = Predictor(self.model, self.design, data, moving)
-        values = np.round(data.value) if self.noise.counts else data.value
-        noise = self.noise.bind(Sample(data, predictor.cell, values[None], np.ones((1, len(data)))))
-        roles = {role: np.array(places) for role, places in self._roles.items()}
-        self.objective = Objective(unknowns, roles, predictor, noise, ACCURACY)
+        self.data, self.cells = data, Cells.in_design(self.design, data)
+        self.objective = self._objective(self.cells)
+
+    def _objective(self, cells: Cells) -> Objective:
+        predictor = Predictor(self.model, self.design, self.data, cells, self.parameter_map, self.moving)
+        return self.noise.objective(Experiment(self.data, cells, predictor, self.free, self._levels))
+
+    def offering(self, capability: type[Capability], purpose: str) -> Capability:
+        """The objective, if it has this capability. `purpose` is as in "The bootstrap"."""
+        if not isinstance(self.objective, capability):
+            raise InputError(
+                f"{purpose} needs {capability.gives}, which {self.model.name} with {self.noise.name} noise "
+                "does not give. Leave it out, or use another noise model."
+            )
+        return self.objective
 
     def __call__(self, x: Point) -> Any:
-        batch, shape = self.as_batch(x)
-        return self.objective.loglik(batch, self.objective.predict(batch)).reshape(shape)[()]
+        return self._each(self.objective.loglik, x)[()]
 
     def predict(self, x: Point) -> Array:
         """(n,) the model's value at each observation."""
-        batch, shape = self.as_batch(x)
-        return self.objective.predict(batch)[:, self.objective.predictor.cell].reshape(*shape, len(self.data))
+        return self._each(self.objective.predict, x)
 
     def pointwise(self, x: Point) -> Array:
         """(n,) each observation's share of the log-likelihood."""
-        shares = self._by_noise("pointwise", x)
+        shares = self._each(self.offering(Pointwise, "pointwise").pointwise, x)
         return np.where(np.isnan(shares), -np.inf, shares)
 
     def simulate(self, x: Point, rng: np.random.Generator) -> Array:
         """(n,) simulated observations, in the data's design."""
-        return self._by_noise("draw", x, rng)
+        return self._each(partial(self.offering(Simulation, "simulate").simulate, rng=rng), x)
 
     def cdf(self, x: Point) -> tuple[Array, Array]:
         """(n,) twice: the probability of a smaller value than was seen, and of one no larger."""
-        smaller, no_larger = np.moveaxis(self._by_noise("cdf", x), -2, 0)
-        return smaller, no_larger
-
-    @np.errstate(all="ignore")
-    def _by_noise(self, method: str, x: Point, *arguments: Any) -> Array:
         batch, shape = self.as_batch(x)
-        objective = self.objective
-        result = getattr(objective.noise, method)(
-            objective.predict(batch), objective.levels(batch), *arguments
-        )
-        result = np.stack(result, axis=1) if isinstance(result, tuple) else result
-        return result.reshape(*shape, *result.shape[1:])
+        smaller, no_larger = self.offering(Pointwise, "cdf").cdf(batch)
+        return smaller.reshape(*shape, len(self.data)), no_larger.reshape(*shape, len(self.data))
+
+    def _each(self, function: Callable[[Array], Array], x: Point) -> Array:
+        batch, shape = self.as_batch(x)
+        result = function(batch)
+        return result.reshape(shape + result.shape[1:])
+
+    @cached_property
+    def culture_map(self) -> ParameterMap:
+        """(cultures, m + n) from x to each culture's model parameters and fitted initial values."""
+        return self.parameter_map.of_cultures(self.cultures)
+
+    @property
+    def start_columns(self) -> Indices:
+        """(cultures, n) the column of x that holds each initial value; -1 where none does."""
+        return self.culture_map.columns[:, len(self.model.parameters) :]
 
     @property
     def cultures(self) -> Sequence[Culture]:
@@ -148,73 +166,63 @@ class Likelihood(Tabular):
     def curves(self, x: Point, times: ArrayLike, cultures: Sequence[Culture] | None = None) -> Array:
         """(cultures, T, len(curve_names)) at rising `times`; a value at an event's time is from before it."""
         batch, shape = self.as_batch(x)
-        everything, clock = self.objective.everything(batch), np.asarray(times, dtype=float)
+        clock, m = np.asarray(times, dtype=float), len(self.model.parameters)
         formulas = [quantity_formula(self.model, name) for name in self.curve_names]
         measure, curves = compile_formulas(formulas, model_symbols(self.model)), []
         for culture in self.cultures if cultures is None else cultures:
-            recipe = Recipe(self.model, [culture], self.data.t0)
-            states = recipe.solve(everything, clock, ACCURACY).states
-            curves.append(measure(model_inputs(states, everything[:, recipe.places], clock)))
+            recipe = Recipe(self.model, [culture], self.parameter_map, self.data.t0)
+            states = recipe.solve(batch, clock, ACCURACY).states
+            curves.append(measure(model_inputs(states, recipe.values(batch)[..., :m], clock)))
         return np.stack(curves, axis=1).reshape(*shape, len(curves), len(clock), len(formulas))
 
     def model_values(self, x: Point, treatment: str = "") -> Array:
         """(m,) the model's parameters in `treatment`, which can be left out if they are the same in all."""
-        batch, shape = self.as_batch(x)
         places = {culture.treatment: culture.places for culture in self.cultures}
         if not treatment and len(set(places.values())) == 1:
             treatment = next(iter(places))
         if treatment not in places:
             raise unknown("treatment", treatment, places)
-        return self.objective.everything(batch)[:, list(places[treatment])].reshape(
-            *shape, len(places[treatment])
-        )
+        return self._each(self.parameter_map[list(places[treatment])], x)
 
     def initial_values(self, x: Point, culture: Culture) -> Array:
         """(states,) at t0, before any event."""
-        batch, shape = self.as_batch(x)
-        recipe, everything = Recipe(self.model, [culture], self.data.t0), self.objective.everything(batch)
-        return recipe.amounts(everything, recipe.values(everything))[:, 0].reshape(
-            *shape, len(self.model.states)
-        )
+        recipe = Recipe(self.model, [culture], self.parameter_map, self.data.t0)
+        return self._each(lambda batch: recipe.inputs(batch)[1][:, 0], x)
 
-    def with_data(self, data: Dataset) -> Likelihood:
+    def with_data(self, data: Dataset) -> Self:
         """The same design and parameters, for a selection of the observations or other values of them."""
         other = copy.copy(self)
-        vars(other).pop("_unpooled", None)
+        vars(other).pop("_lmfit", None)
         other._observe(data)
         return other
 
-    @np.errstate(all="ignore")
-    def versions(self, values: Array | None = None, weights: Array | None = None) -> Objective:
-        """An objective for M versions of the data at once: (M, n) `values`, counted `weights` times each."""
-        given = (self.data.value if values is None else values, 1.0 if weights is None else weights)
-        sample = Sample(
-            self.data, self.objective.predictor.cell, *np.atleast_2d(*np.broadcast_arrays(*given))
-        )
-        objective = self.objective
-        return Objective(
-            objective.unknowns, objective.roles, objective.predictor, self.noise.bind(sample), ACCURACY
-        )
+    def rebuilt(self, data: Dataset, settings: Settings) -> Self:
+        """Of the same model and kind, with the design and the starting values worked out afresh."""
+        return type(self)(self.model, data, **dict(settings))
 
     def lmfit_parameters(self) -> lmfit.Parameters:
         """The free parameters for `residual`. Those of the noise do not vary: least squares cannot fit them."""
-        return lmfit_view.parameters(self)
+        return self._lmfit.parameters()
 
     def residual(self, parameters: lmfit.Parameters) -> Array:
         """(n,) residuals whose sum of squares is least at the best fit. For normal noise that sum is the SSE."""
-        return lmfit_view.residual(self._unpooled, parameters)
+        return self._lmfit.residual(parameters)
 
     def residual_jacobian(self, parameters: lmfit.Parameters) -> Array:
         """(n, varying) exact derivatives of `residual`, for lmfit's `Dfun`."""
-        return lmfit_view.jacobian(self._unpooled, parameters)
+        return self._lmfit.jacobian(parameters)
 
     @cached_property
-    def _unpooled(self) -> lmfit_view.Unpooled:
-        return lmfit_view.Unpooled(self)
+    def _lmfit(self) -> LmfitView:
+        unpooled = copy.copy(self)
+        unpooled.objective = self._objective(self.cells.unpooled())
+        plain = self.noise.shares_scale and not np.isfinite(self.noise.limits(self.data)).any()
+        return LmfitView(unpooled.offering(LeastSquares, "lmfit"), self.free, lmfit_names(self.names), plain)
 
     def fingerprint(self) -> str:
         parts = (
             self.model.fingerprint,
+            self.noise.name,
             self.data.fingerprint(),
             self.settings,
             list(self.parameters.values()),
@@ -229,7 +237,7 @@ class Likelihood(Tabular):
         return pd.DataFrame(rows, index=list(self.parameters), columns=columns)
 
     def _heading(self) -> str:
-        data = f"{len(self.data):,} {'simulated ' * self.data.simulated}observations"
+        data = f"{len(self.data):,} {'simulated ' if self.data.simulated else ''}observations"
         return f"Likelihood of {self.model.name}: {data}, {self.noise.name} noise"
 
     def as_batch(self, x: Point) -> tuple[Array, tuple[int, ...]]:
@@ -237,7 +245,7 @@ class Likelihood(Tabular):
         given: Any = x
         if hasattr(given, "keys"):  # a dict, a pandas Series or DataFrame, lmfit's or a fit's parameters
             aliases = (
-                dict(zip(lmfit_view.lmfit_names(self.names), self.names, strict=True))
+                dict(zip(lmfit_names(self.names), self.names, strict=True))
                 if hasattr(given, "valuesdict")
                 else {}
             )

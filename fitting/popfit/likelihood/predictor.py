@@ -1,7 +1,4 @@
-"""Predictions and their derivatives for a batch of parameter vectors.
-
-A cell is one quantity in one culture at one time; replicated observations share a cell.
-"""
+"""The model's curves in each cell, and their derivatives, for a batch x (B, k) of free parameters."""
 
 from __future__ import annotations
 
@@ -13,7 +10,9 @@ import numpy as np
 import sympy
 
 from popfit.data.dataset import Dataset
-from popfit.likelihood.design import Culture, Design, quantity_formula
+from popfit.likelihood.cells import Cells
+from popfit.likelihood.design import Culture, Design, absent_states, quantity_formula
+from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.recipe import Recipe, amounts_of, batch_key
 from popfit.model.model import Model
 from popfit.records import Array, Indices
@@ -37,85 +36,76 @@ class _Tangents(_Batch):
     """One solve for each culture and each parameter that matters to it."""
 
     column: Indices  # (solves,) the Jacobian's column
-    pattern: Array  # (solves, m + n) 1 where that parameter stands among the model's and the initial values
 
 
 class Predictor:
-    def __init__(self, model: Model, design: Design, data: Dataset, moving: Indices) -> None:
-        """`moving` gives the places of the parameters that derivatives are wanted for."""
-        self.model, self.width = model, len(moving)
+    def __init__(
+        self, model: Model, design: Design, data: Dataset, cells: Cells, parameters: ParameterMap, moving: int
+    ) -> None:
+        """Derivatives are for the first `moving` columns of x."""
+        self.model, self.t0, self.cells, self.parameters, self.moving = (
+            model,
+            data.t0,
+            cells,
+            parameters,
+            moving,
+        )
         self.formulas = tuple(quantity_formula(model, name) for name in data.quantities)
         plain = all(name in model.states for name in data.quantities)
         self.states = np.array([model.states.index(name) for name in data.quantities]) if plain else None
 
-        culture = design.culture_of(data)
-        moment = np.unique(data.time, return_inverse=True)[1]
-        key = (culture * len(data.quantities) + data.quantity) * (len(data) + 1) + moment
-        _, first, self.cell = np.unique(key, return_index=True, return_inverse=True)
-        self.cell_culture, self.cell_time = culture[first], data.time[first]
-        self.cell_quantity = data.quantity[first]
-
         # Each call to the solver has a fixed cost, so cultures that end together go together.
         together: dict[object, list[tuple[Culture, Indices]]] = {}
-        for cells in np.split(np.arange(len(first)), np.flatnonzero(np.diff(self.cell_culture)) + 1):
-            member = design.cultures[self.cell_culture[cells[0]]]
-            together.setdefault((batch_key(member), self.cell_time[cells].max()), []).append((member, cells))
-        self.batches = [self._batch(members, data.t0) for members in together.values()]
-        self.tangents = list(
-            filter(None, (self._tangents(each, data.t0, moving) for each in together.values()))
-        )
+        for own in np.split(np.arange(len(cells)), np.flatnonzero(np.diff(cells.culture)) + 1):
+            member = design.cultures[cells.culture[own[0]]]
+            together.setdefault((batch_key(member), cells.time[own].max()), []).append((member, own))
+        self.batches = [self._batch(members) for members in together.values()]
+        self.tangents = list(filter(None, map(self._tangents, together.values())))
 
-    def _batch(self, members: Sequence[tuple[Culture, Indices]], t0: float) -> _Batch:
+    def _batch(self, members: Sequence[tuple[Culture, Indices]]) -> _Batch:
         cultures, cells = zip(*members, strict=True)
         cell, member = np.concatenate(cells), np.repeat(np.arange(len(cells)), list(map(len, cells)))
-        times, time = np.unique(self.cell_time[cell], return_inverse=True)
-        return _Batch(Recipe(self.model, cultures, t0), times, cell, member, time)
+        times, time = np.unique(self.cells.time[cell], return_inverse=True)
+        return _Batch(Recipe(self.model, cultures, self.parameters, self.t0), times, cell, member, time)
 
-    def _tangents(
-        self, members: Sequence[tuple[Culture, Indices]], t0: float, moving: Indices
-    ) -> _Tangents | None:
-        solves, columns, patterns = [], [], []
-        for culture, cells in members:
-            sources = np.array(culture.places + culture.fitted_initial)
-            for column in np.flatnonzero(
-                np.isin(moving, sources[_what_matters(self.model, culture, self.formulas)])
-            ):
+    def _tangents(self, members: Sequence[tuple[Culture, Indices]]) -> _Tangents | None:
+        solves, columns = [], []
+        sources = self.parameters.of_cultures([culture for culture, _ in members]).columns
+        for (culture, cells), own in zip(members, sources, strict=True):
+            for column in np.unique(own[(own >= 0) & _what_matters(self.model, culture, self.formulas)]):
                 solves.append((culture, cells))
                 columns.append(column)
-                patterns.append(sources == moving[column])
-        if not solves:
-            return None
-        return _Tangents(
-            **vars(self._batch(solves, t0)), column=np.array(columns), pattern=np.array(patterns, float)
-        )
+        return _Tangents(**vars(self._batch(solves)), column=np.array(columns)) if solves else None
 
-    def predict(self, everything: Array, accuracy: Accuracy) -> Array:
+    def predict(self, x: Array, accuracy: Accuracy) -> Array:
         """(B, cells); NaN where a solve failed."""
-        predicted = np.empty((len(everything), len(self.cell_time)))
+        predicted = np.empty((len(x), len(self.cells)))
         for batch in self.batches:
-            states = batch.recipe.solve(everything, batch.times, accuracy).states
-            states = states.reshape(len(everything), len(batch.recipe.places), *states.shape[1:])
+            states = batch.recipe.solve(x, batch.times, accuracy).states
+            states = states.reshape(len(x), len(batch.recipe.fitted), *states.shape[1:])
             if self.states is not None:
-                state = self.states[self.cell_quantity[batch.cell]]
+                state = self.states[self.cells.quantity[batch.cell]]
                 predicted[:, batch.cell] = states[:, batch.member, batch.time, state]
             else:
-                predicted[:, batch.cell] = self._observe(self.formulas, batch, everything, states)[..., 0]
+                predicted[:, batch.cell] = self._observe(self.formulas, batch, x, states)[..., 0]
         return predicted
 
-    def jacobian(self, everything: Array, sizes: Array, accuracy: Accuracy) -> Array:
+    def jacobian(self, x: Array, sizes: Array, accuracy: Accuracy) -> Array:
         """(B, cells, moving): the change in each prediction for a change of `sizes` (B, moving)."""
-        jacobian, n = np.zeros((len(everything), len(self.cell_time), self.width)), len(self.model.states)
+        jacobian, n = np.zeros((len(x), len(self.cells), self.moving)), len(self.model.states)
         for batch in self.tangents:
-            direction = sizes[:, batch.column, None] * batch.pattern
-            solution = batch.recipe.solve_along(everything, np.concatenate(direction), batch.times, accuracy)
+            direction = sizes[:, batch.column, None] * batch.recipe.values.derivative(
+                x, batch.column[:, None]
+            )
+            solution = batch.recipe.solve_along(x, np.concatenate(direction), batch.times, accuracy)
             assert solution.tangents is not None
-            shape = (len(everything), len(batch.column), len(batch.times), n)
+            shape = (len(x), len(batch.column), len(batch.times), n)
             tangents = solution.tangents.reshape(shape)
             if self.states is not None:
-                change = tangents[:, batch.member, batch.time, self.states[self.cell_quantity[batch.cell]]]
+                change = tangents[:, batch.member, batch.time, self.states[self.cells.quantity[batch.cell]]]
             else:
                 formulas = partial_derivatives(self.formulas, model_symbols(self.model)[:-1])
-                slopes = self._observe(formulas, batch, everything, solution.states.reshape(shape))
+                slopes = self._observe(formulas, batch, x, solution.states.reshape(shape))
                 moves = np.concatenate(
                     [tangents[:, batch.member, batch.time], direction[:, batch.member, :-n]], axis=2
                 )
@@ -123,38 +113,18 @@ class Predictor:
             jacobian[:, batch.cell, batch.column[batch.member]] = change
         return jacobian
 
-    def outcomes(self, everything: Array, accuracy: Accuracy) -> Indices:
-        """(B,) the worst Outcome among each vector's solves."""
-        solved = [batch.recipe.solve(everything, batch.times, accuracy) for batch in self.batches]
-        return np.hstack([solution.outcome.reshape(len(everything), -1) for solution in solved]).max(axis=1)
+    def statuses(self, x: Array, accuracy: Accuracy) -> Indices:
+        """(B,) the worst `SolveStatus` among each vector's solves."""
+        solved = [batch.recipe.solve(x, batch.times, accuracy) for batch in self.batches]
+        return np.hstack([solution.outcome.reshape(len(x), -1) for solution in solved]).max(axis=1)
 
-    def _observe(
-        self, formulas: Sequence[sympy.Expr], batch: _Batch, everything: Array, states: Array
-    ) -> Array:
+    def _observe(self, formulas: Sequence[sympy.Expr], batch: _Batch, x: Array, states: Array) -> Array:
         """(B, E, formulas per quantity): each entry's own share of `formulas`."""
-        values = everything[:, batch.recipe.places[batch.member]]
+        values = batch.recipe.values(x)[:, batch.member, : len(self.model.parameters)]
         inputs = model_inputs(states[:, batch.member, batch.time], values, batch.times[batch.time])
         results = compile_formulas(formulas, model_symbols(self.model))(inputs)
         results = results.reshape(*results.shape[:2], len(self.formulas), len(formulas) // len(self.formulas))
-        return results[:, np.arange(len(batch.cell)), self.cell_quantity[batch.cell]]
-
-
-def absent_states(model: Model, culture: Culture) -> set[sympy.Symbol]:
-    """The states that are zero in this culture from start to end, whatever the parameters."""
-    absent = {
-        state
-        for index, state in enumerate(model.state_symbols)
-        if culture.fitted_initial[index] < 0
-        and culture.initial[index] == 0
-        and all(event.shift[index] == 0 for event in culture.events)
-    }
-    while True:
-        zeros = dict.fromkeys(absent, sympy.S.Zero)
-        rates = dict(zip(model.state_symbols, model.equations, strict=True))
-        fed = {state for state in absent if rates[state].xreplace(zeros) != 0}
-        if not fed:
-            return absent
-        absent -= fed
+        return results[:, np.arange(len(batch.cell)), self.cells.quantity[batch.cell]]
 
 
 @lru_cache(maxsize=4096)

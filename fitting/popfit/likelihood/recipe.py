@@ -8,6 +8,7 @@ import numpy as np
 import sympy
 
 from popfit.likelihood.design import Culture
+from popfit.likelihood.parameter_map import ParameterMap
 from popfit.model.model import Model
 from popfit.records import Array
 from popfit.solve.formulas import compile_formulas, partial_derivatives
@@ -30,12 +31,14 @@ def _vary(formulas: Sequence[sympy.Expr]) -> bool:
 
 
 class Recipe:
-    """`everything` is (B, K), the values of all parameters. Results have B*C members, for C cultures."""
+    """x is (B, k) free parameters. Results have B*C members, for C cultures."""
 
-    def __init__(self, model: Model, cultures: Sequence[Culture], t0: float) -> None:
+    def __init__(
+        self, model: Model, cultures: Sequence[Culture], parameters: ParameterMap, t0: float
+    ) -> None:
         self.model, self.t0, n = model, t0, len(model.states)
-        self.places = np.array([culture.places for culture in cultures], dtype=np.intp)  # (C, m)
-        self.fitted = np.array([culture.fitted_initial for culture in cultures])  # (C, n)
+        self.values = parameters.of_cultures(cultures)
+        self.fitted = np.array([culture.fitted_initial for culture in cultures]) >= 0  # (C, n)
         self.events = [(event.time, 2 * row + 1, 2 * row + 2) for row, event in enumerate(cultures[0].events)]
         self.formulas = amounts_of(cultures[0])
         self.numbers = None
@@ -44,32 +47,26 @@ class Recipe:
                 len(cultures), -1, n
             )
 
-    def values(self, everything: Array) -> Array:
-        """(B*C, m) model parameters."""
-        return everything[:, self.places].reshape(len(everything) * len(self.places), self.places.shape[1])
-
-    def amounts(self, everything: Array, values: Array) -> Array:
-        """(B*C, rows, n), with the fitted initial values in the first row."""
-        amounts = np.empty(
-            (len(everything), len(self.places), 1 + 2 * len(self.events), self.fitted.shape[1])
-        )
+    def inputs(self, x: Array) -> tuple[Array, Array]:
+        """(B*C, m) model parameters, and (B*C, rows, n) amounts with the fitted initial values in the first row."""
+        own, (count, n), m = self.values(x), self.fitted.shape, len(self.model.parameters)
+        values = own[..., :m].reshape(len(x) * count, m)
+        amounts = np.empty((len(x), count, 1 + 2 * len(self.events), n))
         if self.numbers is None:
             amounts.flat[:] = compile_formulas(self.formulas, self.model.parameter_symbols)(values)
         else:
             amounts[:] = self.numbers
-        amounts[:, :, 0][:, self.fitted >= 0] = everything[:, self.fitted[self.fitted >= 0]]
-        return amounts.reshape(len(values), *amounts.shape[2:])
+        np.copyto(amounts[:, :, 0], own[..., m:], where=self.fitted)
+        return values, amounts.reshape(len(values), *amounts.shape[2:])
 
-    def solve(self, everything: Array, times: Array, accuracy: Accuracy) -> Solution:
-        values = self.values(everything)
-        amounts = self.amounts(everything, values)
+    def solve(self, x: Array, times: Array, accuracy: Accuracy) -> Solution:
+        values, amounts = self.inputs(x)
         jumps = [Jump(time, amounts[:, scale], amounts[:, shift]) for time, scale, shift in self.events]
         return solve(self.model, amounts[:, 0], values, times, t0=self.t0, events=jumps, accuracy=accuracy)
 
-    def solve_along(self, everything: Array, direction: Array, times: Array, accuracy: Accuracy) -> Solution:
+    def solve_along(self, x: Array, direction: Array, times: Array, accuracy: Accuracy) -> Solution:
         """With one tangent each: `direction` (B*C, m + n) changes the parameters and the initial values."""
-        values = self.values(everything)
-        amounts, m = self.amounts(everything, values), values.shape[1]
+        (values, amounts), m = self.inputs(x), len(self.model.parameters)
         d_values, changes = direction[:, None, :m], np.zeros((len(values), 1, *amounts.shape[1:]))
         if self.numbers is None:
             symbols = self.model.parameter_symbols

@@ -14,8 +14,8 @@ from popfit.records import Array, Indices
 
 def series_rows(likelihood: Likelihood) -> Indices:
     """One observation for each counted quantity of each culture, in the data's order."""
-    data = likelihood.data
-    series = likelihood.design.culture_of(data) * len(data.quantities) + data.quantity
+    data, cells = likelihood.data, likelihood.cells
+    series = cells.culture[cells.of] * len(data.quantities) + data.quantity
     return np.sort(np.unique(series, return_index=True)[1])
 
 
@@ -49,7 +49,7 @@ def kept_going(likelihood: Likelihood, end: float) -> Likelihood:
     if longer == settings:
         return likelihood
     try:
-        return Likelihood(likelihood.model, likelihood.data, **dict(longer))
+        return likelihood.rebuilt(likelihood.data, longer)
     except InputError as error:
         raise InputError(
             f"The repeated events cannot go on to time {end:g}, so give a shorter horizon or an `until`. {error}"

@@ -30,7 +30,7 @@ def with_noise(
     means = trajectory.values[:, order].T.ravel()
     data = design.with_values(means)
     choice = choose_noise(Settings(noise=noise), data)
-    if (choice.counts or noise == "lognormal") and (means < 0).any():
+    if not choice.additive and (means < 0).any():
         raise InputError(
             f"The solution is negative at times, which {noise} noise cannot be. Use normal noise."
         )

@@ -10,8 +10,8 @@ from popfit.records import Array, Mask
 from popfit.study.stages.curves import curve_times
 
 if TYPE_CHECKING:
+    from popfit.estimate.posterior.posterior import Posterior
     from popfit.estimate.posterior.predictive import Predictive, Values
-    from popfit.estimate.posterior.result import Posterior
 
 LEVEL = 0.9
 CURVE_DRAWS = 500
@@ -53,7 +53,7 @@ def _coverage(replicated: Values, posterior: Posterior) -> tuple[Mask, Array, Ma
     Whole counts make an interval hold more than its nominal level, and an absent species is always zero.
     """
     data, n = posterior.likelihood.data, replicated.shape[1]
-    limits = posterior.likelihood.noise.limits[data.quantity]
+    limits = posterior.likelihood.noise.limits(data)
     inside, expected, certain = np.empty(n, dtype=bool), np.empty(n), np.empty(n, dtype=bool)
     for first in range(0, n, 256):
         part = slice(first, first + 256)

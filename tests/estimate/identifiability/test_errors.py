@@ -29,7 +29,7 @@ def test_an_exponent_written_as_a_sum_has_its_derivative_where_the_species_is_ab
         model = model_of(f"a = 0.1; q = {q}", N=f"-a*N^{exponent}*P", P=f"a*N^{exponent}*P - P")
         starts = {"initial": {"N": 5, "P": 1}, "treatments": {"starved": {"initial": {"N": 0}}}}
         objective, x = Likelihood(model, data, **starts).objective, np.array([[0.1, q, 1.0]])
-        slopes.append(objective.jacobian(x, objective.predict(x), np.ones((1, 2))))
+        slopes.append(objective.jacobian(x, objective.solve(x), np.ones((1, 2))))
     assert np.abs(slopes[0][..., 1]).max() > 0.1 and slopes[1] == pytest.approx(slopes[0], rel=1e-6)
 
 
@@ -58,8 +58,8 @@ def test_a_curve_through_all_of_one_species_counts_has_no_aicc():
 def test_an_undefined_sensitivity_is_not_taken_for_none(monkeypatch):
     exact = Predictor.jacobian
 
-    def spoilt(self, everything, sizes, accuracy):
-        slopes = exact(self, everything, sizes, accuracy)
+    def spoilt(self, x, sizes, accuracy):
+        slopes = exact(self, x, sizes, accuracy)
         slopes[:, 0, 0] *= np.nan if accuracy.rtol < 1e-10 else 1
         return slopes
 

@@ -15,7 +15,7 @@ TIMES = np.arange(1, 16)
 
 
 def symmetries(likelihood):
-    basis, unused = scalings(likelihood, range(likelihood.objective.moving))
+    basis, unused = scalings(likelihood, range(likelihood.moving))
     named = [{likelihood.names[column]: power for column, power in each.powers.items()} for each in basis]
     return named, [likelihood.names[column] for column in unused]
 

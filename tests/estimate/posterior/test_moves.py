@@ -28,13 +28,13 @@ def twisted(count, seed):
     return np.column_stack([b, 0.05 * a * b + 0.01 * rng.normal(size=count), a])
 
 
-BENT = fit_transport(twisted(1024, 1)[:, ::2])
+TRANSPORT = fit_transport(twisted(1024, 1)[:, ::2])
 
 
 def after(move):
     rng = np.random.default_rng(1)
     points = np.column_stack([rng.exponential(size=1000), rng.normal(size=1000)])
-    tuning = Tuning(Proposal(POOR, BENT, 0.5), np.eye(len(MOVES))[MOVES.index(move)], 0.5, POOR.spread)
+    tuning = Tuning(Proposal(POOR, TRANSPORT, 0.5), np.eye(len(MOVES))[MOVES.index(move)], 0.5, POOR.spread)
     run = walk(TARGET, tuning, points, TARGET.log_density(points), Pace(0, 4, 15), [1])
     assert (run.draws[-1] != points).mean() > 0.9
     draws = run.draws.reshape(-1, 2)
@@ -61,15 +61,15 @@ def test_mixture_density_is_scipys():
     assert np.exp(POOR.log_density(points)) == pytest.approx(expected)
 
 
-def test_the_bent_bell_draws_from_its_own_density_and_is_close_to_a_twisted_target():
-    bent = fit_transport(twisted(4096, 2))
-    b, c, a = (points := bent.draw(20_000, np.random.RandomState(1))).T
+def test_the_transport_map_draws_from_its_own_density_and_is_close_to_a_twisted_target():
+    transport = fit_transport(twisted(4096, 2))
+    b, c, a = (points := transport.draw(20_000, np.random.RandomState(1))).T
     exact = (
         stats.uniform(-3, 6).pdf(a)
         * stats.norm(0.2 * a**2, 0.3).pdf(b)
         * stats.norm(0.05 * a * b, 0.01).pdf(c)
     )
-    weights = exact / np.exp(bent.log_density(points))
+    weights = exact / np.exp(transport.log_density(points))
     assert weights.mean() == pytest.approx(1, abs=0.01)
     assert weights.std() < 0.4
 

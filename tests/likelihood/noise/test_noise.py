@@ -107,7 +107,7 @@ def test_residuals_and_jacobian_describe_the_likelihood(settings):
     objective = likelihood.objective
     x = np.tile([entry.value for entry in likelihood.free], (5, 1))
     x[1:, :2] += 1e-5 * np.array([[1, 0], [0, 1], [-1, 0], [0, -1]])
-    predicted = objective.predict(x)
+    predicted = objective.solve(x)
     residuals = objective.residuals(x, predicted)
     assert np.ptp(likelihood(x) + 0.5 * (residuals**2).sum(axis=1)) < 1e-9
     jacobian = objective.jacobian(x[:1], predicted[:1], np.ones((1, 2)))[0]
@@ -119,14 +119,14 @@ def test_versions_equal_separate_likelihoods(settings):
     likelihood = likelihood_of(table(), **settings)
     data, x = likelihood.data, np.tile([entry.value for entry in likelihood.free], (2, 1))
     kept = data.replicate > 0
-    objective = likelihood.versions(
+    objective = likelihood.objective.versions(
         np.array([data.value + 1, data.value]), np.array([kept * 0 + 1, kept * 2.0])
     )
     separate = [
         likelihood.with_data(data.with_values(data.value + 1))(x[0]),
         2 * likelihood.with_data(data.select(kept))(x[0]),
     ]
-    assert objective.loglik(x, objective.predict(x)) == pytest.approx(separate)
+    assert objective.loglik(x) == pytest.approx(separate)
 
 
 @pytest.mark.parametrize(("value", "message"), [(-3, "negative"), (2.5, "not whole")])

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +24,8 @@ from popfit.estimate.bootstrap.resample import (
 from popfit.estimate.compare import compare
 from popfit.estimate.identifiability.quantity import DerivedFormulas, Estimate, estimate, parse_quantities
 from popfit.estimate.refits import LEVEL, require_scatter, spare_observations
-from popfit.estimate.result import Fit
+from popfit.estimate.result import PointEstimate
+from popfit.likelihood.interface import Versions
 from popfit.parallel import workers
 from popfit.records import Array, Tabular, jsonable
 
@@ -47,7 +49,7 @@ class Wins:
 
 @dataclass(frozen=True, repr=False)
 class Bootstrap(Tabular):
-    fit: Fit
+    fit: PointEstimate
     resampling: Resampling
     draws: Array  # (refits that succeeded, k) in the order of `fit.likelihood.names`
     aicc: Array  # (count,) NaN where the refit failed
@@ -81,8 +83,9 @@ class Bootstrap(Tabular):
         return pd.DataFrame(rows, list(self.intervals), ["value", "lower", "upper"], dtype=float)
 
     def _heading(self) -> str:
+        simulated = " (simulated data)" if self.fit.likelihood.data.simulated else ""
         lines = [
-            f"95% bootstrap intervals of {self.fit.name}{' (simulated data)' * self.fit.likelihood.data.simulated}: "
+            f"95% bootstrap intervals of {self.fit.name}{simulated}: "
             f"{self.resampling.count:,} refits ({self.method}), of which {self.failed:,} failed"
         ]
         if self.wins:
@@ -93,11 +96,11 @@ class Bootstrap(Tabular):
 
 
 def bootstrap(
-    fit: Fit,
+    fit: PointEstimate,
     count: int = 200,
     *,
     method: str | None = None,
-    rivals: Sequence[Fit] = (),
+    rivals: Sequence[PointEstimate] = (),
     derived: DerivedFormulas = (),
     seed: int = 1,
     jobs: int | None = None,
@@ -112,6 +115,8 @@ def bootstrap(
     resampling = _resampling(fit, count, method, seed)
     rivals = [rival for rival in rivals if rival is not fit]
     compare([fit, *rivals])  # refuses fits that cannot be compared
+    for each_fit in (fit, *rivals):
+        each_fit.likelihood.offering(Versions, "The bootstrap")
     if len({each.name for each in (fit, *rivals)}) <= len(rivals):
         raise InputError("Two of the fits have the same model name, so their wins could not be told apart.")
     quantities = [*fit.identifiability.quantities, *parse_quantities(fit.likelihood, derived)]
@@ -160,7 +165,7 @@ def count_wins(scores: Mapping[str, Array]) -> Wins:
     return Wins(dict(zip(scores, shares.tolist(), strict=True)), table.shape[1], count - table.shape[1])
 
 
-def _resampling(fit: Fit, count: int, method: str | None, seed: int) -> Resampling:
+def _resampling(fit: PointEstimate, count: int, method: str | None, seed: int) -> Resampling:
     if not (hasattr(count, "__index__") and 1 <= count <= MOST_REFITS):
         raise InputError(
             f"The bootstrap takes from 1 to {MOST_REFITS:,} refits, not {count!r}. 200 is usual."
@@ -176,14 +181,13 @@ def _resampling(fit: Fit, count: int, method: str | None, seed: int) -> Resampli
     return Resampling(fit.likelihood, with_unbiased_noise(fit, fit.x), chosen, int(count), int(seed))
 
 
-def _of_one_replicate(fit: Fit, column: int) -> bool:
+def _of_one_replicate(fit: PointEstimate, column: int) -> bool:
     """Such a parameter has no data in the resamples that leave its replicate out."""
-    place = fit.likelihood.objective.places[column]
-    users = [culture for culture in fit.likelihood.cultures if place in culture.fitted_initial]
+    users = compress(fit.likelihood.cultures, (fit.likelihood.start_columns == column).any(axis=1))
     return len({code for culture in users for code in culture.replicates}) == 1
 
 
-def _stretch(fit: Fit, drawn: Array | None, values: Array) -> float:
+def _stretch(fit: PointEstimate, drawn: Array | None, values: Array) -> float:
     """Percentiles are too close together in small samples, as z is too small beside t. This is by how much.
 
     `drawn` (B, replicates) says how often each replicate was in the resamples that gave the (B,) `values`.

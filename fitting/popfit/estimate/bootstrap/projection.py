@@ -11,7 +11,8 @@ import numpy as np
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS, Bootstrap, bootstrap
 from popfit.estimate.refits import LEVEL
-from popfit.estimate.result import Fit
+from popfit.estimate.result import PointEstimate
+from popfit.likelihood.interface import Simulation
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import at_times, kept_going, series_rows
 from popfit.records import Array, Indices, Tabular, jsonable
@@ -67,14 +68,17 @@ class Projection(Tabular):
         return frame[frame["time"] >= self.last].reset_index(drop=True)
 
     def _heading(self) -> str:
+        simulated = " (simulated data)" if self.simulated else ""
         heading = (
-            f"Forecast of {self.model}{' (simulated data)' * self.simulated} with 95% bands, from {self.draws:,} "
-            f"draws, of which {self.unsolved:,} could not be solved"
+            f"Forecast of {self.model}{simulated} with 95% bands, from {self.draws:,} draws, of which "
+            f"{self.unsolved:,} could not be solved"
         )
         return "\n".join([heading, *self.notes])
 
 
-def project(fit: Fit, horizon: float | None, draws: Bootstrap | Array | None, seed: int) -> Projection:
+def project(
+    fit: PointEstimate, horizon: float | None, draws: Bootstrap | Array | None, seed: int
+) -> Projection:
     data = fit.likelihood.data
     last = float(data.time.max())
     horizon = (last - data.t0) / 4 if horizon is None else horizon
@@ -138,17 +142,16 @@ def _widened(curves: Array, refits: Indices, resampled: Bootstrap) -> Array:
     )
 
 
-@np.errstate(all="ignore")
 def _new_counts(future: Likelihood, points: Array, curves: Array, rng: np.random.Generator) -> Array:
     """(_COUNTS_PER_DRAW, S, C, T) counts about the (S, C, T) `curves`, with the noise of the (S, k) `points`."""
-    objective, cell = future.objective, future.objective.predictor.cell
-    predicted = np.empty((len(points), cell.max() + 1))
-    predicted[:, cell] = curves.reshape(len(points), -1)
-    counts = [objective.noise.draw(predicted, objective.levels(points), rng) for _ in range(_COUNTS_PER_DRAW)]
+    objective = future.offering(Simulation, "A forecast")
+    counts = [
+        objective.observe(points, curves.reshape(len(points), -1), rng) for _ in range(_COUNTS_PER_DRAW)
+    ]
     return np.reshape(counts, (_COUNTS_PER_DRAW, *curves.shape))
 
 
-def _notes(fit: Fit, events_go_on: bool, resampled: bool) -> tuple[str, ...]:
+def _notes(fit: PointEstimate, events_go_on: bool, resampled: bool) -> tuple[str, ...]:
     notes = []
     if events_go_on:
         notes.append("Repeated events with no end given go on through the forecast.")

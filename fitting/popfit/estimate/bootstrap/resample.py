@@ -10,8 +10,9 @@ import numpy as np
 
 from popfit.data.dataset import Dataset
 from popfit.errors import InputError
-from popfit.estimate.refits import Surroundings, best_refits, noise_columns, spare_observations, surroundings
-from popfit.estimate.result import Fit
+from popfit.estimate.refits import Surroundings, best_refits, spare_observations, surroundings
+from popfit.estimate.result import PointEstimate
+from popfit.likelihood.interface import Simulation, Versions
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map
 from popfit.progress import track
@@ -34,20 +35,15 @@ class Resampling:
     count: int
     seed: int
 
-    @cached_property
-    def _curves(self) -> Array:
-        return self.source.objective.predict(self.x[None])
-
     def version(self, index: int) -> tuple[Array, Array]:
         """(n,) values, and how many times each counts."""
-        data, objective = self.source.data, self.source.objective
+        data = self.source.data
         if self.method == "replicates":
             return data.value, self.drawn(index)[data.replicate]
-        rng = np.random.default_rng([self.seed, index])
-        with np.errstate(all="ignore"):
-            return objective.noise.draw(self._curves, objective.levels(self.x[None]), rng)[0], np.ones(
-                len(data)
-            )
+        objective = self.source.offering(Simulation, "A parametric bootstrap")
+        return objective.simulate(self.x[None], np.random.default_rng([self.seed, index]))[0], np.ones(
+            len(data)
+        )
 
     def drawn(self, index: int) -> Array:
         """(replicates,) how many times each is in this version."""
@@ -81,10 +77,9 @@ def why_not_replicates(data: Dataset) -> str:
     return f"that needs {FEWEST_REPLICATES} or more, and {who} {fewest}" if fewest < FEWEST_REPLICATES else ""
 
 
-def with_unbiased_noise(fit: Fit, x: Array) -> Array:
+def with_unbiased_noise(fit: PointEstimate, x: Array) -> Array:
     """(..., k) x with its noise enlarged by what fitting takes out of the residuals: SSE/(n - p) for SSE/n."""
-    ratio, likelihood = max(fit.n / spare_observations(fit), 1.0), fit.likelihood
-    power = 0.5 * noise_columns(likelihood, "sigma") - noise_columns(likelihood, "dispersion")
+    ratio, power = max(fit.n / spare_observations(fit), 1.0), fit.likelihood.objective.variance_powers
     inside = (x > fit.coordinates.least) & (x < fit.coordinates.most)
     return np.clip(np.where(inside, x * ratio**power, x), fit.coordinates.least, fit.coordinates.most)
 
@@ -99,7 +94,7 @@ class _RefitTask:
     starts: Array
 
 
-def refit_versions(fit: Fit, resampling: Resampling) -> Refits:
+def refit_versions(fit: PointEstimate, resampling: Resampling) -> Refits:
     around, count = surroundings(fit), resampling.count
     starts = np.vstack([fit.x, around.alternatives(fit.x)])
     rows = _matching_rows(fit.likelihood, resampling.source)
@@ -121,7 +116,8 @@ def _refit(task: _RefitTask) -> tuple[Array, Array, Array]:
     drawn = zip(*map(task.resampling.version, task.versions), strict=True)
     values, weights = (np.array(part)[:, task.rows] for part in drawn)
     usable = np.isfinite(values).all(axis=1)
-    problem = task.likelihood.versions(np.where(usable[:, None], values, task.likelihood.data.value), weights)
+    objective = task.likelihood.offering(Versions, "The bootstrap")
+    problem = objective.versions(np.where(usable[:, None], values, task.likelihood.data.value), weights)
     around = task.surroundings
     found = best_refits(problem.at(around.accuracy), len(values), around.coordinates, task.starts)
     good = usable & found.converged & np.isfinite(found.loglik)
@@ -144,5 +140,5 @@ def _matching_rows(likelihood: Likelihood, source: Likelihood) -> Indices:
             return rows
     raise InputError(
         f"{likelihood.model.name} and {source.model.name} were not fitted to the same rows and columns, so they "
-        "cannot be refitted to the same resamples. Fit both to the same observations."
+        "cannot be refitted to the same resamples. PointEstimate both to the same observations."
     )

@@ -10,9 +10,10 @@ import numpy as np
 from scipy import special
 
 from popfit.data.dataset import Dataset
+from popfit.estimate import differences
 from popfit.estimate.checks.residuals import codes, means, occasions
-from popfit.estimate.result import Fit
-from popfit.likelihood.noise.continuous import PooledNoise
+from popfit.estimate.result import PointEstimate
+from popfit.likelihood.interface import LeastSquares, Pointwise
 from popfit.records import Array, Indices, Mask
 
 SIGNIFICANT = 0.01
@@ -35,12 +36,14 @@ class LackOfFit:
 
 
 @np.errstate(all="ignore")
-def lack_of_fit(fit: Fit, scores: Array, rows: Mask, rng: np.random.Generator) -> LackOfFit | None:
+def lack_of_fit(
+    fit: PointEstimate, objective: Pointwise, scores: Array, rows: Mask, rng: np.random.Generator
+) -> LackOfFit | None:
     """From the (n,) quantile residuals of the informative `rows`. None without enough replicated times."""
     data, scores = fit.likelihood.data.select(rows), scores[rows]
     group = occasions(data)
     size = np.bincount(group)
-    basis = _fitted_directions(fit, rows, group)
+    basis = _fitted_directions(fit, objective, rows, group)
     df = (len(size) - basis.shape[1], len(data) - len(size))
     gaps, scatter = np.sqrt(size) * means(scores, group), scores - means(scores, group)[group]
     if min(df) < 1 or not np.abs(scatter).max() > 1e-9:
@@ -70,22 +73,25 @@ def lack_of_fit(fit: Fit, scores: Array, rows: Mask, rng: np.random.Generator) -
     )
 
 
-def _fitted_directions(fit: Fit, rows: Mask, group: Indices) -> Array:
+def _fitted_directions(fit: PointEstimate, objective: Pointwise, rows: Mask, group: Indices) -> Array:
     """(groups, rank) an orthonormal basis of the ways in which fitting has moved the curves towards the means."""
-    objective, x, p = fit.likelihood.objective, fit.x[None], fit.likelihood.objective.moving
-    size, cell = np.bincount(group), objective.predictor.cell
+    likelihood, x, size, p = fit.likelihood, fit.x[None], np.bincount(group), fit.likelihood.moving
     if not p:
         return np.zeros((len(size), 0))
-    slopes = objective.jacobian(x, objective.predict(x), fit.coordinates.slopes(x)[:, :p], expected=True)[0]
+    if isinstance(objective, LeastSquares):
+        changes = objective.sensitivities(x, fit.coordinates.slopes(x)[:, :p])
+        slopes, terms = objective.chain(x, objective.solve(x), changes, expected=True)[0], objective.terms
+        slopes = (slopes / np.sqrt(np.bincount(terms))[:, None])[terms]
+    else:
+        u = fit.coordinates.to_u(fit.x)
+        slopes = differences.slopes(objective.normal_scores, fit.coordinates, u, np.arange(p))
     slopes = np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
-    if fit.likelihood.noise.counts or isinstance(objective.noise, PooledNoise):
-        slopes = (slopes / np.sqrt(np.bincount(cell))[:, None])[cell]
     # The replicates' own initial values move a treatment's mean as one parameter would.
-    free = fit.likelihood.free[:p]
-    owner = {place: each.treatment for each in fit.likelihood.cultures for place in each.fitted_initial}
+    starts = zip(likelihood.cultures, likelihood.start_columns.tolist(), strict=True)
+    owner = {column: culture.treatment for culture, columns in starts for column in columns}
     labels = [
-        f"{entry.base} {owner[place]}" if entry.kind == "initial" else entry.name
-        for entry, place in zip(free, objective.places, strict=False)
+        f"{entry.base} {owner[column]}" if entry.kind == "initial" else entry.name
+        for column, entry in enumerate(likelihood.free[:p])
     ]
     column = np.unique(labels, return_inverse=True)[1]
     pooled = np.zeros((len(size), p))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +14,11 @@ from popfit.errors import InputError
 from popfit.estimate.bootstrap.resample import why_not_replicates
 from popfit.estimate.checks.correlation import Correlations, correlations
 from popfit.estimate.checks.lack_of_fit import LackOfFit, lack_of_fit
-from popfit.estimate.checks.residuals import RARE, Shape, quantile_residuals, shape
+from popfit.estimate.checks.residuals import RARE, Shape, shape
 from popfit.estimate.refits import require_scatter, spare_observations
-from popfit.estimate.result import Fit
+from popfit.estimate.result import PointEstimate
 from popfit.estimate.words import listed
+from popfit.likelihood.interface import Pointwise
 from popfit.records import Array, Mask, Tabular, jsonable
 
 if TYPE_CHECKING:
@@ -37,7 +38,7 @@ class Dominance:
 
 @dataclass(frozen=True, repr=False)
 class Misfit(Tabular):
-    fit: Fit
+    fit: PointEstimate
     residuals: Array  # (n,) quantile residuals; NaN for a species that is absent and counted as zero
     lack_of_fit: LackOfFit | None  # None without replicated times
     correlations: Correlations
@@ -66,17 +67,13 @@ class Misfit(Tabular):
     __str__ = __repr__
 
     def _heading(self) -> str:
-        untested = (
-            ["Lack of fit could not be tested: that needs more replicated times."]
-            if self.lack_of_fit is None
-            else []
-        )
-        return "\n".join(
-            [*(self.warnings or [f"No fault was found in the residuals of {self.fit.name}."]), *untested]
-        )
+        lines = list(self.warnings) or [f"No fault was found in the residuals of {self.fit.name}."]
+        if self.lack_of_fit is None:
+            lines.append("Lack of fit could not be tested: that needs more replicated times.")
+        return "\n".join(lines)
 
 
-def misfit(fit: Fit, *, seed: int = 1) -> Misfit:
+def misfit(fit: PointEstimate, *, seed: int = 1) -> Misfit:
     """Test for lack of fit, correlated errors and an unsuitable noise model.
 
     `seed` fixes the shuffles, and the random part of the residuals of counts.
@@ -85,30 +82,29 @@ def misfit(fit: Fit, *, seed: int = 1) -> Misfit:
     if seed < 0:
         raise InputError(f"seed must be 0 or more, not {seed}.")
     data, predicted, rng = fit.likelihood.data, fit.likelihood.predict(fit.x), np.random.default_rng(seed)
-    scores = quantile_residuals(fit, rng)
+    objective = fit.likelihood.offering(Pointwise, "Checking the residuals")
+    scores = objective.normal_scores(fit.x[None], rng.random(fit.n))[0]
     rows = ((data.value != 0) | (predicted != 0)) & np.isfinite(scores)
     shapes = {
         name: shape(scores[own], predicted[own], math.isinf(spare_observations(fit)))
         for code, name in enumerate(data.quantities)
         if (own := rows & (data.quantity == code)).any()
     }
-    dominance = _dominance(fit, rows)
+    dominance, faults = _dominance(fit, rows), {fault for each in shapes.values() for fault in each.faults}
     return Misfit(
         fit,
         np.where(rows, scores, np.nan),
-        lack_of_fit(fit, scores, rows, rng),
+        lack_of_fit(fit, objective, scores, rows, rng),
         correlations(data.select(rows), scores[rows], rng),
         shapes,
         dominance,
-        _better_noise(
-            fit, {fault for each in shapes.values() for fault in each.faults}, dominance is not None
-        ),
+        fit.likelihood.noise.alternative(data, faults | {"dominated"} if dominance else faults),
     )
 
 
-def _dominance(fit: Fit, rows: Mask) -> Dominance | None:
+def _dominance(fit: PointEstimate, rows: Mask) -> Dominance | None:
     data, sse = fit.likelihood.data, fit.sse_by_species
-    if fit.likelihood.noise.name != "normal" or data.sd is not None:
+    if not fit.likelihood.noise.shares_scale or data.sd is not None:
         return None
     counts = dict(zip(data.quantities, np.bincount(data.quantity, rows, len(data.quantities)), strict=True))
     variances = {name: sse[name] / counts[name] for name in sse if counts[name]}
@@ -119,26 +115,7 @@ def _dominance(fit: Fit, rows: Mask) -> Dominance | None:
     return Dominance(name, sse[name] / fit.sse) if dominant else None
 
 
-def _better_noise(fit: Fit, faults: set[str], dominated: bool) -> str | None:
-    noise, data = fit.likelihood.noise, fit.likelihood.data
-    counts = (data.value >= 0).all() and (data.value == np.round(data.value)).all()
-    for_size = "negative-binomial" if counts else "lognormal" if (data.value > 0).all() else None
-    if data.sd is not None:  # the other noise models cannot use it
-        better = "student-t" if "outliers" in faults else None
-    elif noise.name == "poisson":
-        better = "negative-binomial" if faults - {"shrinks"} else None
-    elif noise.name == "lognormal":
-        better = ("negative-binomial" if counts else "normal-each") if "shrinks" in faults else None
-    elif noise.counts:
-        better = None
-    elif "grows" in faults or dominated:
-        better = (for_size if "grows" in faults or counts else None) or ("normal-each" if dominated else None)
-    else:
-        better = "student-t" if "outliers" in faults else None
-    return None if better == noise.name else better
-
-
-def _columns(found: Misfit, species: Any) -> str:
+def _columns(found: Misfit, species: Iterable[str]) -> str:
     return listed([found.fit.likelihood.data.columns[name] for name in species])
 
 
@@ -163,18 +140,14 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
         parts.append(
             f"between {_columns(found, links.between_species.species)} ({links.between_species.value:.2f})"
         )
-    remedies = (
-        []
-        if why_not_replicates(likelihood.data)
-        else ["use the intervals of --bootstrap, which resamples whole replicates"]
-    )
-    noise = likelihood.noise
-    serial = links.successive and links.successive.detected
-    if serial and not (noise.counts or noise.autocorrelation or np.isfinite(noise.limits).any()):
-        remedies.append("set autocorrelation = true")
+    remedies = []
+    if not why_not_replicates(likelihood.data):
+        remedies.append("use the intervals of --bootstrap, which resamples whole replicates")
+    if links.successive and links.successive.detected and likelihood.noise.serial_remedy:
+        remedies.append(likelihood.noise.serial_remedy)
     if parts:
         yield (
-            f"Errors{' within a replicate' * likelihood.data.has_replicates} are correlated: {listed(parts)}. "
+            f"Errors{' within a replicate' if likelihood.data.has_replicates else ''} are correlated: {listed(parts)}. "
             "The counts hold less information than their number suggests, "
             "so standard errors, intervals and AICc differences are too confident."
             + (f" To allow for it, {', or '.join(remedies)}." if remedies else "")

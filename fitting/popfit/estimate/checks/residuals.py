@@ -1,4 +1,4 @@
-"""Quantile residuals, which are standard normal under any noise model that is right, and tests of their shape."""
+"""Tests of the shape of quantile residuals, which are standard normal under any noise model that is right."""
 
 from __future__ import annotations
 
@@ -9,8 +9,6 @@ import numpy as np
 from scipy import special
 
 from popfit.data.dataset import Dataset
-from popfit.estimate.result import Fit
-from popfit.likelihood.noise.continuous import ContinuousNoise
 from popfit.records import Array, Indices
 
 RARE = 1e-3  # the p-value at which a fault of shape is reported
@@ -26,18 +24,6 @@ class Shape:
     trend: float  # rank correlation of their size with the fitted value; should be 0
     outliers: int  # beyond 3.29
     faults: tuple[str, ...]  # of "overdispersed", "grows", "shrinks" and "outliers"
-
-
-@np.errstate(all="ignore")
-def quantile_residuals(fit: Fit, rng: np.random.Generator) -> Array:
-    """(n,). A count, or a value below the detection limit, gets a random place among those it could have."""
-    objective, x = fit.likelihood.objective, fit.x[None]
-    smaller, no_larger = fit.likelihood.cdf(fit.x)
-    scores = special.ndtri(np.clip(smaller + rng.random(fit.n) * (no_larger - smaller), 1e-15, 1 - 1e-15))
-    if isinstance(objective.noise, ContinuousNoise) and "df" not in objective.roles:
-        exact = -objective.noise.errors(objective.predict(x), objective.levels(x))[0]  # however far out
-        return np.where(objective.noise.censored[0], scores, exact)
-    return scores
 
 
 def shape(scores: Array, predicted: Array, scale_given: bool) -> Shape:

@@ -12,9 +12,11 @@ from popfit.errors import InputError
 from popfit.estimate.bootstrap.resample import replicates_by_treatment
 from popfit.estimate.refits import best_refits, enough_accuracy
 from popfit.estimate.search.multistart import SAME_OPTIMUM, search
+from popfit.likelihood.interface import Pointwise, Versions
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Mask
 
+PURPOSE = "Scoring forecasts"
 MOST_ORIGINS = 4
 FEWEST_TIMES = 4  # to fit to
 MOST_REPLICATES = 200  # left out in turn
@@ -113,8 +115,8 @@ def blinded(likelihood: Likelihood, train: Mask) -> Likelihood:
     rows from the original would carry the others' values into the refit.
     """
     data, guess = likelihood.data, naive(likelihood.data, train)
-    values = np.where(train, data.value, np.ceil(guess) if likelihood.noise.counts else guess)
-    return Likelihood(likelihood.model, data.with_values(values), **dict(likelihood.settings))
+    values = np.where(train, data.value, np.ceil(guess) if likelihood.noise.discrete else guess)
+    return likelihood.rebuilt(data.with_values(values), likelihood.settings)
 
 
 def predict_folds(
@@ -133,41 +135,42 @@ def predict_folds(
         for first in range(0, len(folds), size):
             weights = np.array([fold.train for fold in folds[first : first + size]])
             used = weights.sum(axis=0) > 0
-            problem = blind.with_data(data.select(used)).versions(weights=weights[:, used] * 1.0)
+            objective = blind.with_data(data.select(used)).offering(Versions, PURPOSE)
+            problem = objective.versions(weights=weights[:, used] * 1.0)
             refits = best_refits(problem.at(accuracy), len(weights), found.coordinates, found.x[distinct])
             x[first : first + size] = np.where(np.isfinite(refits.loglik)[:, None], refits.x, np.nan)
+    held_out = [blind.with_data(data.select(fold.test)).offering(Pointwise, PURPOSE) for fold in folds]
     return [
-        score(blind.with_data(data.select(fold.test)), _with_typical_starts(blind, own, fold.train)[None])[0]
-        for fold, own in zip(folds, x, strict=True)
+        score(objective, _with_typical_starts(blind, own, fold.train)[None])[0]
+        for objective, fold, own in zip(held_out, folds, x, strict=True)
     ]
 
 
 def _with_typical_starts(likelihood: Likelihood, x: Array, train: Mask) -> Array:
     """A replicate with initial values of its own, and no counts to fit them to, starts like its fellows."""
-    cultures, x = likelihood.cultures, x.copy()
-    fitted = set(likelihood.design.culture_of(likelihood.data)[train].tolist())
-    column = {place: index for index, place in enumerate(likelihood.objective.places.tolist())}
-    for culture in (culture for index, culture in enumerate(cultures) if index not in fitted):
+    cultures, columns, x = likelihood.cultures, likelihood.start_columns, x.copy()
+    fitted = set(likelihood.cells.culture[likelihood.cells.of[train]].tolist())
+    for index, culture in ((index, culture) for index, culture in enumerate(cultures) if index not in fitted):
         kind = (culture.treatment, culture.quantities)
-        fellows = [cultures[i] for i in fitted if (cultures[i].treatment, cultures[i].quantities) == kind]
-        for state, place in enumerate(culture.fitted_initial):
-            known = [column[p] for each in fellows if (p := each.fitted_initial[state]) in column]
-            if place in column and known:
-                x[column[place]] = np.median(x[known])
+        fellows = [i for i in fitted if (cultures[i].treatment, cultures[i].quantities) == kind]
+        for column, known in zip(columns[index], columns[fellows].T, strict=True):
+            if column >= 0 and (known >= 0).any():
+                x[column] = np.median(x[known[known >= 0]])
     return x
 
 
 @np.errstate(all="ignore")
-def score(held_out: Likelihood, x: Array, values: Array | None = None) -> list[Prediction]:
-    """What each of the (B, k) x predicts of `held_out`, or of its own version in the (B, n) `values`."""
-    objective = held_out.objective if values is None else held_out.versions(values)
+def score(held_out: Pointwise, x: Array) -> list[Prediction]:
+    """What each of the (B, k) x predicts of the observations in `held_out`."""
     # Correlated errors would let one held-out count help to predict the next.
-    levels = {role: level for role, level in objective.levels(x).items() if role != "rho"}
-    predicted = np.where(
-        np.isfinite(x).all(axis=1, keepdims=True), objective.predict(np.nan_to_num(x, nan=1.0)), np.nan
+    objective, found, x = (
+        held_out.marginal(),
+        np.isfinite(x).all(axis=1, keepdims=True),
+        np.nan_to_num(x, nan=1.0),
     )
-    smaller, no_larger = objective.noise.cdf(predicted, levels)
-    value = predicted[:, objective.predictor.cell]
-    density = np.nan_to_num(objective.noise.pointwise(predicted, levels), nan=-np.inf, neginf=-np.inf)
+    value, smaller, no_larger = (
+        np.where(found, each, np.nan) for each in (objective.predict(x), *objective.cdf(x))
+    )
+    density = np.nan_to_num(objective.pointwise(x), nan=-np.inf, neginf=-np.inf)
     parts = (value, np.where(np.isfinite(value), density, np.nan), np.minimum(no_larger, 1 - smaller))
     return [Prediction(*each) for each in zip(*parts, strict=True)]

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from scipy import special
 
 from popfit.errors import InputError
 from popfit.estimate.compare import compare
+from popfit.estimate.fit import Fit
 from popfit.estimate.forecast.folds import (
+    PURPOSE,
     Fold,
     Prediction,
     naive,
@@ -21,7 +24,7 @@ from popfit.estimate.forecast.folds import (
     rolling_origins,
 )
 from popfit.estimate.refits import LEVEL
-from popfit.estimate.result import Fit
+from popfit.likelihood.interface import Pointwise, Versions
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track
@@ -109,7 +112,7 @@ class Forecasts(Tabular):
     def _heading(self) -> str:
         simulated = any(t.likelihood.data.simulated for own in self.trials.values() for t in own.values())
         return "\n".join(
-            [f"Scores on held-out counts{' (simulated data)' * simulated}", *self.skipped.values()]
+            [f"Scores on held-out counts{' (simulated data)' if simulated else ''}", *self.skipped.values()]
         )
 
 
@@ -132,6 +135,8 @@ def forecast(
         raise InputError("Two of the fits have the same model name. Give each model its own.")
     if seed < 0 or (starts is not None and starts < 1):
         raise InputError(f"seed must be 0 or more, and starts 1 or more; they are {seed} and {starts}.")
+    for each, capability in product(fits, (Pointwise, Versions)):
+        each.likelihood.offering(capability, PURPOSE)
     ranked, most = _comparable(fits), max(len(each.x) for each in fits)
     plans, skipped = {}, {}
     for scheme, split in SCHEMES.items():

@@ -26,6 +26,7 @@ from popfit.estimate.identifiability.quantity import (
 from popfit.estimate.identifiability.redundancy import Redundancy, redundancy
 from popfit.estimate.identifiability.scaling import ScalingSymmetry, scalings
 from popfit.estimate.words import listed
+from popfit.likelihood.interface import LeastSquares
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Mask, Tabular, jsonable
 
@@ -94,8 +95,11 @@ def identify(
 ) -> tuple[Identifiability, Covariance]:
     """Also `errors`, with no standard error left for any parameter of a symmetry."""
     # A parameter on a bound would make a poor unit for its partners.
-    order = np.argsort(errors.at_bound[: likelihood.objective.moving], kind="stable").tolist()
-    basis, unused = scalings(likelihood, order)
+    order = np.argsort(errors.at_bound[: likelihood.moving], kind="stable").tolist()
+    # A symmetry of the curves is one of the likelihood only if nothing else enters it.
+    basis, unused = (
+        scalings(likelihood, order) if isinstance(likelihood.objective, LeastSquares) else ([], [])
+    )
     groups = [_scaling_group(likelihood, linked) for linked in _linked(basis, len(x))]
     if len(errors.flat_directions) > len(basis) + len(unused) and (exact := redundancy(likelihood)):
         groups = _with_redundant(likelihood, groups, unused, exact)
@@ -159,7 +163,7 @@ def _group(
     known = tuple(each.name for each in invariants)
     text = f"{what}. More counts of the same kind would not help"
     if known:
-        text += f": {'only ' * (len(known) + count == len(names))}{listed(known)} can be determined"
+        text += f": {'only ' if len(known) + count == len(names) else ''}{listed(known)} can be determined"
     text += f". k counts {count} fewer."
     return Symmetry(kind, tuple(names), count, states, known, text), invariants
 
@@ -202,7 +206,7 @@ def _with_redundant(
         whole = all(set(symmetry.parameters) <= set(names) for symmetry, _ in touched)
         if whole and freedom > sum(symmetry.count for symmetry, _ in touched):
             pairs = [pair for pair in _pairs(exact.x, columns) if _stays(pair.gradient, exact)]
-            what = f"{listed(names)} cannot be determined{' separately' * (len(names) > 1)}"
+            what = f"{listed(names)} cannot be determined{' separately' if len(names) > 1 else ''}"
             groups = [group for group in groups if group not in touched]
             groups.append(_group("redundant", names, freedom, (), _independent(likelihood, pairs), what))
     return groups
@@ -252,7 +256,7 @@ def _known_pairs(
 ) -> list[Quantity]:
     scored = [
         (standard_error(pair.gradient, x, errors, coordinates) / abs(pair.value), pair)
-        for pair in _pairs(x, np.flatnonzero(vague[: likelihood.objective.moving]).tolist())
+        for pair in _pairs(x, np.flatnonzero(vague[: likelihood.moving]).tolist())
     ]
     known = sorted((entry for entry in scored if entry[0] < _WELL_KNOWN), key=lambda entry: entry[0])
     return _independent(likelihood, [pair for _, pair in known])

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfit.estimate.magnitudes import balanced_point
+from popfit.likelihood.interface import LeastSquares
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import at_times, series_rows
 from popfit.records import Array
@@ -34,20 +35,20 @@ class Redundancy:
 @np.errstate(all="ignore")
 def redundancy(likelihood: Likelihood) -> Redundancy | None:
     """None if there is none, or if the sensitivities cannot settle the question."""
-    data, p, rows = likelihood.data, likelihood.objective.moving, series_rows(likelihood)
+    data, p, rows = likelihood.data, likelihood.moving, series_rows(likelihood)
     count = 40 + 2 * p // len(rows)
     if len(rows) * count * p * _POINTS > _LARGEST_JACOBIAN:
         return None
     span = data.time.max() - data.t0 or 1.0
     times = data.t0 + span * np.linspace(0, 1, count) ** 2  # closest where transients are
-    objective = at_times(likelihood, rows, times).objective.at(_ACCURACY)
+    objective = at_times(likelihood, rows, times).offering(LeastSquares, "Redundancy").at(_ACCURACY)
     scatter = np.random.default_rng(0).normal(0, 0.5, (_POINTS, len(likelihood.free)))
     centre = balanced_point(likelihood)
     points = np.where(centre == 0, 0.1, centre) * np.exp(scatter)
     sizes = np.abs(points[:, :p])
-    jacobians = objective.predictor.jacobian(objective.everything(points), sizes, _ACCURACY)
+    jacobians = objective.sensitivities(points, sizes)
     trials = []
-    for x, size, predicted, jacobian in zip(points, sizes, objective.predict(points), jacobians, strict=True):
+    for x, size, predicted, jacobian in zip(points, sizes, objective.solve(points), jacobians, strict=True):
         jacobian = jacobian / (np.abs(predicted) + np.linalg.norm(jacobian, axis=1) + 1e-300)[:, None]
         if np.isfinite(jacobian).all():
             norms = np.linalg.norm(jacobian, axis=0)

@@ -17,9 +17,9 @@ import numpy as np
 import sympy
 from sympy.polys.matrices import DomainMatrix
 
-from popfit.likelihood.design import Culture, quantity_formula
+from popfit.likelihood.design import Culture, absent_states, quantity_formula
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.predictor import absent_states
+from popfit.likelihood.parameter_map import ParameterMap
 from popfit.model.arithmetic import number
 from popfit.model.model import Model
 
@@ -45,22 +45,20 @@ def scalings(likelihood: Likelihood, order: Sequence[int]) -> tuple[list[Scaling
 
     `order` lists the columns of all free parameters but the noise's; earlier ones lead a symmetry.
     """
-    position = {int(likelihood.objective.places[column]): rank for rank, column in enumerate(order)}
+    position = {column: rank for rank, column in enumerate(order)}
     model, rows, used, states = likelihood.model, [], set[int](), list[str]()
-    for culture, conditions in _each_culture(likelihood):
-        where = {
-            s: position[place]
-            for s, place in zip(model.parameter_symbols, culture.places, strict=True)
-            if place in position
-        }
-        for state, place in zip(model.state_symbols, culture.fitted_initial, strict=True):
+    m = len(model.parameters)
+    for values, conditions in _each_culture(likelihood):
+        columns = values.columns.tolist()
+        where = {s: position[c] for s, c in zip(model.parameter_symbols, columns[:m], strict=True) if c >= 0}
+        for state, column, given in zip(model.state_symbols, columns[m:], values.given[m:], strict=True):
             if state in conditions.used:
                 where[state] = own = len(order) + len(states)
                 states.append(state.name)
-                if place in position:
-                    rows.append({own: 1, position[place]: -1})
-                    used.add(position[place])
-                elif place >= 0 and likelihood.objective.unknowns[place].value != 0:
+                if column >= 0:
+                    rows.append({own: 1, position[column]: -1})
+                    used.add(position[column])
+                elif given != 0:
                     rows.append({own: 1})
         used |= {where[symbol] for symbol in conditions.used if symbol in where}
         rows += [{where[symbol]: value for symbol, value in row.items()} for row in conditions.rows]
@@ -76,25 +74,25 @@ def scalings(likelihood: Likelihood, order: Sequence[int]) -> tuple[list[Scaling
     return found, sorted(order[rank] for rank in unused)
 
 
-def _each_culture(likelihood: Likelihood) -> Iterator[tuple[Culture, _Conditions]]:
-    predictor, unknowns = likelihood.objective.predictor, likelihood.objective.unknowns
+def _each_culture(likelihood: Likelihood) -> Iterator[tuple[ParameterMap, _Conditions]]:
+    cells, symbols = likelihood.cells, likelihood.model.parameter_symbols
     known: dict[object, _Conditions] = {}
-    for index in np.unique(predictor.cell_culture):
-        culture, cells = likelihood.cultures[index], predictor.cell_culture == index
-        counted = tuple(
-            likelihood.data.quantities[code] for code in np.unique(predictor.cell_quantity[cells])
+    for index in np.unique(cells.culture):
+        culture, values, own = (
+            likelihood.cultures[index],
+            likelihood.culture_map[index],
+            cells.culture == index,
         )
-        last = predictor.cell_time[cells].max()
+        counted = tuple(likelihood.data.quantities[code] for code in np.unique(cells.quantity[own]))
+        last = cells.time[own].max()
         culture = replace(culture, events=tuple(event for event in culture.events if event.time < last))
         key = (culture.treatment, counted, culture.initial, len(culture.events), culture.quantities)
         if key not in known:
             fixed = {
-                symbol: number(float(unknowns[place].value))
-                for symbol, place in zip(likelihood.model.parameter_symbols, culture.places, strict=True)
-                if unknowns[place].fixed
+                s: number(float(values.given[i])) for i, s in enumerate(symbols) if values.columns[i] < 0
             }
             known[key] = _conditions(likelihood.model, culture, counted, fixed)
-        yield culture, known[key]
+        yield values, known[key]
 
 
 def _conditions(

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Iterator
+from functools import partial
 
 from popfit.estimate.posterior.diagnostics import R_HAT_LIMIT
+from popfit.estimate.posterior.result import PosteriorSample
 from popfit.estimate.posterior.summary import in_far_tail
-
-if TYPE_CHECKING:
-    from popfit.estimate.posterior.result import Posterior
+from popfit.wording import listed
 
 MANY_FAILURES = 0.02  # of all evaluations
-MOST_NAMED = 8
+
+_listed = partial(listed, most=8)
 
 
-def cautions(posterior: Posterior) -> Iterator[str]:
+def cautions(posterior: PosteriorSample) -> Iterator[str]:
     if not posterior.converged:
         yield _not_converged(posterior)
     if len(posterior.modes) > 1:
@@ -41,7 +41,7 @@ def cautions(posterior: Posterior) -> Iterator[str]:
         )
 
 
-def _not_converged(posterior: Posterior) -> str:
+def _not_converged(posterior: PosteriorSample) -> str:
     run, names = posterior.run, posterior.names
     found, faults = run.diagnostics, []
     if found.r_hat.max() >= R_HAT_LIMIT:
@@ -66,15 +66,9 @@ def _not_converged(posterior: Posterior) -> str:
     )
 
 
-def _several_modes(posterior: Posterior) -> str:
+def _several_modes(posterior: PosteriorSample) -> str:
     lead = f"The posterior has {len(posterior.modes)} separate modes"
     if not posterior.converged:
         return f"{lead}, and their relative weights are not known."
     shares = _listed([f"{mode.probability:.2f}" for mode in posterior.modes])
     return f"{lead}, with probabilities {shares}. A mean or an interval can fall between them, where nothing fits."
-
-
-def _listed(names: Sequence[str], conjunction: str = "and") -> str:
-    if len(names) > MOST_NAMED + 1:
-        names = [*names[:MOST_NAMED], f"{len(names) - MOST_NAMED} more"]
-    return f"{', '.join(names[:-1])} {conjunction} {names[-1]}" if len(names) > 1 else names[0]

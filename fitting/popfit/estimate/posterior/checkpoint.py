@@ -78,7 +78,10 @@ def _rebuild(arrays: Mapping[str, Any]) -> Progress:
         )
 
     mixtures = {name: read(Mixture, f"knowledge.{name}.") for name in ("fitted", "patches", "anchors")}
-    bent = read(TransportMap, "knowledge.bent.") if arrays["knowledge.bent_share"] else None
+    transport = read(TransportMap, "knowledge.transport.") if arrays["knowledge.transport_share"] else None
     return read(
-        Progress, "", knowledge=read(Knowledge, "knowledge.", bent=bent, **mixtures), run=read(Walk, "run.")
+        Progress,
+        "",
+        knowledge=read(Knowledge, "knowledge.", transport=transport, **mixtures),
+        run=read(Walk, "run."),
     )

@@ -8,12 +8,11 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtr
 
-from popfit.estimate.coordinates import LOG_LIMIT
+from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.posterior.priors import Prior
 from popfit.estimate.posterior.target import Target
-from popfit.likelihood.noise.continuous import ContinuousNoise
-from popfit.likelihood.objective import Objective
-from popfit.records import Array, Mask
+from popfit.likelihood.interface import Objective
+from popfit.records import Array
 
 VALUES_AT_ONCE = 60_000  # members times terms: what stays in the processor's cache
 LOOSER_TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7)
@@ -38,21 +37,22 @@ class Density:
 
     @np.errstate(all="ignore")
     def _evaluate(self, u: Array) -> Array:
-        x = self.to_x(u)
-        total = self.objective.loglik(x, self.objective.predict(x))
+        x = self.coordinates.interior_x(u)
+        total = self.objective.loglik(x)
         for column in self._shaped:
             total += self.priors[column].log_kernel(x[:, column])
-            if self.logged[column]:
+            if self.coordinates.log[column]:
                 total += u[:, column]  # the Jacobian: dx = x du
         return total
 
     @cached_property
-    def logged(self) -> Mask:
-        return np.array([prior.lower >= 0 for prior in self.priors])
+    def coordinates(self) -> Coordinates:
+        least, most = np.array([(prior.lower, prior.upper) for prior in self.priors]).T
+        return Coordinates(least >= 0, least, most, np.ones(len(least)))
 
     @property
     def target(self) -> Target:
-        return Target(self, *self._bounds)
+        return Target(self, self.coordinates.lower, self.coordinates.upper)
 
     @cached_property
     def middle(self) -> Array:
@@ -68,23 +68,12 @@ class Density:
     def prior_points(self, scores: Array) -> Array:
         """(B, k) in u: the priors' quantiles at these normal scores."""
         columns = [prior.quantile(ndtr(column)) for prior, column in zip(self.priors, scores.T, strict=True)]
-        return self.to_u(np.column_stack(columns))
+        return self.coordinates.to_u(np.column_stack(columns))
 
     def inside(self, u: Array) -> Array:
         """u, moved to just within the bounds if it is on or past them."""
         margin = 1e-6 * np.minimum(self.width, 1.0)
-        return np.clip(u, self._bounds[0] + margin, self._bounds[1] - margin)
-
-    @np.errstate(all="ignore")
-    def to_u(self, x: Array) -> Array:
-        return np.where(self.logged, np.clip(np.log(x), -LOG_LIMIT, LOG_LIMIT), x)
-
-    def to_x(self, u: Array) -> Array:
-        return np.exp(u, out=u.copy(), where=self.logged)
-
-    def slopes(self, x: Array) -> Array:
-        """dx/du."""
-        return np.where(self.logged, x, 1.0)
+        return np.clip(u, self.coordinates.lower + margin, self.coordinates.upper - margin)
 
     def as_loose_as_harmless(self, u: Array, loosest: float = 1e-4) -> Density:
         """The same density, solved only as finely as these data can notice at the typical points `u`."""
@@ -96,16 +85,8 @@ class Density:
         return self
 
     @cached_property
-    def _bounds(self) -> tuple[Array, Array]:
-        lower, upper = self.to_u(np.array([(prior.lower, prior.upper) for prior in self.priors]).T)
-        return lower, upper
-
-    @cached_property
     def _batch_size(self) -> int:
-        """Replicates share a term in the likelihood, unless the noise model needs each by itself."""
-        predictor = self.objective.predictor
-        terms = len(predictor.cell if type(self.objective.noise) is ContinuousNoise else predictor.cell_time)
-        return 32 * max(VALUES_AT_ONCE // (32 * terms), 1)
+        return 32 * max(VALUES_AT_ONCE // (32 * (int(self.objective.terms.max()) + 1)), 1)
 
     @cached_property
     def _shaped(self) -> list[int]:

@@ -14,14 +14,14 @@ import xarray
 
 from popfit.errors import InputError
 from popfit.estimate.posterior.predictive import Predictive, predictive
-from popfit.estimate.posterior.result import Posterior
+from popfit.estimate.posterior.result import PosteriorSample
 from popfit.records import Array
 
 OBSERVED = "y"  # the variable that holds the observations, their log-likelihoods and their replicates
 _SAMPLE = ("chain", "draw")
 
 
-def groups(posterior: Posterior, scores: Predictive | None = None) -> dict[str, xarray.Dataset]:
+def groups(posterior: PosteriorSample, scores: Predictive | None = None) -> dict[str, xarray.Dataset]:
     """ArviZ's groups. A chain is one ensemble, walker after walker."""
     scores, data = scores or predictive(posterior), posterior.likelihood.data
     ensembles, length, _ = posterior.chains.shape

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
+from popfit.estimate.coordinates import Coordinates
+from popfit.estimate.differences import Function, gradient, observed_information
 from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.target import Target
+from popfit.likelihood.interface import LeastSquares
 from popfit.records import Array
 
 LARGEST_DROP = 5.0  # in log density two standard deviations out, where a normal's is 2
@@ -13,18 +16,26 @@ _STEP = 1e-3  # of differences, in prior widths
 
 
 @np.errstate(all="ignore")
-def local_normals(density: Density, u: Array, heights: Array) -> tuple[Array, Array, Array]:
-    """For points u (B, k) of finite log density `heights`: nearby centres, covariances and their heights."""
-    target, width, jacobian = density.target, density.width, _jacobian(density, u)
-    strengths, axes = np.linalg.eigh(_information(density, u, jacobian))
+def local_normals(density: Density, own: Coordinates, u: Array, heights: Array) -> tuple[Array, Array, Array]:
+    """For points u (B, k) of finite log density `heights`: nearby centres, covariances and their heights.
+
+    Differences are taken in the `own` coordinates, where each parameter has a size of about 1.
+    """
+    target, width, objective = density.target, density.width, density.objective
+    information, slope = (
+        _by_residuals(density, objective, u)
+        if isinstance(objective, LeastSquares)
+        else _by_differences(density, own, u)
+    )
+    strengths, axes = np.linalg.eigh(information)
     roots = _shortened(
         target, u, heights, width[:, None] * axes / np.sqrt(np.maximum(strengths, 0) + 1)[:, None]
     )
     covariances, trial = roots @ roots.transpose(0, 2, 1), u
     # Newton steps reach the crest in the directions that the data pin down, and hardly move along it.
     for _ in range(3):
-        gradient = _gradient(density, trial, jacobian) - (trial - density.middle) / width**2
-        trial = density.inside(trial + (covariances @ gradient[..., None])[..., 0])
+        uphill = slope(trial) - (trial - density.middle) / width**2
+        trial = density.inside(trial + (covariances @ uphill[..., None])[..., 0])
         reached = target.evaluate(trial)[0]
         u, heights = np.where((reached > heights)[:, None], trial, u), np.maximum(reached, heights)
     return u, covariances, heights
@@ -51,42 +62,42 @@ def _shortened(target: Target, u: Array, heights: Array, roots: Array) -> Array:
     return axes.transpose(0, 2, 1)
 
 
-def _jacobian(density: Density, u: Array) -> Array:
-    """(B, terms, moving): of the residuals with respect to u."""
-    objective, x = density.objective, density.to_x(u)
-    predicted = objective.predict(x)
-    if not objective.moving:
-        return np.empty((*objective.residuals(x, predicted).shape, 0))
-    jacobian = objective.jacobian(x, predicted, density.slopes(x)[:, : objective.moving])
-    return np.where(np.abs(jacobian) < 1e100, jacobian, 0.0)
+def _by_differences(density: Density, own: Coordinates, u: Array) -> tuple[Array, Function]:
+    """(B, k, k) curvature of the log-likelihood in prior widths, and a function that gives its (B, k) slope."""
+    loglik, columns, size = density.objective.loglik, np.arange(u.shape[1]), np.where(own.log, 1.0, own.size)
+    information = np.array([observed_information(loglik, own, point) for point in u / size])
+
+    def slope(points: Array) -> Array:
+        return np.array([gradient(loglik, own, point, columns) for point in points / size]) / size
+
+    return information * np.outer(density.width / size, density.width / size), slope
 
 
-def _information(density: Density, u: Array, jacobian: Array) -> Array:
-    """(B, k, k) curvature of the log-likelihood in prior widths, with noise parameters taken as independent."""
-    moving, predicted = density.objective.moving, density.objective.predict(density.to_x(u))
-    information, scaled = np.zeros((*u.shape, u.shape[1])), jacobian * density.width[:moving]
+def _by_residuals(density: Density, objective: LeastSquares, u: Array) -> tuple[Array, Function]:
+    """The same from one Jacobian, with the noise's parameters taken as independent."""
+    to_x, width, moving = density.coordinates.interior_x, density.width, objective.moving
+    solved = objective.solve(to_x(u))
+    jacobian = objective.jacobian(to_x(u), solved, density.coordinates.slopes(to_x(u))[:, :moving])
+    jacobian = np.where(np.abs(jacobian) < 1e100, jacobian, 0.0)
+
+    def nudged(points: Array, solved: Array, column: int, side: int) -> Array:
+        moved = points.copy()
+        moved[:, column] += side * _STEP * width[column]
+        return objective.loglik_given(to_x(moved), solved)
+
+    def slope(points: Array) -> Array:
+        solved, slopes = objective.solve(to_x(points)), np.zeros(u.shape)
+        slopes[:, :moving] = -(objective.residuals(to_x(points), solved)[:, None] @ jacobian)[:, 0]
+        for column in range(moving, u.shape[1]):
+            below, above = (nudged(points, solved, column, side) for side in (-1, 1))
+            slopes[:, column] = (above - below) / (2 * _STEP * width[column])
+        return np.where(np.isfinite(slopes), slopes, 0.0)
+
+    information, scaled = np.zeros((*u.shape, u.shape[1])), jacobian * width[:moving]
     information[:, :moving, :moving] = scaled.transpose(0, 2, 1) @ scaled
     for column in range(moving, u.shape[1]):
-        below, here, above = (_nudged(density, u, predicted, column, side) for side in (-1, 0, 1))
+        below, here, above = (nudged(u, solved, column, side) for side in (-1, 0, 1))
         information[:, column, column] = np.nan_to_num(
             np.abs(below - 2 * here + above) / _STEP**2, posinf=0.0
         )
-    return information
-
-
-def _gradient(density: Density, u: Array, jacobian: Array) -> Array:
-    """(B, k) slope of the log-likelihood, from a Jacobian taken nearby; zero where the model fails."""
-    objective, x = density.objective, density.to_x(u)
-    predicted, gradient = objective.predict(x), np.zeros(u.shape)
-    gradient[:, : objective.moving] = -(objective.residuals(x, predicted)[:, None] @ jacobian)[:, 0]
-    for column in range(objective.moving, u.shape[1]):
-        below, above = (_nudged(density, u, predicted, column, side) for side in (-1, 1))
-        gradient[:, column] = (above - below) / (2 * _STEP * density.width[column])
-    return np.where(np.isfinite(gradient), gradient, 0.0)
-
-
-def _nudged(density: Density, u: Array, predicted: Array, column: int, side: int) -> Array:
-    """The log-likelihood with one noise parameter moved a little, which needs no new solve."""
-    moved = u.copy()
-    moved[:, column] += side * _STEP * density.width[column]
-    return density.objective.loglik(density.to_x(moved), predicted)
+    return information, slope

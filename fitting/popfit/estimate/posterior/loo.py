@@ -11,7 +11,8 @@ from scipy.special import logsumexp
 
 from popfit.estimate.posterior.exchange import psis_loo
 from popfit.estimate.posterior.predictive import Predictive
-from popfit.estimate.posterior.result import Posterior
+from popfit.estimate.posterior.result import PosteriorSample
+from popfit.likelihood.interface import Pointwise
 from popfit.records import Array, Indices, Mask
 
 LEAST_DRAWS = 400
@@ -34,29 +35,25 @@ class Loo:
         return self.pareto_k > self.k_limit
 
 
-def obstacle(posterior: Posterior, scores: Predictive) -> str | None:
+def obstacle(posterior: PosteriorSample, scores: Predictive) -> str | None:
     """Why this posterior cannot be scored, if it cannot."""
     if not posterior.converged:
         return "its posterior did not converge"
-    if posterior.likelihood.settings.autocorrelation:
+    if not posterior.likelihood.offering(Pointwise, "Leaving one out").independent:
         return "with autocorrelated errors, an observation left out would still inform the next one"
     if scores.log_likelihood[..., 0].size < LEAST_DRAWS:
         return "there are too many observations to keep a score for each"
     return None
 
 
-def leave_one_out(posterior: Posterior, scores: Predictive) -> Loo:
+def leave_one_out(posterior: PosteriorSample, scores: Predictive) -> Loo:
     values, data = scores.log_likelihood, posterior.likelihood.data
     draws = values[..., 0].size
     efficiency = min(float(posterior.run.diagnostics.ess_bulk.mean()) / draws, 1.0)
     pointwise = values.mean(axis=(0, 1), dtype=float)
     within, pareto_k = pointwise.copy(), np.full(len(data), np.nan)
     # Equal counts at one time in replicates that share a curve have equal scores, which are smoothed once.
-    keys = (
-        posterior.likelihood.objective.predictor.cell,
-        data.value,
-        *([] if data.sd is None else [data.sd]),
-    )
+    keys = (posterior.likelihood.objective.terms, data.value, *([] if data.sd is None else [data.sd]))
     _, distinct, same = np.unique(np.column_stack(keys), axis=0, return_index=True, return_inverse=True)
     varying = distinct[np.ptp(values, axis=(0, 1))[distinct] > SAME_IN_EVERY_DRAW]
     for first in range(0, len(varying), OBSERVATIONS_AT_ONCE):

@@ -24,25 +24,27 @@ MOST_STEPS_AHEAD = 6
 
 @dataclass(frozen=True)
 class Proposal:
-    """The bent bell for the bulk of a smooth posterior, and the mixture for its other modes, arms and tails."""
+    """The transport map for the bulk of a smooth posterior, and the mixture for its other modes, arms and tails."""
 
     mixture: Mixture
-    bent: TransportMap | None = None
-    bent_share: float = 0.0
+    transport: TransportMap | None = None
+    transport_share: float = 0.0
 
     def draw(self, count: int, random: np.random.RandomState) -> Array:
-        if self.bent is None:
+        if self.transport is None:
             return self.mixture.draw(count, random)
-        bent = random.binomial(count, self.bent_share)
-        points = np.concatenate([self.bent.draw(bent, random), self.mixture.draw(count - bent, random)])
+        mapped = random.binomial(count, self.transport_share)
+        points = np.concatenate(
+            [self.transport.draw(mapped, random), self.mixture.draw(count - mapped, random)]
+        )
         return points[random.permutation(count)]
 
     def log_density(self, points: Array) -> Array:
         mixed = self.mixture.log_density(points)
-        if self.bent is None:
+        if self.transport is None:
             return mixed
-        share = self.bent_share
-        return np.logaddexp(mixed + math.log(1 - share), self.bent.log_density(points) + math.log(share))
+        share = self.transport_share
+        return np.logaddexp(mixed + math.log(1 - share), self.transport.log_density(points) + math.log(share))
 
 
 class IndependenceMove(emcee.moves.Move):

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
-from popfit.estimate.posterior.result import Posterior, spread
-from popfit.likelihood.objective import Objective
+from popfit.estimate.posterior.result import PosteriorSample, spread
+from popfit.likelihood.interface import Pointwise, Simulation
 from popfit.parallel import parallel_map
 from popfit.records import Array, Indices
 
@@ -29,25 +29,25 @@ class Predictive:
     replicated: Values  # (ensembles, D, n) simulated observations
 
 
-def predictive(posterior: Posterior) -> Predictive:
+def predictive(posterior: PosteriorSample) -> Predictive:
     ensembles, length, k = posterior.chains.shape
-    n = len(posterior.likelihood.data)
+    likelihood, accuracy, n = posterior.likelihood, posterior.density.objective.accuracy, posterior.fit.n
+    terms = likelihood.offering(Pointwise, "Checking the posterior's predictions").at(accuracy)
+    simulation = likelihood.offering(Simulation, "Checking the posterior's predictions").at(accuracy)
     values = min(max(USUAL_VALUES, ENOUGH_DRAWS * n), MOST_VALUES)
     chosen = spread(length, max(values // (ensembles * n), 2))
     x, size = posterior.chains[:, chosen].reshape(-1, k), max(VALUES_PER_TASK // n, 1)
     firsts = range(0, len(x), size)
     tasks = [(x[first : first + size], (posterior.seed, 3, first)) for first in firsts]
     both = np.empty((2, len(x), n), dtype=np.float32)
-    for first, part in zip(
-        firsts, parallel_map(partial(_score, posterior.density.objective), tasks), strict=True
-    ):
+    for first, part in zip(firsts, parallel_map(partial(_score, terms, simulation), tasks), strict=True):
         both[:, first : first + size] = part
     return Predictive(chosen, *both.reshape(2, ensembles, -1, n))
 
 
 @np.errstate(all="ignore")
-def _score(objective: Objective, task: tuple[Array, tuple[int, ...]]) -> Values:
+def _score(terms: Pointwise, simulation: Simulation, task: tuple[Array, tuple[int, ...]]) -> Values:
     x, seed = task
-    predicted, levels, noise = objective.predict(x), objective.levels(x), objective.noise
-    scores = noise.pointwise(predicted, levels), noise.draw(predicted, levels, np.random.default_rng(seed))
-    return np.array(scores, dtype=np.float32)
+    return np.array(
+        [terms.pointwise(x), simulation.simulate(x, np.random.default_rng(seed))], dtype=np.float32
+    )

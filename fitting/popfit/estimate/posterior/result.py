@@ -1,32 +1,24 @@
-"""What sampling found."""
+"""The draws that sampling kept, and their summaries."""
 
 from __future__ import annotations
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from popfit.errors import InputError
-from popfit.estimate.posterior.cautions import cautions
+from popfit.estimate.fit import Fit
 from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.diagnostics import diagnose
 from popfit.estimate.posterior.priors import Prior
+from popfit.estimate.posterior.sampler import Chains
 from popfit.estimate.posterior.summary import Informed, Marginal, informed, summarise
-from popfit.estimate.result import Fit
 from popfit.likelihood.likelihood import Likelihood
 from popfit.model.expression import parse_expression, symbol
-from popfit.records import Array, Indices, Tabular, jsonable
+from popfit.records import Array, Indices, Tabular
 from popfit.solve.formulas import compile_formulas
-
-if TYPE_CHECKING:
-    import pandas as pd
-
-    from popfit.estimate.posterior.sampler import Chains
 
 LEAST_MODE = 0.01
 
@@ -41,7 +33,7 @@ class Mode:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Posterior(Tabular):
+class PosteriorSample(Tabular):
     """Draws on the natural scale, in the order of `names`. Rely on them only if `converged`."""
 
     fit: Fit
@@ -61,7 +53,7 @@ class Posterior(Tabular):
     @cached_property
     def chains(self) -> Array:
         """(ensembles, draws, k)."""
-        chains = self.density.to_x(self.run.draws)
+        chains = self.density.coordinates.interior_x(self.run.draws)
         chains.flags.writeable = False
         return chains
 
@@ -112,15 +104,11 @@ class Posterior(Tabular):
                 modes.append(Mode(float(inside.mean()), tuple(inside.mean(axis=1).tolist()), medians))
         return tuple(sorted(modes, key=lambda mode: -mode.probability))
 
-    @cached_property
-    def warnings(self) -> tuple[str, ...]:
-        return tuple(cautions(self))
-
     def derived(self, expression: str) -> Marginal:
         """The posterior of a formula in the parameters, such as "s*a1p/(b1*mu)"."""
         known = self.likelihood.parameters
         formula = parse_expression(expression, list(known), "derived quantity")
-        everything = self.likelihood.objective.everything(self.draws)
+        everything = self.likelihood.parameter_map(self.draws)
         values = compile_formulas([formula], map(symbol, known))(everything)[:, 0]
         if not np.isfinite(values).all():
             raise InputError(
@@ -129,59 +117,6 @@ class Posterior(Tabular):
             )
         found = diagnose(values.reshape(len(self.chains), -1, 1, 1))
         return summarise(values, found.ess_bulk[0], found.ess_tail[0], found.r_hat[0])
-
-    def to_arviz(self) -> Any:
-        """InferenceData under ArviZ 0.23 and a DataTree under 1.x, with the groups that `save` writes."""
-        from popfit.estimate.posterior import exchange
-
-        return exchange.container(exchange.groups(self))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write a netCDF file for `arviz.from_netcdf`."""
-        from popfit.estimate.posterior import exchange
-
-        exchange.write(exchange.groups(self), Path(path))
-
-    def to_json(self) -> dict[str, Any]:
-        run, parameters = self.run, {}
-        for name, summary in self.parameters.items():
-            prior = self.priors[name]
-            described = {
-                "prior": str(prior),
-                "prior_is_default": prior.default,
-                "informed": self.informed[name],
-            }
-            parameters[name] = vars(summary) | described
-        sampler = {
-            "ensembles": len(self.chains),
-            "walkers": run.walkers,
-            "draws": len(self.draws),
-            "ess_target": run.ess_target,
-            "evaluations": run.evaluations,
-            "warm_up_evaluations": run.warm_up_evaluations,
-            "budget": self.budget,
-            "failed_solves": run.failures,
-            "moves": run.move_weights,
-        }
-        record = {
-            "converged": self.converged,
-            "parameters": parameters,
-            "modes": self.modes,
-            "sampler": sampler,
-        }
-        return dict(jsonable(record | {"warnings": self.warnings}))
-
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
-        frame = pd.DataFrame([vars(summary) for summary in self.parameters.values()], index=list(self.names))
-        return frame.assign(informed=list(self.informed.values()))
-
-    def _heading(self) -> str:
-        simulated = " (simulated data)" if self.likelihood.data.simulated else ""
-        verdict = "converged" if self.converged else "NOT CONVERGED"
-        lead = f"Posterior of {self.fit.name}{simulated}: {verdict}, {len(self.draws):,} draws"
-        return "\n".join([lead, *self.warnings])
 
 
 def spread(total: int, count: int) -> Indices:

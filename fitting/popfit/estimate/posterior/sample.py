@@ -16,9 +16,9 @@ from popfit.errors import InputError, NoResultError
 from popfit.estimate.fit import Fit, fit
 from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.mixture import cholesky
+from popfit.estimate.posterior.posterior import Posterior
 from popfit.estimate.posterior.predictive import USUAL_VALUES
 from popfit.estimate.posterior.priors import priors_for
-from popfit.estimate.posterior.result import Posterior
 from popfit.estimate.posterior.sampler import DEFAULT_BUDGET, DEFAULT_DRAWS, run_sampler
 from popfit.estimate.posterior.starts import find_starts
 from popfit.estimate.posterior.target import Peak
@@ -58,7 +58,7 @@ def sample(
     with workers(jobs, scheduler), threadpool_limits(1):
         best = source if isinstance(source, Fit) else fit(likelihood, seed=seed)
         with track(f"Tracing the posterior of {likelihood.model.name}"):
-            starts = find_starts(density, np.array([optimum.x for optimum in best.optima]), seed)
+            starts = find_starts(density, likelihood, np.array([optimum.x for optimum in best.optima]), seed)
         density = density.as_loose_as_harmless(_typical_points(density, starts, seed))
         settings = (likelihood.fingerprint(), density.priors, density.objective.accuracy, seed, draws, budget)
         file = None if checkpoints is None else Path(checkpoints) / _checkpoint_name(settings, starts)

@@ -1,8 +1,8 @@
-"""A bell bent by regression: each coordinate is centred on a polynomial in the wider ones.
+"""A triangular transport map, fitted by regression: each coordinate is centred on a polynomial in the wider ones.
 
 Precise data give posteriors that are nearly normal but curved in many directions at once. A mixture needs
 dozens of components for that, each learnt from its own few draws; a regression learns from them all. The
-bending is a shear, so it changes no volumes and the density stays simple.
+map is a shear, so it changes no volumes and the density stays simple.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ from popfit.records import Array, Indices
 FREEDOM = 30.0
 SCORES, _GAP = np.linspace(-2.4, 2.4, 9, retstep=True)
 PLAINNESS = 0.15  # each shape is drawn this far towards a normal's, so that no slope is zero
-MOST_BENDING = 20  # coordinates that others may curve with: the terms grow as its square
+MOST_REGRESSORS = 20  # coordinates that others may curve with: the terms grow as its square
 REACH = 4.5  # standard deviations, beyond which the polynomials are not followed
 PENALTIES = (0.001, 0.03, 0.3, 3.0, 1000.0)  # on the curved terms, tried in turn for each coordinate
 
@@ -43,7 +43,7 @@ class TransportMap:
         starts, slopes = self._pieces(piece)
         scores = SCORES[piece] + (misses - starts) / slopes
         return (
-            self._bell.log_density(scores.T)
+            self._reference.log_density(scores.T)
             - np.log(slopes).sum(axis=0)
             - np.log(np.diagonal(self.root)).sum()
         )
@@ -56,7 +56,7 @@ class TransportMap:
         starts, slopes = self._pieces(piece)
         y = starts + slopes * (scores - SCORES[piece]) + self.coefficients[:, :1]
         tame, first = np.empty_like(y), 1
-        for i in range(min(len(y) - 1, MOST_BENDING)):  # y[i] is now final, and adds its part to the rest
+        for i in range(min(len(y) - 1, MOST_REGRESSORS)):  # y[i] is now final, and adds its part to the rest
             tame[i] = y[i].clip(-REACH, REACH)
             terms = _terms(
                 i, y, tame, self.root[i, : i + 1] @ y[: i + 1] + (self.centre[i] - self.highest[i])
@@ -78,7 +78,7 @@ class TransportMap:
         return np.linalg.inv(self.root).astype(float, copy=False)
 
     @cached_property
-    def _bell(self) -> Mixture:
+    def _reference(self) -> Mixture:
         return Mixture.single(np.zeros(len(self.order)), np.eye(len(self.order)), FREEDOM)
 
 
@@ -90,7 +90,7 @@ def fit_transport(points: Array) -> TransportMap:
     y = np.linalg.inv(root) @ (points - centre[:, None])
     terms = _all_terms(y, points - highest[:, None])
     halves = [half @ half.T / half.shape[1] for half in np.array_split(np.vstack([terms, y]), 2, axis=1)]
-    ends = 1 + np.cumsum(np.arange(min(k - 1, MOST_BENDING)) + 4)  # of each coordinate's terms
+    ends = 1 + np.cumsum(np.arange(min(k - 1, MOST_REGRESSORS)) + 4)  # of each coordinate's terms
     curved = np.ones(len(terms))
     curved[np.r_[0, ends - 1]] = 1e-6
     coefficients, scatter = np.zeros((k, len(terms))), np.ones(k)
@@ -119,7 +119,7 @@ def fit_transport(points: Array) -> TransportMap:
 def _all_terms(y: Array, below_highest: Array) -> Array:
     """(terms, B) from (k, B) arrays: a constant, then the terms that each coordinate adds."""
     tame = y.clip(-REACH, REACH)
-    blocks = [_terms(i, y, tame, below_highest[i]) for i in range(min(len(y) - 1, MOST_BENDING))]
+    blocks = [_terms(i, y, tame, below_highest[i]) for i in range(min(len(y) - 1, MOST_REGRESSORS))]
     return np.concatenate([np.ones((1, y.shape[1])), *blocks])
 
 

@@ -25,7 +25,7 @@ CALL_COST = np.array([0, 2, 2, 4, 4])  # of a move's small batches, in evaluatio
 LOCAL_ACCEPTANCE, LARGEST_LOCAL_SIZE = 0.3, 0.3
 
 PATCH_SHARE, ANCHOR_SHARE = 0.2, 0.05  # of all proposals
-BENT_SHARES = (0.02, 0.2, 0.4, 0.6, 0.8)  # of the rest
+TRANSPORT_SHARES = (0.02, 0.2, 0.4, 0.6, 0.8)  # of the rest
 PATCHES, PATCHED_DRAWS = 8, 0.03
 ANCHOR_FREEDOM = 3.0
 FLATTENING = 0.7  # light components are offered more than their due: walkers stick where offers are too few
@@ -44,17 +44,17 @@ class Knowledge:
     weights: Array  # of MOVES
     local_size: float
     memory: Array  # (steps, walkers, k) thinned from earlier runs, latest first
-    bent: TransportMap | None = None
-    bent_share: float = 0.0
+    transport: TransportMap | None = None
+    transport_share: float = 0.0
 
     @cached_property
     def tuning(self) -> Tuning:
         flat = self.fitted.weights**FLATTENING
         parts = [replace(self.fitted, weights=flat / flat.sum()), self.patches, self.anchors]
         bulk = 1 - PATCH_SHARE - ANCHOR_SHARE
-        mixture = Mixture.blend(parts, [bulk * (1 - self.bent_share), PATCH_SHARE, ANCHOR_SHARE])
+        mixture = Mixture.blend(parts, [bulk * (1 - self.transport_share), PATCH_SHARE, ANCHOR_SHARE])
         return Tuning(
-            Proposal(mixture, self.bent, bulk * self.bent_share),
+            Proposal(mixture, self.transport, bulk * self.transport_share),
             self.weights,
             self.local_size,
             self.fitted.spread,
@@ -114,9 +114,11 @@ def learn(knowledge: Knowledge, lesson: Walk, *, first: bool, settled: bool) -> 
     log_mixed, shares = fitted.shares(fitted.distances(points))
     # The mixture looks better than it is on its own draws, by about its number of centres' worth (AIC).
     log_mixed -= min(fitted.centres.size / worth, 1.5)
-    bent, log_bent = _bent_bulk(points, log_mixed, separate_groups(shares), knowledge.bent)
-    bent_share, log_q = _best_blend(log_bent, log_mixed)
-    needed = shares @ np.exp(log_mixed - log_q)  # components count for more where the bell does not reach
+    transport, log_transport = _transport_bulk(
+        points, log_mixed, separate_groups(shares), knowledge.transport
+    )
+    transport_share, log_q = _best_blend(log_transport, log_mixed)
+    needed = shares @ np.exp(log_mixed - log_q)  # components count for more where the map does not reach
     fitted = replace(fitted, weights=0.3 * fitted.weights + 0.7 * needed / needed.sum())
     excess = log_density - log_q.reshape(-1, len(draws)).T[: len(recent)]
 
@@ -128,8 +130,8 @@ def learn(knowledge: Knowledge, lesson: Walk, *, first: bool, settled: bool) -> 
         _move_weights(lesson, variance),
         min(knowledge.local_size * math.exp(4 * surplus), LARGEST_LOCAL_SIZE),
         knowledge.memory if first else draws[::2].copy(),
-        bent,
-        bent_share,
+        transport,
+        transport_share,
     )
 
 
@@ -142,10 +144,10 @@ def _move_weights(lesson: Walk, variance: Array) -> Array:
     return least + (1 - least.sum()) * merit**2 / (merit**2).sum()
 
 
-def _bent_bulk(
+def _transport_bulk(
     points: Array, log_mixed: Array, groups: Indices, last: TransportMap | None
 ) -> tuple[TransportMap, Array]:
-    """The bell and its log density at `points`, fitted without those that the mixture explains far better.
+    """The map and its log density at `points`, fitted without those that the mixture explains far better.
 
     A minor mode with 2% of the draws would otherwise wrench the regression from the other 98%.
     """
@@ -155,19 +157,21 @@ def _bent_bulk(
     elif kept.mean() < 0.3:
         kept[:] = True
     for _ in range(3):
-        bent = fit_transport(points[kept])
-        log_bent = bent.log_density(points)
-        before, kept = kept, log_bent > log_mixed - 3
+        transport = fit_transport(points[kept])
+        log_transport = transport.log_density(points)
+        before, kept = kept, log_transport > log_mixed - 3
         if (kept != before).mean() < 0.005 or kept.mean() < 0.3:
             break
-    return bent, log_bent
+    return transport, log_transport
 
 
 def _best_blend(first: Array, second: Array) -> tuple[float, Array]:
     """From two log densities at the same draws: the first's best share of a blend, and that blend's."""
-    blends = [np.logaddexp(first + math.log(share), second + math.log(1 - share)) for share in BENT_SHARES]
+    blends = [
+        np.logaddexp(first + math.log(share), second + math.log(1 - share)) for share in TRANSPORT_SHARES
+    ]
     best = int(np.argmax(np.mean(blends, axis=1)))
-    return BENT_SHARES[best], blends[best]
+    return TRANSPORT_SHARES[best], blends[best]
 
 
 def new_ground(before: Array, after: Array) -> float:

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.identifiability.quantity import Quantity
-from popfit.estimate.search.descent import Problem
+from popfit.likelihood.interface import Problem, SumOfSquares
 from popfit.records import Array, Indices, Mask
 
 
@@ -41,7 +42,7 @@ class Axis:
 
 
 @dataclass(frozen=True)
-class Tethered:
+class Tethered(Problem):
     """A problem with a stiff spring that pulls a quantity to each member's target.
 
     The spring gives a little, but that costs nothing: wherever the quantity comes to rest, the point is the
@@ -53,32 +54,45 @@ class Tethered:
     targets: Array  # (B,) positions
     slack: Array  # (B,) the miss that costs half a unit of log-likelihood
 
-    @property
-    def moving(self) -> int:
-        return self.problem.moving
+    def take(self, members: Indices) -> Self:
+        return replace(self, targets=self.targets[members], slack=self.slack[members])
 
-    def take(self, versions: Indices) -> Tethered:
-        return replace(self, targets=self.targets[versions], slack=self.slack[versions])
-
-    def predict(self, x: Array) -> Array:
-        return self.problem.predict(x)
+    def loglik(self, x: Array) -> Array:
+        return self._pulled(self.problem.loglik(x), x)
 
     def _stretch(self, x: Array) -> Array:
         return (self.axis.position(x) - self.targets) / self.slack
 
-    def loglik(self, x: Array, predicted: Array) -> Array:
-        total = self.problem.loglik(x, predicted) - 0.5 * self._stretch(x) ** 2
+    def _pulled(self, loglik: Array, x: Array) -> Array:
+        total = loglik - 0.5 * self._stretch(x) ** 2
         return np.where(np.isfinite(total), total, -np.inf)
 
-    def residuals(self, x: Array, predicted: Array) -> Array:
-        return np.column_stack([self.problem.residuals(x, predicted), self._stretch(x)])
 
-    def jacobian(self, x: Array, predicted: Array, sizes: Array) -> Array:
+@dataclass(frozen=True)
+class TetheredSquares(Tethered, SumOfSquares):
+    """The spring is one more residual."""
+
+    problem: SumOfSquares
+
+    @property
+    def moving(self) -> int:
+        return self.problem.moving
+
+    def solve(self, x: Array) -> Array:
+        return self.problem.solve(x)
+
+    def loglik_given(self, x: Array, solved: Array) -> Array:
+        return self._pulled(self.problem.loglik_given(x, solved), x)
+
+    def residuals(self, x: Array, solved: Array) -> Array:
+        return np.column_stack([self.problem.residuals(x, solved), self._stretch(x)])
+
+    def jacobian(self, x: Array, solved: Array, sizes: Array) -> Array:
         row = self.axis.gradient(x)[:, : self.moving] * sizes / self.slack[:, None]
-        return np.concatenate([self.problem.jacobian(x, predicted, sizes), row[:, None]], axis=1)
+        return np.concatenate([self.problem.jacobian(x, solved, sizes), row[:, None]], axis=1)
 
-    def with_better_noise(self, x: Array, predicted: Array, held: Mask | None = None) -> Array:
-        return self.problem.with_better_noise(x, predicted, held)
+    def with_better_noise(self, x: Array, solved: Array, held: Mask | None = None) -> Array:
+        return self.problem.with_better_noise(x, solved, held)
 
 
 def hold(
@@ -94,6 +108,8 @@ def hold(
     `axes` are all parameters, or all one quantity.
     """
     held = np.zeros(starts.shape, dtype=bool)
+    if axes[0].column is None and isinstance(problem, SumOfSquares):
+        return TetheredSquares(problem, axes[0], targets, slack), starts, held
     if axes[0].column is None:
         return Tethered(problem, axes[0], targets, slack), starts, held
     held[np.arange(len(axes)), np.array([axis.column for axis in axes])] = True

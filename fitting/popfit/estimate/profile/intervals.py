@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from scipy import special
 
 from popfit.errors import InputError, unknown
 from popfit.estimate.fit import Fit, refit
@@ -29,7 +28,12 @@ from popfit.estimate.profile.walk import (
     ends_on_other_bounds,
     walk_out,
 )
-from popfit.estimate.refits import LEVEL, Surroundings, require_scatter, spare_observations, surroundings
+from popfit.estimate.refits import (
+    Surroundings,
+    require_scatter,
+    surroundings,
+    threshold,
+)
 from popfit.estimate.words import listed
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track
@@ -100,9 +104,7 @@ def profile(
     require_scatter(fit, "profiles")
     columns, notes = _columns(fit, parameters)
     quantities = parse_quantities(fit.likelihood, derived)
-    if noisy := [
-        each.name for each in quantities if max(each.columns, default=-1) >= fit.likelihood.objective.moving
-    ]:
+    if noisy := [each.name for each in quantities if max(each.columns, default=-1) >= fit.likelihood.moving]:
         notes.append(f"No profile of {listed(noisy)}: a formula with noise parameters cannot be profiled.")
     quantities = [each for each in quantities if each.columns and each.name not in noisy]
     given = fit
@@ -131,17 +133,6 @@ def profile(
             "bounds. With wider bounds it would be wider."
         )
     return Profiles(fit, fit.loglik - given.loglik, threshold(fit), curves, tuple(notes))
-
-
-def threshold(fit: Fit) -> float:
-    """The loss of log-likelihood at a 95% limit: 1.92, or more when the size of the noise is itself estimated.
-
-    The larger value is exact for a linear model with normal errors.
-    """
-    spare = spare_observations(fit)
-    if math.isinf(spare):
-        return float(special.ndtri((1 + LEVEL) / 2) ** 2 / 2)
-    return fit.n / 2 * math.log1p(special.stdtrit(spare, (1 + LEVEL) / 2) ** 2 / spare)
 
 
 def _columns(fit: Fit, parameters: Sequence[str] | str | None) -> tuple[list[int], list[str]]:
@@ -248,10 +239,10 @@ def _has_error(fit: Fit, axis: Axis) -> bool:
 def _widen(walks: Sequence[ProfileSide], points: Sequence[ProfilePoint], edge: float) -> None:
     """A point that fits well enough lies inside every interval, whichever profile or start came upon it."""
     inside = [point for point in points if point.depth < edge - 2 * CLOSE]
-    cloud = np.array([point.x for point in inside])
+    x = np.array([point.x for point in inside])
     for walk in walks if inside else ():
         if walk.why == "closed":
-            positions = walk.axis.position(cloud)
+            positions = walk.axis.position(x)
             furthest = np.nan_to_num(walk.sign * positions, nan=-np.inf).argmax()
             if walk.sign * (positions[furthest] - walk.end) > 0:
                 walk.resume(replace(inside[furthest], position=float(positions[furthest])))

@@ -144,7 +144,7 @@ def walk_out(party: Party) -> Party:
 
 def ends_on_other_bounds(party: Party, fitted: Array) -> list[ProfileSide]:
     """The closed walks that would have gone on, had the bounds of the positive parameters been far wider."""
-    narrow, p = party.surroundings.coordinates, party.likelihood.objective.moving
+    narrow, p = party.surroundings.coordinates, party.likelihood.moving
     wide = narrow.widened(_WIDER)
     ends = [(walk, walk.outer.x) for walk in party.walks if walk.why == "closed" and walk.outer]
     ends = [
@@ -202,7 +202,7 @@ def _refit(
     loglik, positions = found.loglik, targets
     if problem is not objective:
         solved = np.isfinite(loglik)
-        loglik = np.where(solved, objective.loglik(found.x, objective.predict(found.x)), -np.inf)
+        loglik = np.where(solved, objective.loglik(found.x), -np.inf)
         positions = np.where(solved, axes[0].position(found.x), targets)
     depths = np.sqrt(2 * np.maximum(party.top - loglik, 0))
     points = [

@@ -1,37 +1,15 @@
-"""Levenberg-Marquardt for many starts at once, so that their solves share the SIMD lanes.
-
-lmfit takes one start at a time, and spends several times longer between solves than in them. It finishes
-the best start (`polish`); this does the searching, and the refits for profiles and the bootstrap.
-"""
+"""Climbing any likelihood from many starts, by the best method that it allows."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
-from popfit.records import Array, Indices, Mask
-
-# Each iteration tries these multiples of the damping together: a plain solve costs far less than a Jacobian.
-_DAMPINGS = np.array([0.01, 0.1, 1.0, 10.0])
-_PATIENCE = 3
-_LONGEST_STEP = 3.0  # in any one coordinate
-_LARGEST_JACOBIAN = 1_500_000  # numbers held at once
-
-
-class Problem(Protocol):
-    """What `Objective` offers."""
-
-    @property
-    def moving(self) -> int: ...
-    def take(self, versions: Indices) -> Problem: ...
-    def predict(self, x: Array) -> Array: ...
-    def loglik(self, x: Array, predicted: Array) -> Array: ...
-    def residuals(self, x: Array, predicted: Array) -> Array: ...
-    def jacobian(self, x: Array, predicted: Array, sizes: Array) -> Array: ...
-    def with_better_noise(self, x: Array, predicted: Array, held: Mask | None = None) -> Array: ...
+from popfit.estimate.search import levenberg_marquardt, quasi_newton
+from popfit.likelihood.interface import Problem, SumOfSquares
+from popfit.records import Array, Mask
 
 
 @dataclass(frozen=True)
@@ -58,111 +36,18 @@ def descend(
     x = np.clip(starts, coordinates.least, coordinates.most)
     held = np.broadcast_to(False if held is None else held, x.shape)
     loglik, converged = np.full(len(x), -np.inf), np.zeros(len(x), dtype=bool)
-    if len(x):
-        first = problem.take(np.arange(1))
-        terms = first.residuals(x[:1], first.predict(x[:1])).shape[1]
-        together = max(1, _LARGEST_JACOBIAN // ((terms + x.shape[1]) * (x.shape[1] + 2 * len(_DAMPINGS))))
-        for members in np.split(np.arange(len(x)), np.arange(together, len(x), together)):
-            climb = _climb(
-                problem.take(members), coordinates, x[members], held[members], iterations, tolerance
+    if not len(x):
+        return Descent(x, loglik, converged)
+    if isinstance(problem, SumOfSquares):
+        together = levenberg_marquardt.batch_size(problem, x)
+        for rows in np.split(np.arange(len(x)), np.arange(together, len(x), together)):
+            x[rows], loglik[rows], converged[rows] = levenberg_marquardt.climb(
+                problem.take(rows), coordinates, x[rows], held[rows], iterations, tolerance
             )
-            x[members], loglik[members], converged[members] = climb.x, climb.loglik, climb.converged
+    else:
+        loglik = problem.take(np.arange(len(x))).loglik(x)
+        for row in np.flatnonzero(np.isfinite(loglik)) if iterations else ():
+            x[row], loglik[row], converged[row] = quasi_newton.climb(
+                problem.take(np.array([row])), coordinates, x[row], held[row], iterations, tolerance
+            )
     return Descent(x, loglik, converged)
-
-
-@np.errstate(all="ignore")
-def _climb(
-    problem: Problem, coordinates: Coordinates, x: Array, held: Mask, iterations: int, tolerance: float
-) -> Descent:
-    predicted = problem.predict(x)
-    for _ in range(3):
-        x = problem.with_better_noise(x, predicted, held)
-    loglik = problem.loglik(x, predicted)
-    damping, patience = np.full(len(x), np.nan), np.where(np.isfinite(loglik), _PATIENCE, -1)
-    for _ in range(iterations):
-        active = np.flatnonzero(patience > 0)
-        if not len(active):
-            break
-        own = problem.take(active)
-        if problem.moving:
-            x[active], predicted[active], damping[active] = _step(
-                own, coordinates, x[active], predicted[active], held[active], damping[active]
-            )
-        x[active] = own.with_better_noise(x[active], predicted[active], held[active])
-        reached = own.loglik(x[active], predicted[active])
-        gain = reached - loglik[active]
-        # A step that gained nothing may only have been too bold; one that gained a little says more.
-        spent = np.where(gain > 1e-6 * tolerance, 2, 1)
-        patience[active] = np.where(gain > tolerance, _PATIENCE, np.maximum(patience[active] - spent, 0))
-        loglik[active] = reached
-    return Descent(x, loglik, patience == 0)
-
-
-def _step(
-    problem: Problem, coordinates: Coordinates, x: Array, predicted: Array, held: Mask, damping: Array
-) -> tuple[Array, Array, Array]:
-    """The best of several trial steps for each member, its predictions, and the damping to try next."""
-    members, p, tries = len(x), problem.moving, len(_DAMPINGS)
-    u = coordinates.to_u(x)
-    r = problem.residuals(x, predicted)
-    jacobian = problem.jacobian(x, predicted, coordinates.slopes(x)[:, :p])
-    jacobian = np.where(np.abs(jacobian) < 1e100, jacobian, 0.0)
-    gradient, hessian = (r[:, None] @ jacobian)[:, 0], jacobian.swapaxes(1, 2) @ jacobian
-
-    longest = _LONGEST_STEP * np.where(coordinates.log, 1.0, np.maximum(1.0, np.abs(u)))[:, :p]
-    down = np.where(held[:, :p], 0.0, np.maximum((coordinates.lower - u)[:, :p], -longest))
-    up = np.where(held[:, :p], 0.0, np.minimum((coordinates.upper - u)[:, :p], longest))
-    pressed = held[:, :p] | ((down >= 0) & (gradient > 0)) | ((up <= 0) & (gradient < 0))
-    # Damping is the same in every coordinate. Marquardt's scaling would let a parameter with little effect
-    # run off to where it has none (Transtrum & Sethna 2012).
-    damping = np.where(np.isnan(damping), np.linalg.norm(np.where(pressed, 0.0, gradient), axis=1), damping)
-    damping = np.maximum(damping, 1e-13 * hessian.trace(axis1=1, axis2=2) + 1e-30)
-    dampings = damping[:, None] * _DAMPINGS
-    matrix = hessian[:, None] + dampings[..., None, None] * np.eye(p)
-    down, up, pinned = down[:, None], up[:, None], np.repeat(pressed[:, None], tries, axis=1)
-
-    # What would cross a bound stops on it, and the other parameters make up for that.
-    step = _solve(matrix, -gradient[:, None], pinned, np.zeros(pinned.shape))
-    if (crossing := (step < down) | (step > up)).any():
-        pinned = pinned | crossing
-        step = _solve(matrix, -gradient[:, None], pinned, step.clip(down, up)).clip(down, up)
-
-    repeated = problem.take(np.repeat(np.arange(members), tries))
-
-    def attempt(step: Array) -> tuple[Array, Array, Array]:
-        moved = np.repeat(u[:, None], tries, axis=1)
-        moved[..., :p] += step
-        trial = np.where(moved == u[:, None], x[:, None], coordinates.to_x(moved)).reshape(
-            members * tries, -1
-        )
-        values = repeated.predict(trial)
-        return trial, values, repeated.residuals(trial, values).reshape(members, tries, -1)
-
-    straight = attempt(step)
-    # What the linear model missed bends the step along a curved valley: geodesic acceleration at no extra cost.
-    missed = _or_zero(straight[2] - r[:, None] - step @ jacobian.swapaxes(1, 2))
-    bend = _solve(matrix, -(missed @ jacobian), pinned, np.zeros(pinned.shape))
-    sensible = (bend**2 - step**2).sum(axis=2, keepdims=True) < 0
-    bent = attempt(np.clip(np.where(sensible, step + bend, 0.5 * step), down, up))
-
-    squares = np.concatenate([(straight[2] ** 2).sum(axis=2), (bent[2] ** 2).sum(axis=2)], axis=1)
-    best, everyone = np.where(np.isnan(squares), np.inf, squares).argmin(axis=1), np.arange(members)
-    improved = squares[everyone, best] < (r**2).sum(axis=1)
-    chosen, was_bent = everyone * tries + best % tries, (best >= tries)[:, None]
-    return (
-        np.where(improved[:, None], np.where(was_bent, bent[0][chosen], straight[0][chosen]), x),
-        np.where(improved[:, None], np.where(was_bent, bent[1][chosen], straight[1][chosen]), predicted),
-        np.where(improved, dampings[everyone, best % tries], damping * 1e4),
-    )
-
-
-def _solve(matrix: Array, right: Array, pinned: Mask, given: Array) -> Array:
-    """Solve matrix @ step = right in the coordinates that are not pinned; the others take `given`."""
-    known = np.where(pinned, given, 0.0)
-    right = np.where(pinned, 0.0, right - (matrix @ known[..., None])[..., 0])
-    reduced = np.where(pinned[..., None] | pinned[..., None, :], np.eye(pinned.shape[-1]), matrix)
-    return known + _or_zero(np.linalg.solve(reduced, right[..., None])[..., 0])
-
-
-def _or_zero(values: np.ndarray) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)

@@ -9,23 +9,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popfit.likelihood.design import absent_states
+from popfit.likelihood.interface import SumOfSquares
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.objective import Objective
-from popfit.likelihood.predictor import absent_states
-from popfit.model.model import Model
-from popfit.records import Array, Indices, Mask
+from popfit.likelihood.parameter_map import ParameterMap
+from popfit.records import Array, Indices
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols, partial_derivatives, rates
 
 _MOST_INTERVALS = 200
 
 
 @dataclass(frozen=True)
-class SlopeProblem:
-    """A `descent.Problem` over S intervals between counts, in which every state present was counted."""
+class SlopeProblem(SumOfSquares):
+    """Over S intervals between counts, in which every state present was counted."""
 
-    model: Model
-    objective: Objective
-    places: Indices  # (S, m)
+    likelihood: Likelihood
+    values: ParameterMap  # (S, m) the model's parameters in each
     times: Array  # (S,) midpoints
     states: Array  # (S, n)
     slopes: Array  # (S, n)
@@ -33,64 +32,56 @@ class SlopeProblem:
 
     @property
     def moving(self) -> int:
-        return self.objective.moving
+        return self.likelihood.moving
 
-    def take(self, versions: Indices) -> SlopeProblem:
-        return self
+    def solve(self, x: Array) -> Array:
+        return rates(self.likelihood.model, self.states, self.values(x), self.times).reshape(len(x), -1)
 
-    def predict(self, x: Array) -> Array:
-        values = self.objective.everything(x)[:, self.places]
-        return rates(self.model, self.states, values, self.times).reshape(len(x), -1)
+    def residuals(self, x: Array, solved: Array) -> Array:
+        return (solved - self.slopes.ravel()) * self.weights.ravel()
 
-    def residuals(self, x: Array, predicted: Array) -> Array:
-        return (predicted - self.slopes.ravel()) * self.weights.ravel()
-
-    def loglik(self, x: Array, predicted: Array) -> Array:
-        squares = (self.residuals(x, predicted) ** 2).sum(axis=1)
+    def loglik_given(self, x: Array, solved: Array) -> Array:
+        squares = (self.residuals(x, solved) ** 2).sum(axis=1)
         return np.where(np.isfinite(squares), -0.5 * self.slopes.size * np.log(squares + 1e-300), -np.inf)
 
-    def jacobian(self, x: Array, predicted: Array, sizes: Array) -> Array:
-        model = self.model
+    def jacobian(self, x: Array, solved: Array, sizes: Array) -> Array:
+        model = self.likelihood.model
         formulas = partial_derivatives(model.equations, model.parameter_symbols)
-        inputs = model_inputs(self.states, self.objective.everything(x)[:, self.places], self.times)
+        inputs = model_inputs(self.states, self.values(x), self.times)
         by_parameter = compile_formulas(formulas, model_symbols(model))(inputs).reshape(
             len(x), *self.states.shape, -1
         )
-        chosen = self.places[:, :, None] == self.objective.places[: self.moving]  # (S, m, moving)
-        jacobian = (by_parameter @ (chosen * 1.0)) * self.weights[..., None]
+        by_column = self.values[..., None].derivative(x, np.arange(self.moving))  # (B, S, m, moving)
+        jacobian = (by_parameter @ by_column) * self.weights[..., None]
         return jacobian.reshape(len(x), -1, self.moving) * sizes[:, None]
-
-    def with_better_noise(self, x: Array, predicted: Array, held: Mask | None = None) -> Array:
-        return x
 
 
 def slope_problem(likelihood: Likelihood) -> SlopeProblem | None:
     """None when the data do not show every state often enough."""
     parts = [_intervals(likelihood, index) for index in range(len(likelihood.cultures))]
-    places, times, states, slopes = (np.concatenate(column) for column in zip(*parts, strict=True))
+    cultures, times, states, slopes = (np.concatenate(column) for column in zip(*parts, strict=True))
     if len(times) < 4 or not likelihood.model.parameters:
         return None
     kept = np.unique(np.linspace(0, len(times) - 1, _MOST_INTERVALS).astype(int))
     # Errors are taken as relative, except for small counts.
     level = np.abs(states) + 0.2 * np.abs(states).mean(axis=0)
     weights = 1 / np.where(level > 0, level, np.inf)
-    chosen = (column[kept] for column in (places, times, states, slopes, weights))
-    return SlopeProblem(likelihood.model, likelihood.objective, *chosen)
+    values = likelihood.culture_map[cultures[kept], : len(likelihood.model.parameters)]
+    return SlopeProblem(likelihood, values, *(column[kept] for column in (times, states, slopes, weights)))
 
 
 def _intervals(likelihood: Likelihood, index: int) -> tuple[Indices, Array, Array, Array]:
-    model, data, predictor = likelihood.model, likelihood.data, likelihood.objective.predictor
-    culture, own = likelihood.cultures[index], predictor.cell_culture == index
-    means = np.bincount(predictor.cell, data.value) / np.bincount(predictor.cell)
-    times = np.unique(predictor.cell_time[own])
+    model, data, cells = likelihood.model, likelihood.data, likelihood.cells
+    culture, own, means = likelihood.cultures[index], cells.culture == index, cells.means(data.value)
+    times = np.unique(cells.time[own])
     series, absent = np.full((len(times), len(model.states)), np.nan), absent_states(model, culture)
     for column, state in enumerate(model.state_symbols):
         if state in absent:
             series[:, column] = 0.0
         elif state.name in data.quantities:
-            cells = own & (predictor.cell_quantity == data.quantities.index(state.name))
-            if cells.any():
-                series[:, column] = np.interp(times, predictor.cell_time[cells], means[cells], np.nan, np.nan)
+            counted = own & (cells.quantity == data.quantities.index(state.name))
+            if counted.any():
+                series[:, column] = np.interp(times, cells.time[counted], means[counted], np.nan, np.nan)
     early, late = series[:-1], series[1:]
     usable = np.isfinite(early + late).all(axis=1)
     for event in culture.events:
@@ -100,5 +91,9 @@ def _intervals(likelihood: Likelihood, index: int) -> tuple[Indices, Array, Arra
         growing = (early > 0) & (late > 0) & (np.abs(late - early) > 1e-9 * early)
         middle = np.where(growing, (late - early) / np.log(late / early), (early + late) / 2)
     slopes = (late - early) / np.diff(times)[:, None]
-    places = np.tile(np.array(culture.places, dtype=np.intp), (usable.sum(), 1))
-    return places, (times[:-1] + np.diff(times) / 2)[usable], middle[usable], slopes[usable]
+    return (
+        np.full(usable.sum(), index),
+        (times[:-1] + np.diff(times) / 2)[usable],
+        middle[usable],
+        slopes[usable],
+    )

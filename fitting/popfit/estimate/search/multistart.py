@@ -51,12 +51,12 @@ def search(
 ) -> Search:
     """Without `starts`, rounds double until the best fit is confirmed or the budget is spent."""
     given = np.array([entry.value for entry in likelihood.free], dtype=float)
-    if not likelihood.objective.moving:
-        coordinates = Coordinates(likelihood.free)
+    if not likelihood.moving:
+        coordinates = Coordinates.of(likelihood.free)
         found = descend(likelihood.objective, coordinates, given[None])
         return Search(found.x, found.loglik, coordinates)
     balanced = balanced_point(likelihood)
-    coordinates = Coordinates(likelihood.free, balanced)
+    coordinates = Coordinates.of(likelihood.free, balanced)
     centres = np.array([given if start is None else start, balanced])
     most = starts or _affordable_starts(likelihood)
     x, loglik = np.empty((0, len(given))), np.empty(0)
@@ -116,8 +116,7 @@ def _agreeing(loglik: Array) -> int:
 
 
 def _affordable_starts(likelihood: Likelihood) -> int:
-    objective = likelihood.objective
-    size = len(objective.predictor.cell_time) * objective.moving
+    size = len(likelihood.cells) * likelihood.moving
     return int(np.clip(_WORK_BUDGET // size, 16, MOST_STARTS))
 
 

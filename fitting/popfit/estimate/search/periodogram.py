@@ -18,33 +18,27 @@ _MOST_TIMES = 2000
 
 def dominant_cycle(likelihood: Likelihood) -> Likelihood | None:
     """The likelihood of sine waves, of one period, fitted to each series; None if no period stands out."""
-    data, predictor = likelihood.data, likelihood.objective.predictor
+    data, cells = likelihood.data, likelihood.cells
     times = np.unique(data.time)
     most = min(len(times) / 4, _MOST_CYCLES)
     if most <= _FEWEST_CYCLES or len(times) > _MOST_TIMES:
         return None
     angular = 2 * np.pi * np.arange(_FEWEST_CYCLES, most, 1 / _FREQUENCIES_PER_CYCLE) / np.ptp(times)
-    series = predictor.cell_culture * len(data.quantities) + predictor.cell_quantity
-    means = np.bincount(predictor.cell, data.value) / np.bincount(predictor.cell)
+    series = cells.culture * len(data.quantities) + cells.quantity
+    means = cells.means(data.value)
     waves, evidence = [], np.zeros(len(angular))
-    for cells in (np.flatnonzero(series == code) for code in np.unique(series)):
-        values = means[cells]
+    for own in (np.flatnonzero(series == code) for code in np.unique(series)):
+        values = means[own]
         log = bool((values >= 0).all() and (values > 0).any())
         level = np.log(np.maximum(values, values[values > 0].min())) if log else values
         # The periodogram (Schuster 1898): each frequency's amplitude, and the log-likelihood that it gains.
-        amplitude = (
-            np.exp(-1j * np.outer(angular, predictor.cell_time[cells]))
-            @ (level - level.mean())
-            * 2
-            / len(cells)
-        )
-        evidence += len(cells) * np.abs(amplitude) ** 2 / (4 * level.var() or np.inf) - 1
-        waves.append((cells, log, level.mean(), amplitude))
+        amplitude = np.exp(-1j * np.outer(angular, cells.time[own])) @ (level - level.mean()) * 2 / len(own)
+        evidence += len(own) * np.abs(amplitude) ** 2 / (4 * level.var() or np.inf) - 1
+        waves.append((own, log, level.mean(), amplitude))
     best = evidence.argmax()
     if best == 0 or evidence[best] < np.log(len(angular)) + 2 * np.sqrt(len(waves)):  # a trend, or chance
         return None
-    for cells, log, middle, amplitude in waves:
-        wave = middle + (amplitude[best] * np.exp(1j * angular[best] * predictor.cell_time[cells])).real
-        means[cells] = np.exp(wave) if log else wave * means[cells].any()
-    values = means[predictor.cell]
-    return likelihood.with_data(data.with_values(values.round() if likelihood.noise.counts else values))
+    for own, log, middle, amplitude in waves:
+        wave = middle + (amplitude[best] * np.exp(1j * angular[best] * cells.time[own])).real
+        means[own] = np.exp(wave) if log else wave * means[own].any()
+    return likelihood.with_data(data.with_values(likelihood.noise.observable(means[cells.of])))

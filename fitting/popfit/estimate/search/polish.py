@@ -1,4 +1,4 @@
-"""From near an optimum to the optimum itself, with lmfit and the exact Jacobian."""
+"""From near an optimum to the optimum itself, with lmfit and the exact Jacobian where there is one."""
 
 from __future__ import annotations
 
@@ -8,8 +8,7 @@ import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.search.descent import descend
-from popfit.likelihood.lmfit_view import FAILED_RESIDUAL
-from popfit.likelihood.objective import Objective
+from popfit.likelihood.interface import FAILED_RESIDUAL, LeastSquares, Objective
 from popfit.records import Array
 from popfit.solve.ode import Accuracy
 
@@ -23,17 +22,16 @@ def polish(objective: Objective, coordinates: Coordinates, x: Array) -> tuple[Ar
     near = descend(objective, coordinates, x[None], iterations=300, tolerance=1e-6)
     objective = objective.at(FINAL_ACCURACY)
     x = _onto_bounds(objective, coordinates, near.x[0])
+    if not isinstance(objective, LeastSquares):
+        exact = descend(objective, coordinates, x[None], iterations=20, tolerance=_NO_LOSS)
+        return exact.x[0], bool(near.converged[0] or exact.converged[0])
     for _ in range(5):  # least squares cannot move the noise parameters, so the two take turns
-        before = _loglik(objective, x[None])[0]
+        before = objective.loglik(x[None])[0]
         x = _least_squares(objective, coordinates, x)
-        x = objective.with_better_noise(x[None], objective.predict(x[None]))[0]
-        if not _loglik(objective, x[None])[0] - before > _NO_LOSS:
+        x = objective.with_better_noise(x[None], objective.solve(x[None]))[0]
+        if not objective.loglik(x[None])[0] - before > _NO_LOSS:
             return x, True
     return x, bool(near.converged[0])
-
-
-def _loglik(objective: Objective, x: Array) -> Array:
-    return objective.loglik(x, objective.predict(x))
 
 
 def _onto_bounds(objective: Objective, coordinates: Coordinates, x: Array) -> Array:
@@ -43,16 +41,16 @@ def _onto_bounds(objective: Objective, coordinates: Coordinates, x: Array) -> Ar
     trials = np.tile(x, (len(columns) + 1, 1))
     trials[np.arange(len(columns)), columns] = bounds[sides, columns]
     *scores, best = np.concatenate(
-        [_loglik(objective, part) for part in np.split(trials, range(32, len(trials), 32))]
+        [objective.loglik(part) for part in np.split(trials, range(32, len(trials), 32))]
     )
     for near in np.flatnonzero(np.array(scores) > best - 1):
         trial = np.where(np.arange(len(x)) == columns[near], trials[near], x)
-        if (score := _loglik(objective, trial[None])[0]) > best:
+        if (score := objective.loglik(trial[None])[0]) > best:
             x, best = trial, score
     return x
 
 
-def _least_squares(objective: Objective, coordinates: Coordinates, x: Array) -> Array:
+def _least_squares(objective: LeastSquares, coordinates: Coordinates, x: Array) -> Array:
     import lmfit
 
     u = coordinates.to_u(x)
@@ -64,7 +62,7 @@ def _least_squares(objective: Objective, coordinates: Coordinates, x: Array) -> 
         moved = u.copy()
         moved[varying] += [parameter.value for parameter in parameters.values()]
         point = np.where(moved == u, x, coordinates.to_x(moved))[None]
-        predicted = seen[point.tobytes()][2] if point.tobytes() in seen else objective.predict(point)
+        predicted = seen[point.tobytes()][2] if point.tobytes() in seen else objective.solve(point)
         residuals = objective.residuals(point, predicted)[0]
         residuals = np.where(np.isfinite(residuals), residuals, FAILED_RESIDUAL)
         seen[point.tobytes()] = float(residuals @ residuals), point[0], predicted

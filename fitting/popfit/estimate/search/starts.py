@@ -55,7 +55,7 @@ def scattered(
     of_model = np.array([entry.kind == "model" for entry in likelihood.free])
     counted = np.array([entry.base[:-2] in likelihood.data.quantities for entry in likelihood.free])
     width = rng.choice([0.7, 1.5, 2.5], size=(count, 1)) * np.where(of_model | ~counted, 1.0, 0.15)
-    width[:, likelihood.objective.moving :] = 0.0
+    width[:, likelihood.moving :] = 0.0
     noise = width * rng.normal(size=centre.shape)
     # A parameter that can be negative is scattered in size too, and sometimes in sign.
     flips = (coordinates.least < 0) & of_model & (rng.random(centre.shape) < 0.25)

@@ -46,9 +46,9 @@ class Noise(ABC):
         self.cell_quantity[self.cell] = self.quantity
 
     @property
-    def term_quantity(self) -> Indices:
-        """(terms,) the quantity of each of the `residuals`."""
-        return self.cell_quantity
+    def terms(self) -> Indices:
+        """(n,) which of the `residuals` each observation is in."""
+        return self.cell
 
     @abstractmethod
     def loglik(self, predicted: Array, levels: Levels) -> Array:
@@ -70,8 +70,8 @@ class Noise(ABC):
         """
 
     @abstractmethod
-    def draw(self, predicted: Array, levels: Levels, rng: np.random.Generator) -> Array:
-        """(B, n) new observations."""
+    def draw(self, values: Array, levels: Levels, rng: np.random.Generator) -> Array:
+        """(B, n) new observations of the (B, n) true `values`."""
 
     @abstractmethod
     def cdf(self, predicted: Array, levels: Levels) -> tuple[Array, Array]:
@@ -79,8 +79,6 @@ class Noise(ABC):
 
     def take(self, versions: Indices) -> Self:
         """The noise model for these versions of the data, one for each parameter vector to come."""
-        if self.versions == 1:
-            return self
         chosen = copy.copy(self)
         for name in self.versioned:
             setattr(chosen, name, getattr(self, name)[versions])

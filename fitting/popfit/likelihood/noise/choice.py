@@ -3,51 +3,55 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 
 from popfit.data.dataset import Dataset
 from popfit.errors import InputError, unknown
+from popfit.likelihood.experiment import Experiment
+from popfit.likelihood.interface import NoiseModel
 from popfit.likelihood.noise.base import Noise, Sample
 from popfit.likelihood.noise.continuous import ContinuousNoise, PooledNoise
 from popfit.likelihood.noise.counts import CountNoise
+from popfit.likelihood.noise.levels import free_roles
+from popfit.likelihood.noise.objective import CountingError
 from popfit.likelihood.settings import Settings
 from popfit.model.definition import Parameter
 from popfit.records import Array
 
 NOISE_MODELS = ("normal", "normal-each", "lognormal", "student-t", "poisson", "negative-binomial")
 COUNT_MODELS = ("poisson", "negative-binomial")
+ADDITIVE_MODELS = ("normal", "normal-each", "student-t")
 
 
-@dataclass(frozen=True, eq=False)
-class NoiseChoice:
-    name: str
-    autocorrelation: bool
-    limits: Array  # (Q,) detection limits; minus infinity for none
-    interval: float  # the usual time between counts, at which `rho` is the correlation
+class NoiseChoice(NoiseModel):
+    """Counting error about the model's curves."""
 
-    @property
-    def counts(self) -> bool:
-        return self.name in COUNT_MODELS
+    def __init__(self, name: str, autocorrelation: bool, limits: Array, interval: float) -> None:
+        """`limits` (Q,) are of detection, or minus infinity. `rho` is the correlation at a gap of `interval`."""
+        self.name, self.autocorrelation, self.interval, self._limits = name, autocorrelation, interval, limits
+        self.discrete, self.shares_scale = name in COUNT_MODELS, name == "normal"
+        self.additive = name in ADDITIVE_MODELS
+        if not (self.discrete or autocorrelation or np.isfinite(limits).any()):
+            self.serial_remedy = "set autocorrelation = true"
 
     def parameters(self, data: Dataset) -> Iterator[tuple[str, str, Parameter]]:
         """(role, name, default), for each role and each quantity in turn. Quantities can share a name."""
         for role in self._roles():
             for code, quantity in enumerate(data.quantities):
-                shared = role == "df" or self.name == "normal"
+                shared = role == "df" or self.shares_scale
                 values = data.value if shared else data.value[data.quantity == code]
                 name, of = (role, "") if shared else (f"{role}_{quantity}", f" in {quantity}")
                 yield role, name, self._default(role, of, _spread(values) or _spread(data.value) or 1.0, data)
 
     def _roles(self) -> list[str]:
-        if self.counts:
-            return ["dispersion"] if self.name == "negative-binomial" else []
-        return (
-            ["sigma"]
-            + (["df"] if self.name == "student-t" else [])
-            + (["rho"] if self.autocorrelation else [])
-        )
+        wanted = {
+            "dispersion": self.name == "negative-binomial",
+            "sigma": not self.discrete,
+            "df": self.name == "student-t",
+            "rho": self.autocorrelation,
+        }
+        return [role for role in wanted if wanted[role]]
 
     def _default(self, role: str, of: str, spread: float, data: Dataset) -> Parameter:
         if role == "dispersion":
@@ -65,27 +69,56 @@ class NoiseChoice:
         kind = "scale" if self.name == "student-t" else "standard deviation"
         return Parameter(0.3 * spread, 1e-9 * spread, meaning=f"{kind} of the errors{of}")
 
+    def objective(self, experiment: Experiment) -> CountingError:
+        data = experiment.data
+        self._check(data)
+        values = np.round(data.value) if self.discrete else data.value
+        noise = self.bind(Sample(data, experiment.cells.of, values[None], np.ones((1, len(data)))))
+        return CountingError(experiment, noise, self.bind, free_roles(experiment))
+
+    def limits(self, data: Dataset) -> Array:
+        return self._limits[data.quantity]
+
+    def observable(self, values: Array) -> Array:
+        return np.maximum(values, 1e-300) if self.name == "lognormal" else super().observable(values)
+
+    def alternative(self, data: Dataset, faults: set[str]) -> str | None:
+        counts = (data.value >= 0).all() and (data.value == np.round(data.value)).all()
+        for_size = "negative-binomial" if counts else "lognormal" if (data.value > 0).all() else None
+        if data.sd is not None:  # the other noise models cannot use it
+            better = "student-t" if "outliers" in faults else None
+        elif self.discrete:
+            better = "negative-binomial" if faults - {"shrinks"} else None
+        elif self.name == "lognormal":
+            better = ("negative-binomial" if counts else "normal-each") if "shrinks" in faults else None
+        elif "dominated" in faults:
+            better = (for_size if "grows" in faults or counts else None) or "normal-each"
+        elif "grows" in faults:
+            better = for_size
+        else:
+            better = "student-t" if "outliers" in faults else None
+        return None if better == self.name else better
+
     def bind(self, sample: Sample) -> Noise:
-        if self.counts:
+        if self.discrete:
             return CountNoise(sample)
         log = self.name == "lognormal"
-        if self.name == "student-t" or self.autocorrelation or np.isfinite(self.limits).any():
-            return ContinuousNoise(sample, log, self.limits, self.interval)
+        if self.name == "student-t" or self.autocorrelation or np.isfinite(self._limits).any():
+            return ContinuousNoise(sample, log, self._limits, self.interval)
         return PooledNoise(sample, log)
 
-    def check(self, data: Dataset) -> None:
-        """Refuse observations that this noise model could never produce."""
-        if self.counts and (data.value < 0).any():
+    def _check(self, data: Dataset) -> None:
+        if self.discrete and (data.value < 0).any():
             raise InputError(
                 f"{data.locate(data.value < 0)}: negative values, which {self.name} noise cannot produce. If they "
                 "mark gaps, name them as missing; otherwise use normal noise."
             )
-        if self.counts and (fractional := np.abs(data.value - np.round(data.value)) > 1e-9).any():
+        if self.discrete and (fractional := np.abs(data.value - np.round(data.value)) > 1e-9).any():
             raise InputError(
                 f"{data.locate(fractional)}: not whole numbers, and {self.name} noise is for counts. Give the raw "
                 "counts, or use lognormal or normal-each noise."
             )
-        impossible = (data.value <= 0) & ~np.isfinite(self.limits[data.quantity])
+        impossible = (data.value <= 0) & ~np.isfinite(self.limits(data))
         if self.name == "lognormal" and impossible.any():
             raise InputError(
                 f"{data.locate(impossible)}: zero or negative, which lognormal noise cannot produce. Give a "
@@ -101,7 +134,7 @@ def choose_noise(settings: Settings, data: Dataset) -> NoiseChoice:
         raise InputError(
             f"autocorrelation is not available with {name} noise. Use it with lognormal or normal."
         )
-    if data.sd is not None and name not in ("normal", "normal-each", "student-t"):
+    if data.sd is not None and name not in ADDITIVE_MODELS:
         raise InputError(f"Known standard deviations do not suit {name} noise. Use normal, or drop `sd`.")
     if given is not None and (settings.autocorrelation or name in (*COUNT_MODELS, "student-t")):
         raise InputError(

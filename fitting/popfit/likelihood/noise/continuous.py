@@ -40,8 +40,8 @@ class ContinuousNoise(Noise):
         self.gap = gaps[self.visit] / interval  # since the series' previous visit
 
     @property
-    def term_quantity(self) -> Indices:
-        return self.quantity
+    def terms(self) -> Indices:
+        return np.arange(len(self.cell))
 
     def transform(self, values: Array) -> Array:
         return np.log(values) if self.log else values
@@ -112,13 +112,9 @@ class ContinuousNoise(Noise):
     def transformed(self, predicted: Array, jacobian: Array) -> Array:
         return np.where(predicted > 0, 1 / predicted, 0.0)[..., None] * jacobian if self.log else jacobian
 
-    def draw(self, predicted: Array, levels: Levels, rng: np.random.Generator) -> Array:
-        shape = (len(predicted), len(self.cell))
-        u = (
-            rng.standard_t(levels["df"][:, self.quantity], shape)
-            if "df" in levels
-            else rng.normal(size=shape)
-        )
+    def draw(self, values: Array, levels: Levels, rng: np.random.Generator) -> Array:
+        df, shape = levels.get("df"), values.shape
+        u = rng.normal(size=shape) if df is None else rng.standard_t(df[:, self.quantity], shape)
         if "rho" in levels:
             carried = self._carried(levels)
             u *= np.sqrt(1 - carried**2)
@@ -126,7 +122,7 @@ class ContinuousNoise(Noise):
                 u[:, start : start + size] += carried[:, start, None] * u[:, before:start].mean(
                     1, keepdims=True
                 )
-        z = self.transform(predicted)[:, self.cell] + u * levels["sigma"][:, self.quantity] * self.sd
+        z = self.transform(values) + u * levels["sigma"][:, self.quantity] * self.sd
         return np.exp(z) if self.log else z
 
     def cdf(self, predicted: Array, levels: Levels) -> tuple[Array, Array]:
@@ -155,8 +151,8 @@ class PooledNoise(ContinuousNoise):
         )
 
     @property
-    def term_quantity(self) -> Indices:
-        return self.cell_quantity
+    def terms(self) -> Indices:
+        return self.cell
 
     def _gaps(self, predicted: Array) -> Array:
         return weighted(self.root_weight, self.transform(predicted) - self.mean)

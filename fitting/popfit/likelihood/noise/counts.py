@@ -92,8 +92,8 @@ class CountNoise(Noise):
             slope = np.where(np.abs(gap) > 1e-5 * self.mean, exact, slope)  # nearer, it is 0/0
         return np.where((predicted > 0) & (self.weight > 0), slope, 0.0)[..., None] * jacobian
 
-    def draw(self, predicted: Array, levels: Levels, rng: np.random.Generator) -> Array:
-        mu, k = predicted[:, self.cell], _dispersion(levels, self.quantity)
+    def draw(self, values: Array, levels: Levels, rng: np.random.Generator) -> Array:
+        mu, k = values, _dispersion(levels, self.quantity)
         rate = mu if k is None else mu * rng.gamma(k, 1 / k, mu.shape)
         countable = (rate >= 0) & (rate < 1e15)  # beyond it the Poisson scatter is lost in rounding
         return np.where(

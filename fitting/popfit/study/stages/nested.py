@@ -56,9 +56,7 @@ def _as_observations(rival: Fit, own: Fit) -> Array:
     data, noise = own.likelihood.data, own.likelihood.noise
     values = np.empty(len(data))
     values[_file_order(data)] = rival.likelihood.predict(rival.x)[_file_order(rival.likelihood.data)]
-    if noise.counts:
-        return np.rint(values.clip(min=0.0))
-    return np.maximum(values, 1e-300) if noise.name == "lognormal" else values
+    return noise.observable(values)
 
 
 def _file_order(data: Dataset) -> Indices:

@@ -10,7 +10,7 @@ from popfit.errors import InputError
 from popfit.study.stage import Candidate, Output, Run, Stage
 
 if TYPE_CHECKING:
-    from popfit.estimate.posterior.result import Posterior
+    from popfit.estimate.posterior.posterior import Posterior
 
 MOST_TABLE_ROWS = 20_000
 PRIOR_GRID = 200
@@ -46,7 +46,7 @@ def _drawing(posterior: Posterior) -> dict[str, Any]:
     return {
         "names": posterior.names,
         "chains": posterior.chains,
-        "logged": posterior.density.logged,
+        "logged": posterior.density.coordinates.log,
         "prior_quantiles": np.array([prior.quantile(places) for prior in posterior.priors.values()]),
     }
 

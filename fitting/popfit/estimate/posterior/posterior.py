@@ -1,0 +1,76 @@
+"""A posterior as its user gets it: the sample, with its warnings and the ways of passing it on."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from popfit.estimate.posterior.cautions import cautions
+from popfit.estimate.posterior.result import PosteriorSample
+from popfit.records import jsonable
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Posterior(PosteriorSample):
+    @cached_property
+    def warnings(self) -> tuple[str, ...]:
+        return tuple(cautions(self))
+
+    def to_arviz(self) -> Any:
+        """InferenceData under ArviZ 0.23 and a DataTree under 1.x, with the groups that `save` writes."""
+        from popfit.estimate.posterior import exchange
+
+        return exchange.container(exchange.groups(self))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a netCDF file for `arviz.from_netcdf`."""
+        from popfit.estimate.posterior import exchange
+
+        exchange.write(exchange.groups(self), Path(path))
+
+    def to_json(self) -> dict[str, Any]:
+        run, parameters = self.run, {}
+        for name, summary in self.parameters.items():
+            prior = self.priors[name]
+            described = {
+                "prior": str(prior),
+                "prior_is_default": prior.default,
+                "informed": self.informed[name],
+            }
+            parameters[name] = vars(summary) | described
+        sampler = {
+            "ensembles": len(self.chains),
+            "walkers": run.walkers,
+            "draws": len(self.draws),
+            "ess_target": run.ess_target,
+            "evaluations": run.evaluations,
+            "warm_up_evaluations": run.warm_up_evaluations,
+            "budget": self.budget,
+            "failed_solves": run.failures,
+            "moves": run.move_weights,
+        }
+        record = {
+            "converged": self.converged,
+            "parameters": parameters,
+            "modes": self.modes,
+            "sampler": sampler,
+        }
+        return dict(jsonable(record | {"warnings": self.warnings}))
+
+    def to_frame(self) -> pd.DataFrame:
+        import pandas as pd
+
+        frame = pd.DataFrame([vars(summary) for summary in self.parameters.values()], index=list(self.names))
+        return frame.assign(informed=list(self.informed.values()))
+
+    def _heading(self) -> str:
+        simulated = " (simulated data)" if self.likelihood.data.simulated else ""
+        verdict = "converged" if self.converged else "NOT CONVERGED"
+        lead = f"Posterior of {self.fit.name}{simulated}: {verdict}, {len(self.draws):,} draws"
+        return "\n".join([lead, *self.warnings])

@@ -1,0 +1,207 @@
+"""What a method may ask of a likelihood, whatever its kind.
+
+A kind of likelihood is a `NoiseModel` and the `Objective` that it builds. Every objective gives log-likelihoods
+and predictions, which is enough to fit, profile, sample and compare. It offers more by deriving from `Pointwise`,
+`Simulation`, `Versions` or `LeastSquares`, and a method asks for those with `Likelihood.offering`.
+
+x is (B, k) free parameters on their natural scale, and there are n observations.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from typing import ClassVar, Self
+
+import numpy as np
+from scipy.special import ndtri
+
+from popfit.data.dataset import Dataset
+from popfit.likelihood.experiment import Experiment
+from popfit.model.definition import Parameter
+from popfit.records import Array, Indices, Mask
+from popfit.solve.ode import Accuracy
+
+ACCURACY = Accuracy(rtol=1e-8, max_steps=100_000)
+FAILED_RESIDUAL = 1e50  # NaN would stop lmfit, or with nan_policy="omit" reward a failed solve
+
+
+class Problem(ABC):
+    """Something to maximise: a likelihood, or one that a method has altered."""
+
+    @abstractmethod
+    def loglik(self, x: Array) -> Array:
+        """(B,), constants included; minus infinity where x cannot be solved or could not give the data."""
+
+    def take(self, members: Indices) -> Self:
+        """Where each x has a problem of its own: those of `members`, one for each x to come."""
+        return self
+
+
+class SumOfSquares(Problem):
+    """Minus the log-likelihood is half the sum of squared `residuals`, plus terms that only the noise moves.
+
+    `solved` is the (B, cells) result of `solve`, which stays valid while only the noise changes.
+    """
+
+    @property
+    @abstractmethod
+    def moving(self) -> int:
+        """So many of the first parameters shape `solved`; the rest are the noise's."""
+
+    @abstractmethod
+    def solve(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def loglik_given(self, x: Array, solved: Array) -> Array: ...
+
+    @abstractmethod
+    def residuals(self, x: Array, solved: Array) -> Array:
+        """(B, terms); NaN where the data are impossible."""
+
+    @abstractmethod
+    def jacobian(self, x: Array, solved: Array, sizes: Array) -> Array:
+        """(B, terms, moving): the residuals' change for a change of `sizes` (B, moving) in each parameter."""
+
+    def with_better_noise(self, x: Array, solved: Array, held: Mask | None = None) -> Array:
+        """x with its noise parameters at their best, or nearer to it. Those in `held` (B, k) stay."""
+        return x
+
+    def loglik(self, x: Array) -> Array:
+        return self.loglik_given(x, self.solve(x))
+
+
+@dataclass(frozen=True, eq=False)
+class Objective(Problem):
+    """A likelihood in batches. Only `loglik` has to be written."""
+
+    gives: ClassVar[str] = "log-likelihoods"  # how a refusal names what is lacking
+
+    _experiment: Experiment
+    accuracy: Accuracy = field(default=ACCURACY, kw_only=True)
+
+    def at(self, accuracy: Accuracy) -> Self:
+        return replace(self, accuracy=accuracy)
+
+    def predict(self, x: Array) -> Array:
+        """(B, n) what is expected of each observation: by default the model's curve. NaN after a failure."""
+        return self._experiment.predictor.predict(x, self.accuracy)[:, self._experiment.cells.of]
+
+    def statuses(self, x: Array) -> Indices:
+        """(B,) the worst `SolveStatus` among the cultures."""
+        return self._experiment.predictor.statuses(x, self.accuracy)
+
+    @property
+    def terms(self) -> Indices:
+        """(n,) each observation's term in the log-likelihood. Replicates may share one, if that loses nothing."""
+        return np.arange(len(self._experiment.data))
+
+    @property
+    def variance_powers(self) -> Array:
+        """(k,) the power of the errors' variance that each parameter goes with, as 1/2 for a sigma; else 0."""
+        return np.zeros(len(self._experiment.free))
+
+
+class Pointwise(Objective):
+    """Each observation's own distribution, given the earlier ones unless they are `independent`."""
+
+    gives = "a probability for each observation"
+
+    @abstractmethod
+    def pointwise(self, x: Array) -> Array:
+        """(B, n) shares of the log-likelihood; NaN or minus infinity where impossible."""
+
+    @abstractmethod
+    def cdf(self, x: Array) -> tuple[Array, Array]:
+        """(B, n) twice: the probability of a smaller value than was seen, and of one no larger."""
+
+    @property
+    @abstractmethod
+    def independent(self) -> bool: ...
+
+    @abstractmethod
+    def marginal(self) -> Pointwise:
+        """With no observation given any other."""
+
+    def normal_scores(self, x: Array, places: Array | float = 0.5) -> Array:
+        """(B, n) quantile residuals. A count stands at (n,) `places`, from 0 to 1, among those it could have."""
+        smaller, no_larger = self.cdf(x)
+        return ndtri(np.clip(smaller + places * (no_larger - smaller), 1e-15, 1 - 1e-15))
+
+
+class Simulation(Objective):
+    gives = "simulated observations"
+
+    @abstractmethod
+    def observe(self, x: Array, values: Array, rng: np.random.Generator) -> Array:
+        """(B, n) counts of populations whose true sizes are the (B, n) `values`."""
+
+    @abstractmethod
+    def simulate(self, x: Array, rng: np.random.Generator) -> Array:
+        """(B, n) the experiment done again."""
+
+
+class Versions(Objective):
+    gives = "refits to resampled data"
+
+    @abstractmethod
+    def versions(self, values: Array | None = None, weights: Array | None = None) -> Self:
+        """For M versions of the data, which `take` picks from: (M, n) `values`, counted `weights` times each."""
+
+
+class LeastSquares(Objective, SumOfSquares):
+    """The data bear on the model's parameters through its curves alone, and `solve` gives those."""
+
+    gives = "residuals and their derivatives"
+
+    @abstractmethod
+    def sensitivities(self, x: Array, sizes: Array) -> Array:
+        """(B, cells, moving): the curves' change for a change of `sizes` (B, moving) in each parameter."""
+
+    @abstractmethod
+    def chain(self, x: Array, solved: Array, sensitivities: Array, expected: bool = False) -> Array:
+        """From those to the `jacobian`. With `expected`, its cross-product is the Fisher information."""
+
+    @property
+    @abstractmethod
+    def sigma_columns(self) -> Indices:
+        """(Q,) the column of x that holds each quantity's standard deviation; -1 where none does."""
+
+    @property
+    @abstractmethod
+    def orthogonal(self) -> bool:
+        """Whether the noise's parameters share no information with the others."""
+
+    def jacobian(self, x: Array, solved: Array, sizes: Array) -> Array:
+        return self.chain(x, solved, self.sensitivities(x, sizes))
+
+
+class NoiseModel(ABC):
+    """How observations scatter about the model. Methods ask what it is like, and never which it is."""
+
+    name: str  # for the reader
+    discrete: bool = False  # it gives probabilities of whole counts, which no density can be ranked against
+    additive: bool = False  # errors do not grow with the value
+    shares_scale: bool = False  # every species' errors have one size
+    serial_remedy: str = ""  # how to allow for errors that carry over from one count to the next
+
+    @abstractmethod
+    def parameters(self, data: Dataset) -> Iterable[tuple[str, str, Parameter]]:
+        """(role, name, default) of each of its own. The objective finds them by role in `Experiment.levels`."""
+
+    @abstractmethod
+    def objective(self, experiment: Experiment) -> Objective:
+        """Refuses data that this noise could never produce."""
+
+    def limits(self, data: Dataset) -> Array:
+        """(n,) a smaller value only says "below this"; minus infinity where there is no detection limit."""
+        return np.full(len(data), -np.inf)
+
+    def observable(self, values: Array) -> Array:
+        """The nearest values that it could produce."""
+        return np.rint(values.clip(min=0.0)) if self.discrete else values
+
+    def alternative(self, data: Dataset, faults: set[str]) -> str | None:
+        """The name of a noise model that might mend these faults of the residuals."""
+        return None

@@ -1,0 +1,124 @@
+"""The likelihood when the model's curves are the truth, and all scatter is counting error."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from popfit.likelihood.interface import LeastSquares, Pointwise, Simulation, Versions
+from popfit.likelihood.noise.base import Levels, Noise, Sample
+from popfit.likelihood.noise.continuous import ContinuousNoise, PooledNoise
+from popfit.likelihood.noise.levels import Role
+from popfit.records import Array, Indices, Mask
+
+_VARIANCE_POWERS = {"sigma": 0.5, "dispersion": -1.0}
+
+
+@dataclass(frozen=True, eq=False)
+class CountingError(LeastSquares, Pointwise, Simulation, Versions):
+    _noise: Noise
+    _bind: Callable[[Sample], Noise]  # the same noise, for other data
+    _roles: tuple[Role, ...]
+
+    @property
+    def moving(self) -> int:
+        return self._experiment.predictor.moving
+
+    @property
+    def terms(self) -> Indices:
+        return self._noise.terms
+
+    @property
+    def variance_powers(self) -> Array:
+        columns = np.arange(len(self._experiment.free))
+        return np.sum([p * np.isin(columns, self._columns(role)) for role, p in _VARIANCE_POWERS.items()], 0)
+
+    @property
+    def sigma_columns(self) -> Indices:
+        return self._columns("sigma")
+
+    @property
+    def orthogonal(self) -> bool:
+        return not self._noise.any_censored
+
+    @property
+    def independent(self) -> bool:
+        return "rho" not in self._experiment.levels
+
+    def _columns(self, role: str) -> Indices:
+        levels = self._experiment.levels
+        return levels[role].columns if role in levels else np.full(self._noise.quantities, -1)
+
+    def _levels(self, x: Array) -> Levels:
+        return {role: level(x) for role, level in self._experiment.levels.items()}
+
+    def solve(self, x: Array) -> Array:
+        return self._experiment.predictor.predict(x, self.accuracy)
+
+    @np.errstate(all="ignore")
+    def loglik_given(self, x: Array, solved: Array) -> Array:
+        total = self._noise.loglik(solved, self._levels(x)).sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    @np.errstate(all="ignore")
+    def residuals(self, x: Array, solved: Array) -> Array:
+        return self._noise.residuals(solved, self._levels(x))
+
+    @np.errstate(all="ignore")
+    def sensitivities(self, x: Array, sizes: Array) -> Array:
+        return self._experiment.predictor.jacobian(x, sizes, self.accuracy)
+
+    @np.errstate(all="ignore")
+    def chain(self, x: Array, solved: Array, sensitivities: Array, expected: bool = False) -> Array:
+        return self._noise.chain(solved, self._levels(x), sensitivities, expected)
+
+    @np.errstate(all="ignore")
+    def with_better_noise(self, x: Array, solved: Array, held: Mask | None = None) -> Array:
+        x, noise = x.copy(), self._noise
+        for role in self._roles:
+            if isinstance(noise, PooledNoise):
+                better = role.best_sigmas(noise.squares(solved), noise.count)
+            else:
+                better = role.newton_step(x, lambda trial: noise.loglik(solved, self._levels(trial)))
+            stays = ~np.isfinite(better) | (False if held is None else held[:, role.columns])
+            x[:, role.columns] = np.where(stays, x[:, role.columns], better)
+        return x
+
+    @np.errstate(all="ignore")
+    def pointwise(self, x: Array) -> Array:
+        return self._noise.pointwise(self.solve(x), self._levels(x))
+
+    @np.errstate(all="ignore")
+    def cdf(self, x: Array) -> tuple[Array, Array]:
+        return self._noise.cdf(self.solve(x), self._levels(x))
+
+    @np.errstate(all="ignore")
+    def normal_scores(self, x: Array, places: Array | float = 0.5) -> Array:
+        scores, noise, levels = super().normal_scores(x, places), self._noise, self._levels(x)
+        if isinstance(noise, ContinuousNoise) and "df" not in levels:  # exact, however far out
+            return np.where(noise.censored, scores, -noise.errors(self.solve(x), levels))
+        return scores
+
+    def marginal(self) -> Self:
+        levels = {role: level for role, level in self._experiment.levels.items() if role != "rho"}
+        return replace(self, _experiment=replace(self._experiment, levels=levels))
+
+    @np.errstate(all="ignore")
+    def observe(self, x: Array, values: Array, rng: np.random.Generator) -> Array:
+        return self._noise.draw(values, self._levels(x), rng)
+
+    def simulate(self, x: Array, rng: np.random.Generator) -> Array:
+        return self.observe(x, self.predict(x), rng)
+
+    @np.errstate(all="ignore")
+    def versions(self, values: Array | None = None, weights: Array | None = None) -> Self:
+        data, cells = self._experiment.data, self._experiment.cells
+        given = (data.value if values is None else values, 1.0 if weights is None else weights)
+        sample = Sample(data, cells.of, *np.atleast_2d(*np.broadcast_arrays(*given)))
+        return replace(self, _noise=self._bind(sample))
+
+    def take(self, members: Indices) -> Self:
+        return self if self._noise.versions == 1 else replace(self, _noise=self._noise.take(members))
