@@ -21,6 +21,28 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+# How a field of a dataclass is stored, as in `treatment: str = field(default="", metadata=SPARSE)`.
+SPARSE = {"stored": "only if it differs from its default"}
+INLINE = {"stored": "as its own fields, among those of its owner"}
+BULKY = {"stored": "outside results.json, since only figures need it"}
+
+
+def stored(value: Any) -> dict[str, Any]:
+    """A dataclass as the table that results.json holds for it, one level deep."""
+    table: dict[str, Any] = {}
+    for field in dataclasses.fields(value):
+        item = getattr(value, field.name)
+        if field.metadata == INLINE:
+            table |= {} if item is None else stored(item)
+        elif field.metadata != BULKY and not (field.metadata == SPARSE and _is_default(item, field)):
+            table[field.name] = item
+    return table
+
+
+def _is_default(item: object, field: dataclasses.Field[object]) -> bool:
+    default = field.default_factory() if callable(field.default_factory) else field.default
+    return item is None if default is None else item == default
+
 
 def jsonable(value: Any) -> Any:
     """`value` as strict JSON data: what is undefined or infinite becomes None, a complex number [re, im]."""
@@ -37,7 +59,7 @@ def jsonable(value: Any) -> Any:
     if isinstance(value, list | tuple):
         return [jsonable(item) for item in value]
     if dataclasses.is_dataclass(value):
-        return {field.name: jsonable(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return jsonable(stored(value))
     return value
 
 

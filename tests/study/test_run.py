@@ -3,20 +3,22 @@
 import errno
 import hashlib
 import json
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from popfit.errors import InputError, NoResultError
+from popfit.results.record import Record
+from popfit.results.records.intervals import Beside, beside_values
 from popfit.results.saved import load_results
 from popfit.study.file.study import load_study
+from popfit.study.pipeline import STAGES
 from popfit.study.run import execute
-from popfit.study.stage import Output, Stage
-from popfit.study.stages import comparison, fit, search
+from popfit.study.stage import Output, by_model, each_model, whole_study
 
-BASIC = [search.STAGE, fit.STAGE, comparison.STAGE]
+BASIC = [stage for stage in STAGES if stage.name in ("search", "fit", "comparison")]
 TIMES = np.arange(8.0)
 COUNTS = np.round(5 * np.exp(0.4 * TIMES) + np.array([0.3, -0.6, 0.2, 0.9, -1.1, 0.4, -0.2, 0.1]), 3)
 ODD = "../=odd <b>"
@@ -46,10 +48,15 @@ def quick(study):
 
     def remembered(run, candidate):
         if candidate.name not in fits:
-            fits[candidate.name] = search.fit_model(run, candidate)
+            fits[candidate.name] = BASIC[0].work(run, candidate)
         return fits[candidate.name]
 
-    return [replace(search.STAGE, each_model=remembered), *BASIC[1:]]
+    return [replace(BASIC[0], work=remembered), *BASIC[1:]]
+
+
+@dataclass(frozen=True)
+class Half(Record):
+    half: int
 
 
 def no_report(results, folder):
@@ -58,7 +65,7 @@ def no_report(results, folder):
 
 
 def run(study, folder, stages, draw=no_report):
-    return execute(study, study.settings, folder, draw, sorted(stages, key=lambda stage: stage.order))[0]
+    return execute(study, study.settings, folder, draw, stages)[0]
 
 
 def raising(error):
@@ -97,14 +104,14 @@ def test_a_models_name_steers_no_path_and_is_no_formula(study, quick, tmp_path):
 
 def test_a_stage_can_replace_a_fit_and_add_to_records_rows_and_tables(study, quick, tmp_path):
     def lower_k(run, candidate):
-        return Output(
-            {"parameters": {"r": {"profile": [0.1, np.inf]}}}, fit=replace(candidate.fit, k=1), value=7
-        )
+        record = beside_values(candidate.fit, {"r": Beside(profile=(0.1, np.inf))})
+        return Output([record], fit=replace(candidate.fit, k=1), product=7)
 
-    def score(run):
-        return Output(comparison={n: {"score": c.earlier["early"]} for n, c in run.candidates.items()})
+    def score(run, early):
+        return Output(comparison={name: {"score": value} for name, value in early.items()})
 
-    stages = [*quick, Stage("early", "Early", 20, lower_k), Stage("late", "Late", 60, whole_study=score)]
+    early = each_model("early", "Early", lower_k)
+    stages = [quick[0], early, *quick[1:], whole_study("late", "Late", score, by_model(early))]
     results = run(study, tmp_path, stages)
     model, row = results.models["growth"], results.comparison[0]
     assert (model["k"], row["k"], row["score"]) == (1, 1, 7)
@@ -121,13 +128,13 @@ def test_one_failing_model_or_stage_does_not_stop_the_rest(study, quick, tmp_pat
     def fit_one(run, candidate):
         if candidate.name == ODD:
             raise NoResultError("No start could be solved.")
-        return quick[0].each_model(run, candidate)
+        return quick[0].work(run, candidate)
 
     def half_saved(run, candidate):
         tables = {"half": pd.DataFrame({"a": [1]})}
-        return Output({"half": 1}, tables=tables, files={"half.nc": raising(ZeroDivisionError("oops"))})
+        return Output([Half(1)], tables=tables, files={"half.nc": raising(ZeroDivisionError("oops"))})
 
-    stages = [replace(quick[0], each_model=fit_one), *quick[1:], Stage("half", "Half", 25, half_saved)]
+    stages = [replace(quick[0], work=fit_one), *quick[1:], each_model("half", "Half", half_saved)]
     results = run(study, tmp_path, stages, draw=raising(KeyError("figure")))
     assert [(failure["stage"], failure["model"]) for failure in results.failures] == [
         ("search", ODD),
@@ -140,19 +147,20 @@ def test_one_failing_model_or_stage_does_not_stop_the_rest(study, quick, tmp_pat
 
 
 @pytest.mark.parametrize(
-    ("order", "raised", "seen"),
+    ("place", "raised", "seen"),
     [
-        (5, InputError("Too many."), InputError),
-        (5, FloatingPointError(), NoResultError),
-        (90, OSError(errno.ENOSPC, "No space left on device"), NoResultError),
-        (90, KeyboardInterrupt(), KeyboardInterrupt),
+        (0, InputError("Too many."), InputError),
+        (0, FloatingPointError(), NoResultError),
+        (3, OSError(errno.ENOSPC, "No space left on device"), NoResultError),
+        (3, KeyboardInterrupt(), KeyboardInterrupt),
     ],
 )
-def test_a_run_that_ends_early_leaves_earlier_results_whole(study, quick, tmp_path, order, raised, seen):
+def test_a_run_that_ends_early_leaves_earlier_results_whole(study, quick, tmp_path, place, raised, seen):
     run(study, tmp_path, quick)
     before = snapshot(tmp_path)
+    stages = [*quick[:place], each_model("bad", "Bad", raising(raised)), *quick[place:]]
     with pytest.raises(seen):
-        run(replace(study, title="Later"), tmp_path, [*quick, Stage("bad", "Bad", order, raising(raised))])
+        run(replace(study, title="Later"), tmp_path, stages)
     assert snapshot(tmp_path) == before
 
 

@@ -31,7 +31,7 @@ def run_and_sum_up(
         _print_what_was_read(study)
         with show_progress():
             results, opening = execute(study, settings, folder, draw)
-    if any(failure["stage"] == REPORT_STAGE.name for failure in results.failures):
+    if any(failure["stage"] == REPORT_STAGE for failure in results.failures):
         raise NoResultError(f"The report could not be drawn. The numbers are saved in {folder}.")
     sum_up(results, opening)
 

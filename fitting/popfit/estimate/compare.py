@@ -89,7 +89,7 @@ def _check_comparable(first: PointEstimate, second: PointEstimate) -> None:
     if not one.data.same_observations(other.data):
         raise InputError(
             f"{lead}: they were fitted to different rows or columns ({first.n:,} and {second.n:,} observations), "
-            "and likelihoods compare only on the same ones. PointEstimate both to the same observations."
+            "and likelihoods compare only on the same ones. Fit both to the same observations."
         )
     if one.noise.discrete != other.noise.discrete:
         raise InputError(

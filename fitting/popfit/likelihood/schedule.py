@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from popfit.errors import InputError
+from popfit.likelihood.design import Culture
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.settings import Event
 from popfit.records import Array, Indices
@@ -54,3 +55,9 @@ def kept_going(likelihood: Likelihood, end: float) -> Likelihood:
         raise InputError(
             f"The repeated events cannot go on to time {end:g}, so give a shorter horizon or an `until`. {error}"
         ) from error
+
+
+def curve_times(culture: Culture, start: float, end: float, count: int) -> Array:
+    """About `count` even times, and both sides of each event so that its jump is drawn upright."""
+    events = np.array([event.time for event in culture.events if event.time < end])
+    return np.unique(np.r_[np.linspace(start, end, count + 1), events, events + 1e-6 * (end - start)])

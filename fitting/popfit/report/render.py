@@ -3,12 +3,8 @@
 from __future__ import annotations
 
 import base64
-import importlib
-import pkgutil
 import re
-from dataclasses import replace
 from pathlib import Path
-from types import ModuleType
 from typing import TYPE_CHECKING
 
 import jinja2
@@ -16,25 +12,19 @@ from markupsafe import Markup, escape
 
 from popfit.errors import InputError
 from popfit.records import write_atomically
-from popfit.report import sections
+from popfit.report.contents import PARTS, SectionModule
 from popfit.report.figures.style import Colours, plot_style
 from popfit.report.page import mathml
 from popfit.report.page.blocks import Caution
-from popfit.report.page.layout import Layout
+from popfit.report.page.layout import Layout, SetSection
 from popfit.report.page.opening import Offer, opening
-from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.page.section import Sentence, Topic, Weight
 from popfit.wording import counted
 
 if TYPE_CHECKING:
     from popfit.results.saved import Results
 
 PAGE = "report.html"
-_PARTS = {
-    80: "For the record",
-    60: "What the fit implies",
-    32: "How far to trust it",
-    0: "The fit",
-}  # by first order
 
 
 def write_report(results: Results, folder: Path) -> list[str]:
@@ -44,15 +34,15 @@ def write_report(results: Results, folder: Path) -> list[str]:
     """
     colours = _colours(results)
     layout = Layout(results.simulated)
-    built: dict[str, Section] = {}
+    built: dict[str, SetSection] = {}
     contents: dict[str, list[str]] = {}
     with plot_style():
-        for module in _section_modules():
-            anchor = module.__name__.rpartition(".")[2]
-            if section := _section(module, anchor, results, colours, layout):
-                built[anchor] = section
-                part = next(title for first, title in _PARTS.items() if module.order >= first)
-                contents.setdefault(part, []).append(anchor)
+        for part, modules in PARTS.items():
+            for module in modules:
+                anchor = module.__name__.rpartition(".")[2]
+                if section := _section(module, anchor, results, colours, layout):
+                    built[anchor] = section
+                    contents.setdefault(part, []).append(anchor)
     offers = [Offer(sentence, anchor) for anchor, section in built.items() for sentence in section.sentences]
     best = results.ranked[0]
     # Nothing is concluded from a fit with more parameters than its observations can bear.
@@ -72,25 +62,19 @@ def write_report(results: Results, folder: Path) -> list[str]:
     return [offer.sentence.text for offers in lifted.values() for offer in offers]
 
 
-def _section_modules() -> list[ModuleType]:
-    names = [module.name for module in pkgutil.iter_modules(sections.__path__)]
-    modules = [importlib.import_module(f"{sections.__name__}.{name}") for name in names]
-    return sorted(modules, key=lambda module: (module.order, module.__name__))
-
-
 def _section(
-    module: ModuleType, anchor: str, results: Results, colours: Colours, layout: Layout
-) -> Section | None:
+    module: SectionModule, anchor: str, results: Results, colours: Colours, layout: Layout
+) -> SetSection | None:
     try:
         section = module.build(results, colours)
-        return section and replace(section, blocks=layout.set(section.blocks))
+        return SetSection(section.title, layout.set(section.blocks), section.sentences) if section else None
     except InputError:
         raise  # damaged results: better to stop than to replace a whole report with one full of holes
     except Exception as error:  # a fault in one drawing must not cost the user the others
         title = anchor.replace("_", " ").capitalize()
         said = f"The section “{title}” could not be drawn ({type(error).__name__}: {error})."
         advice = " This is a fault in popfit; the numbers are in results.json."
-        return Section(title, [Caution(said + advice)], [Sentence(Topic.CAUTION, said, Weight.CRITICAL)])
+        return SetSection(title, [Caution(said + advice)], [Sentence(Topic.CAUTION, said, Weight.CRITICAL)])
 
 
 def _colours(results: Results) -> Colours:

@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import is_dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from popfit.records import jsonable
+from popfit.records import jsonable, stored
 
 _LAYOUT = "layout"
 
@@ -21,6 +22,8 @@ def save_arrays(path: Path, content: Mapping[str, Any]) -> None:
             key = f"array{len(arrays)}"
             arrays[key] = value
             return ["array", key]
+        if is_dataclass(value):
+            return describe(stored(value))
         if isinstance(value, Mapping):
             return ["table", {str(key): describe(item) for key, item in value.items()}]
         if isinstance(value, list | tuple | np.ndarray):

@@ -8,13 +8,15 @@ import zipfile
 import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from popfit.errors import InputError, unknown
 from popfit.records import Tabular
 from popfit.results.arrays import load_arrays
 from popfit.results.export import SAFE_STEM
 from popfit.results.folder import REPORT_FILE, RESULTS_FILE, SAVED_FOLDER, complete_publication, own_files
+from popfit.results.rebuild import ShapeError, keys_of, rebuild
+from popfit.results.record import Record
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +24,8 @@ if TYPE_CHECKING:
     from popfit.model.model import Model
 
 FORMAT = 1
+
+R = TypeVar("R", bound=Record)
 
 _KEYS = {"title": str, "simulated": bool, "data": dict, "comparison": list, "models": dict}
 _KEYS |= {"warnings": list, "failures": list, "reproduce": dict}
@@ -44,6 +48,7 @@ class Results(Tabular):
     folder: Path
     record: dict[str, Any]
     _drawings: dict[Path, dict[str, Any]] = field(default_factory=dict, init=False, compare=False)
+    _records: dict[tuple[type, str | None], Any] = field(default_factory=dict, init=False, compare=False)
 
     @property
     def title(self) -> str:
@@ -83,6 +88,25 @@ class Results(Tabular):
         self._fitted(name)
         return Model.from_text(self.record["reproduce"]["models"][name], name)
 
+    def read(self, kind: type[R], model: str | None = None) -> R | None:
+        """The record of this kind, for one model or the whole study; None if its stage left none."""
+        if (kind, model) not in self._records:
+            table, bulk = self._table(kind, model), self.drawing(kind.file, model) if kind.file else None
+            found = bulk or keys_of(kind) & table.keys()
+            try:
+                self._records[kind, model] = rebuild(kind, table, kind.within, bulk) if found else None
+            except ShapeError as error:
+                raise _damaged(self.folder, f"{model or ''}.{error}") from error
+        return self._records[kind, model]
+
+    def each(self, kind: type[R]) -> dict[str, R]:
+        """The records of this kind by model, best first."""
+        return {name: found for name in self.ranked if (found := self.read(kind, name)) is not None}
+
+    def skipped(self, kind: type[Record]) -> dict[str, str]:
+        """Why the data allowed no record of this kind, by model, best first."""
+        return {name: why for name in self.ranked if (why := self._table(kind, name).get("skipped"))}
+
     def drawing(self, stage: str, model: str | None = None) -> dict[str, Any] | None:
         """A stage's `Output.drawing`, for one model or the whole study; None if it saved none.
 
@@ -118,6 +142,12 @@ class Results(Tabular):
 
     def _heading(self) -> str:
         return f"{self.title}{' (simulated data)' if self.simulated else ''}, saved in {self.folder}"
+
+    def _table(self, kind: type[Record], model: str | None) -> dict[str, Any]:
+        table = self.record if model is None else self._fitted(model)
+        if kind.within and not isinstance(table := table.get(kind.within, {}), dict):
+            raise _damaged(self.folder, f"{model or ''}.{kind.within}")
+        return table
 
     def _fitted(self, name: str) -> dict[str, Any]:
         if name not in self.models:
@@ -173,7 +203,12 @@ def _check(record: Any, path: Path) -> None:
     if not wrong and not (record["models"] and all(map(_has_safe_stem, record["models"].values()))):
         wrong = ["models"]
     if wrong:
-        raise InputError(f"{path} is damaged (at `{wrong[0]}`). Run the study again, into a new folder.")
+        raise _damaged(path, wrong[0])
+
+
+def _damaged(path: Path, keys: str) -> InputError:
+    at = ".".join(filter(None, keys.split(".")))
+    return InputError(f"{path} is damaged (at `{at}`). Run the study again, into a new folder.")
 
 
 def _has_safe_stem(model: Any) -> bool:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popfit.likelihood.schedule import curve_times
 from popfit.records import Array, Mask
-from popfit.study.stages.curves import curve_times
 
 if TYPE_CHECKING:
     from popfit.estimate.posterior.posterior import Posterior

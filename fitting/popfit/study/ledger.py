@@ -12,6 +12,7 @@ from popfit.records import jsonable
 from popfit.results.arrays import save_arrays
 from popfit.results.export import file_stems, write_table
 from popfit.results.folder import SAVED_FOLDER
+from popfit.results.record import Record
 from popfit.study.stage import Output, Run
 
 
@@ -53,22 +54,27 @@ class Ledger:
         self._rows: dict[str, dict[str, Any]] = {}
         (draft / SAVED_FOLDER).mkdir()
 
-    def enter(self, stage: str, model: str | None, output: Output) -> None:
+    def enter(self, stage: str, model: str | None, output: Output[object]) -> None:
         """Take all of `output`, or none of it if any part cannot be saved."""
-        record, rows = _strict(output.record), _strict(output.comparison)
+        table, rows = self._records[model], _strict(output.comparison)
         before = set(self.draft.rglob("*"))
         try:
+            for record in output.records:
+                keys, bulk = record.parts() if isinstance(record, Record) else (record, {})
+                table = merged(table, _strict(keys))
+                if bulk and isinstance(record, Record):
+                    save_arrays(self.path(f"{SAVED_FOLDER}/{record.file}.npz", model), bulk)
             if output.drawing:
                 save_arrays(self.path(f"{SAVED_FOLDER}/{stage}.npz", model), output.drawing)
-            for name, table in output.tables.items():
-                self.write_table(name, model, table)
+            for name, frame in output.tables.items():
+                self.write_table(name, model, frame)
             for name, write in output.files.items():
                 write(self.path(name, model))
         except Exception:
             for path in set(self.draft.rglob("*")) - before:
                 path.unlink()
             raise
-        self._records[model] = merged(self._records[model], record)
+        self._records[model] = table
         self._rows = merged(self._rows, rows)
         self._warnings[model] += output.warnings
 

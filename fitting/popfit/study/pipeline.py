@@ -1,73 +1,69 @@
-"""Run every stage on every model, so that one failure costs only what depended on it."""
+"""The stages of a run, in order. What follows a stage's function are its further arguments."""
 
-import errno
-import os
-import traceback
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from functools import partial
-from pathlib import Path
+from popfit.study.stage import by_model, each_model, in_order, optional, required, whole_study
+from popfit.study.stages.attractors import find_attractors
+from popfit.study.stages.bootstrap import resample_model, tally_wins
+from popfit.study.stages.bootstrap_outcomes import count_outcomes
+from popfit.study.stages.comparison import compare_models
+from popfit.study.stages.curves import trace_curves
+from popfit.study.stages.derived import derive
+from popfit.study.stages.equilibria import find_equilibria
+from popfit.study.stages.fit import save_fit
+from popfit.study.stages.forecast import project_model, score_models
+from popfit.study.stages.misfit import check_residuals
+from popfit.study.stages.nested import search_from_rival
+from popfit.study.stages.outcomes import weigh_outcomes
+from popfit.study.stages.persistence import judge_persistence
+from popfit.study.stages.phase import trace_paths
+from popfit.study.stages.posterior import sample_posterior
+from popfit.study.stages.predictive import check_predictions, compare_predictions
+from popfit.study.stages.profile import profile_model
+from popfit.study.stages.regimes import name_regimes
+from popfit.study.stages.search import fit_model
+from popfit.study.stages.tipping import find_tipping_points
+from popfit.study.stages.truth import record_truth
 
-from popfit.errors import InputError, NoResultError, PopfitError
-from popfit.parallel import dismiss_processes
-from popfit.progress import announce
-from popfit.study.ledger import Failure, Ledger
-from popfit.study.stage import Candidate, Output, Run, RunOptions, Stage
-
-_NO_ROOM = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
-
-
-def run_stages(
-    stages: Sequence[Stage],
-    candidates: Sequence[Candidate],
-    settings: RunOptions,
-    checkpoints: Path,
-    ledger: Ledger,
-) -> Run:
-    """Enter each stage's output in `ledger`, and return the state after the last."""
-    run = Run(settings, {candidate.name: candidate for candidate in candidates}, checkpoints)
-    for stage in stages:
-        if not stage.wanted(settings):
-            continue
-        if stage.each_model is not None:
-            for name, candidate in run.candidates.items():
-                output = attempt(partial(stage.each_model, run, candidate), stage, name, ledger)
-                if output is not None:
-                    earlier = {**candidate.earlier, stage.name: output.value}
-                    best = candidate.best if output.fit is None else output.fit
-                    advanced = replace(candidate, best=best, earlier=earlier)
-                    run = replace(run, candidates={**run.candidates, name: advanced})
-            run = replace(run, candidates={n: c for n, c in run.candidates.items() if c.best is not None})
-            if not run.candidates:
-                raise _nothing_fitted(ledger.failures)
-        if stage.whole_study is not None:
-            output = attempt(partial(stage.whole_study, run), stage, None, ledger)
-            if output is not None:
-                run = replace(run, earlier={**run.earlier, stage.name: output.value})
-        dismiss_processes()  # or their memory would add to that of every later stage
-    return run
-
-
-def attempt(
-    work: Callable[[], Output | None], stage: Stage, model: str | None, ledger: Ledger
-) -> Output | None:
-    try:
-        output = work()
-        if output is not None:
-            ledger.enter(stage.name, model, output)
-    except Exception as error:
-        if isinstance(error, OSError) and error.errno in _NO_ROOM:
-            raise  # what is left would be a poor exchange for the earlier results
-        failure = Failure(stage.name, stage.title, model, error)
-        ledger.failures.append(failure)
-        announce(str(failure))
-        if os.environ.get("POPFIT_TRACEBACK"):
-            announce(traceback.format_exc())
-        return None
-    return output
-
-
-def _nothing_fitted(failures: Sequence[Failure]) -> PopfitError:
-    bad_input = all(isinstance(failure.error, InputError) for failure in failures)
-    reasons = "\n".join(f"{failure.model}: {failure.message}" for failure in failures)
-    return (InputError if bad_input else NoResultError)(f"No model could be fitted.\n{reasons}")
+STAGES = in_order(
+    # These three may each replace the fit.
+    each_model("search", "Fitting", fit_model),
+    each_model("imitation", "Searching from a rival's fit", search_from_rival),
+    each_model("profile", "Profiling", profile_model, when=lambda asked: asked.profile),
+    # The fitted point.
+    each_model("fit", "Saving the fitted values", save_fit),
+    comparison := whole_study("comparison", "Comparing the models", compare_models),
+    each_model("derived", "Computing the derived quantities", derive),
+    each_model("curves", "Tracing the fitted curves", trace_curves),
+    each_model("misfit", "Checking the residuals", check_residuals),
+    # Its long run.
+    equilibria := each_model("equilibria", "Finding equilibria", find_equilibria),
+    each_model("attractors", "Finding attractors", find_attractors),
+    each_model("tipping", "Finding tipping points", find_tipping_points),
+    each_model("persistence", "Testing permanence", judge_persistence),
+    each_model("phase", "Tracing the phase plot", trace_paths, required(equilibria)),
+    # The posterior.
+    posterior := each_model(
+        "posterior", "Sampling the posterior", sample_posterior, when=lambda asked: asked.mcmc
+    ),
+    loo := each_model("predictive", "Posterior predictions", check_predictions, required(posterior)),
+    whole_study(
+        "predictive", "Posterior predictions", compare_predictions, required(comparison), by_model(loo)
+    ),
+    each_model("outcomes", "Outcome probabilities", weigh_outcomes, required(posterior)),
+    each_model("regimes", "Naming the regime", name_regimes, optional(posterior)),
+    # Other data: resampled, held out, still to come, and the truth behind simulated ones.
+    refits := each_model(
+        "bootstrap", "The bootstrap", resample_model, when=lambda asked: asked.bootstrap > 0
+    ),
+    whole_study("bootstrap", "The bootstrap", tally_wins, required(comparison), by_model(refits)),
+    each_model("bootstrap-outcomes", "Outcomes of the bootstrap", count_outcomes, required(refits)),
+    each_model(
+        "forecast",
+        "Forecasting",
+        project_model,
+        optional(posterior),
+        optional(refits),
+        when=lambda asked: asked.forecast,
+    ),
+    whole_study("forecast", "Forecasting", score_models, when=lambda asked: asked.forecast),
+    each_model("truth", "Recording the generating values", record_truth),
+)

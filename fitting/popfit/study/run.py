@@ -15,14 +15,15 @@ from popfit.results.saved import FORMAT, Results
 from popfit.results.tables import comparison_table, parameter_table
 from popfit.study.file.study import Study
 from popfit.study.ledger import Ledger
-from popfit.study.pipeline import attempt, run_stages
+from popfit.study.pipeline import STAGES
 from popfit.study.provenance import reproduction
-from popfit.study.stage import Output, RunOptions, Stage, all_stages
+from popfit.study.runner import attempt, run_stages
+from popfit.study.stage import Output, RunOptions, Stage
 
 Draw = Callable[[Results, Path], Sequence[str]]
 """Writes the report of some results into a folder, and returns its opening sentences."""
 
-REPORT_STAGE = Stage("report", "Drawing the report", order=100)
+REPORT_STAGE = "report"
 
 
 def settings_for(study: Study, seed: int | None, bootstrap: int = 0, **switches: bool) -> RunOptions:
@@ -43,7 +44,7 @@ def execute(
     settings: RunOptions,
     folder: str | os.PathLike[str],
     draw: Draw,
-    stages: Sequence[Stage] | None = None,
+    stages: Sequence[Stage[object]] = STAGES,
 ) -> tuple[Results, Sequence[str]]:
     """Run the stages, draw the report, and only then replace what `folder` held.
 
@@ -60,23 +61,28 @@ def execute(
         ledger.enter("data", None, Output(warnings=warnings))
         for rival in study.candidates:
             if rival.likelihood.data is not data:
-                ledger.enter("data", rival.name, Output({"data": rival.likelihood.data.summary.to_json()}))
-        chosen = all_stages() if stages is None else stages
-        run = run_stages(chosen, study.candidates, settings, workspace.checkpoints, ledger)
+                ledger.enter("data", rival.name, Output([{"data": rival.likelihood.data.summary.to_json()}]))
+        run = run_stages(stages, study.candidates, settings, workspace.checkpoints, ledger)
 
         def record() -> dict[str, Any]:
             return jsonable(heading | ledger.to_json(run) | {"reproduce": reproduce})
 
         drafted = Results(workspace.draft, record())
         _write_tables(drafted, ledger)
-        opening = attempt(lambda: Output(value=draw(drafted, workspace.draft)), REPORT_STAGE, None, ledger)
+        opening = attempt(
+            lambda: Output(product=draw(drafted, workspace.draft)),
+            REPORT_STAGE,
+            "Drawing the report",
+            None,
+            ledger,
+        )
         results = Results(folder, record())
         text = json.dumps(results.record, indent=1, allow_nan=False)
         (workspace.draft / RESULTS_FILE).write_text(text + "\n", encoding="utf-8")
         workspace.publish()
         if not ledger.failures:
             workspace.forget_checkpoints()
-    return results, () if opening is None else opening.value
+    return results, (opening and opening.product) or ()
 
 
 def _write_tables(results: Results, ledger: Ledger) -> None:

@@ -1,26 +1,15 @@
-"""What a stage of a run is given, and what it hands back.
+"""What a stage of a run is given, and what it hands back. `popfit.study.pipeline` lists the stages.
 
-A stage is a module in `popfit.study.stages` that defines `STAGE = Stage(...)`. Every such module is imported
-on every run, so a stage imports heavy libraries inside its functions. Stages run in `order`:
-
-    10 search for the best fit     15 to 28 stages that may replace it (profiles, identifiability)
-    29 the fit is saved     30 comparison
-    40s curves and misfit      50s equilibria and other dynamics of the fitted point
-    60s posterior     70 bootstrap     80 forecast
-
+Every stage's module is imported on every run, so a stage imports heavy libraries inside its function.
 An exception in a stage is recorded in the results as a failure of that stage for that model; the run goes on.
 """
 
 from __future__ import annotations
 
-import importlib
-import pkgutil
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-from popfit.study import stages
+from typing import TYPE_CHECKING, Any, Generic, TypeVar, TypeVarTuple, cast
 
 if TYPE_CHECKING:
     import numpy as np
@@ -29,6 +18,10 @@ if TYPE_CHECKING:
     from popfit.estimate.fit import Fit
     from popfit.likelihood.likelihood import Likelihood
     from popfit.model.model import Model
+    from popfit.results.record import Record
+
+Product = TypeVar("Product", covariant=True)
+Needs = TypeVarTuple("Needs")
 
 
 @dataclass(frozen=True)
@@ -60,8 +53,6 @@ class Candidate:
     truth: Mapping[str, float] = field(default_factory=dict)
     """For simulated data, the parameter values that generated them."""
     best: Fit | None = None
-    earlier: Mapping[str, Any] = field(default_factory=dict)
-    """`Output.value` by stage name. A stage that failed or was not wanted is absent."""
 
     @property
     def model(self) -> Model:
@@ -94,19 +85,13 @@ class Run:
     """By model name, in the study's order. A model whose fit failed is absent."""
     checkpoints: Path
     """An existing folder that outlives an interrupted run and is emptied once a run has been saved."""
-    earlier: Mapping[str, Any] = field(default_factory=dict)
-    """`Output.value` of whole-study stages, by stage name."""
 
 
 @dataclass(frozen=True)
-class Output:
+class Output(Generic[Product]):
     """What a stage found, for one model or for the whole study."""
 
-    record: Mapping[str, Any] = field(default_factory=dict)
-    """Merged, table by table, into `models.NAME` of results.json (the top level for a whole-study stage).
-
-    So `{"parameters": {"r1": {"profile": [lo, hi]}}}` adds one key to the record of r1.
-    """
+    records: Sequence[Record | Mapping[str, Any]] = ()
     comparison: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
     """By model name: keys to add to that model's row of the comparison."""
     drawing: Mapping[str, Any] = field(default_factory=dict)
@@ -117,26 +102,82 @@ class Output:
     """Writers, called with the path to fill: the key "posterior.nc" becomes posterior-MODEL.nc."""
     warnings: Sequence[str] = ()
     """Whole sentences, appended to the model's (or the study's) warnings."""
-    value: Any = None
-    """Any object, kept in memory for later stages."""
+    product: Product | None = None
+    """Kept in memory, for the later stages that need it."""
     fit: Fit | None = None
     """Replaces the model's fit, for later stages and as the base of its record."""
 
 
+Wanted = Callable[[RunOptions], bool]
+
+
 @dataclass(frozen=True)
-class Stage:
-    """One step of a run. With both functions, `each_model` runs for all models before `whole_study`."""
+class Stage(Generic[Product]):
+    """One step of a run, made by `each_model` or `whole_study`."""
 
     name: str
     title: str
     """How a failure names the stage, such as "Posterior sampling"."""
-    order: int
-    each_model: Callable[[Run, Candidate], Output | None] | None = None
-    whole_study: Callable[[Run], Output | None] | None = None
-    wanted: Callable[[RunOptions], bool] = lambda settings: True
+    work: Callable[..., Output[Product] | None]
+    per_model: bool
+    needs: tuple[Need, ...]
+    when: Wanted
 
 
-def all_stages() -> list[Stage]:
-    names = [module.name for module in pkgutil.iter_modules(stages.__path__)]
-    found = [importlib.import_module(f"{stages.__name__}.{name}").STAGE for name in names]
-    return sorted(found, key=lambda stage: (stage.order, stage.name))
+@dataclass(frozen=True)
+class Need:
+    """Holds the place of an earlier stage's product among the arguments of a stage's function.
+
+    The three functions that make one are typed as the product itself, so mypy checks it like any argument.
+    """
+
+    stage: Stage[object]
+    required: bool = True
+    by_model: bool = False
+
+
+def required(stage: Stage[Product]) -> Product:
+    """If `stage` was not wanted, failed or made nothing, the stage that needs it does not run."""
+    return cast(Product, Need(stage))
+
+
+def optional(stage: Stage[Product]) -> Product | None:
+    return cast(Product, Need(stage, required=False))
+
+
+def by_model(stage: Stage[Product]) -> Mapping[str, Product]:
+    """For a stage of the whole study: the products of the models that have one. At least one is required."""
+    return cast(Mapping[str, Product], Need(stage, by_model=True))
+
+
+def each_model(
+    name: str,
+    title: str,
+    work: Callable[[Run, Candidate, *Needs], Output[Product] | None],
+    *needs: *Needs,
+    when: Wanted = lambda asked: True,
+) -> Stage[Product]:
+    return Stage(name, title, work, True, cast(tuple[Need, ...], needs), when)
+
+
+def whole_study(
+    name: str,
+    title: str,
+    work: Callable[[Run, *Needs], Output[Product] | None],
+    *needs: *Needs,
+    when: Wanted = lambda asked: True,
+) -> Stage[Product]:
+    return Stage(name, title, work, False, cast(tuple[Need, ...], needs), when)
+
+
+def in_order(*stages: Stage[object]) -> tuple[Stage[object], ...]:
+    """Refuses a need that could never be met, which would otherwise skip its stage without a word."""
+    for place, stage in enumerate(stages):
+        above = {(each.name, each.per_model) for each in stages[:place]}
+        for need in stage.needs:
+            if (need.stage.name, need.stage.per_model) not in above:
+                raise ValueError(f"{stage.name} needs {need.stage.name}, which does not run before it")
+            if need.by_model != (need.stage.per_model and not stage.per_model):
+                how = "cannot" if need.by_model else "must"
+                raise ValueError(f"{stage.name} {how} take {need.stage.name} by_model")
+    return stages

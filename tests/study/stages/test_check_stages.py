@@ -9,8 +9,8 @@ import pytest
 
 from popfit.api import draw
 from popfit.study.file.study import load_study
+from popfit.study.pipeline import STAGES
 from popfit.study.run import execute, settings_for
-from popfit.study.stage import all_stages
 
 DATA = Path(__file__).resolve().parents[3] / "data"
 FITS = ("search", "fit", "comparison", "curves", "misfit")
@@ -21,7 +21,7 @@ PRODUCT = '[equations]\nN = "a*b*N*(1 - N/K)"\n[parameters]\na = 1\nb = 1\nK = 3
 def run(study, data, folder, stages=FITS + CHECKS, starts=4):
     loaded = load_study(study, data)
     settings = settings_for(loaded, None, 40, mcmc=False, profile=True, forecast=True)
-    chosen = [stage for stage in all_stages() if stage.name in stages]
+    chosen = [stage for stage in STAGES if stage.name in stages]
     results, opening = execute(loaded, replace(settings, starts=starts), folder, draw, chosen)
     page = (folder / "report.html").read_text(encoding="utf-8")
     assert not results.failures and "could not be drawn" not in page

@@ -13,9 +13,10 @@ from popfit.report.page.images import image
 from popfit.report.sections import outcomes as outcomes_section
 from popfit.report.sections import persistence as persistence_section
 from popfit.study.file.study import load_study
+from popfit.study.pipeline import posterior
 from popfit.study.run import execute
-from popfit.study.stage import Output, Stage
-from popfit.study.stages import comparison, equilibria, fit, outcomes, persistence, posterior, search
+from popfit.study.stage import Output, each_model, required
+from popfit.study.stages import outcomes
 
 MODEL = """
 [equations]
@@ -34,7 +35,7 @@ initial = { N = 100, P = 0 }
 events = [{ time = 2, add = { P = 5 } }]
 parameters = { m = { by = "treatment" } }
 """
-DYNAMICS = [search.STAGE, fit.STAGE, comparison.STAGE, equilibria.STAGE, persistence.STAGE]
+DYNAMICS = ("equilibria", "persistence", "outcomes")
 
 
 def run(study, folder, stages):
@@ -44,7 +45,7 @@ def run(study, folder, stages):
 
 
 @pytest.fixture(scope="module")
-def results(tmp_path_factory):
+def results(tmp_path_factory, only):
     from scipy.integrate import odeint
 
     home, times, rows = tmp_path_factory.mktemp("fates"), np.arange(2.0, 12), []
@@ -63,9 +64,9 @@ def results(tmp_path_factory):
     def draws(run, candidate):
         x = np.tile(candidate.fit.x, (100, 1))
         x[:30, candidate.likelihood.names.index("m[warm]")] = 0.8
-        return Output(value=SimpleNamespace(thinned=lambda count: x, converged=False, smallest_ess=25))
+        return Output(product=SimpleNamespace(thinned=lambda count: x, converged=False, smallest_ess=25))
 
-    stages = [*DYNAMICS, Stage("posterior", "Drawing", 60, each_model=draws), outcomes.STAGE]
+    stages = only(*DYNAMICS, posterior=draws)
     return run(load_study(home / "study.toml"), home / "out", stages)
 
 
@@ -104,15 +105,19 @@ def test_the_report_uses_the_users_names_and_qualifies_an_unconverged_posterior(
 
 
 @pytest.mark.slow
-def test_gauses_probabilities_are_the_closed_form_conditions_on_the_same_draws(shared, tmp_path):
+def test_gauses_probabilities_are_the_closed_form_conditions_on_the_same_draws(shared, tmp_path, only):
     from popfit.model.library import bundled
 
-    kept = Stage(
-        "kept", "Keeping", 69, lambda run, c: Output({"x": c.earlier["posterior"].thinned(outcomes.DRAWS)})
+    draws = []
+    kept = each_model(
+        "kept",
+        "Keeping",
+        lambda run, _, found: draws.append(found.thinned(outcomes.DRAWS)),
+        required(posterior),
     )
     study = load_study(bundled("data") / "gause.toml", shared / "data" / "gause_1934_book_app_t03.csv")
-    record = run(study, tmp_path, [*DYNAMICS, posterior.STAGE, outcomes.STAGE, kept]).models["lv-competition"]
-    p = dict(zip(study.candidates[0].likelihood.names, np.array(record["x"]).T, strict=True))
+    record = run(study, tmp_path, [*only(*DYNAMICS, "posterior"), kept]).models["lv-competition"]
+    p = dict(zip(study.candidates[0].likelihood.names, draws[0].T, strict=True))
     first, second = p["a21"] > p["a11"], p["a12"] > p["a22"]
     (odds,) = record["outcomes"]["equilibria"]
     found = {str(outcome["stable"]): outcome["probability"] for outcome in odds["outcomes"]}

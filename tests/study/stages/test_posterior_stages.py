@@ -18,10 +18,11 @@ from popfit.report.sections import loo as loo_section
 from popfit.report.sections import posterior as posterior_section
 from popfit.results.draws import read_cloud
 from popfit.study.file.study import load_study
+from popfit.study.pipeline import STAGES
 from popfit.study.run import execute
-from popfit.study.stages import comparison, curves, fit, posterior, predictive, search
 
-STAGES = [module.STAGE for module in (search, fit, comparison, curves, posterior, predictive)]
+NAMES = ("search", "fit", "comparison", "curves", "posterior", "predictive")
+CHOSEN = [stage for stage in STAGES if stage.name in NAMES]
 TIMES = np.repeat(np.arange(1.0, 11), 10)
 STUDY = """
 models = ["line.toml", "growth.toml"]
@@ -46,7 +47,7 @@ def write_study(home, extra=""):
 def run(home, extra=""):
     study = load_study(write_study(home, extra))
     with workers(jobs=1):
-        results = execute(study, study.settings, home / "out", lambda *_: [], STAGES)[0]
+        results = execute(study, study.settings, home / "out", lambda *_: [], CHOSEN)[0]
     assert results.failures == []
     return results
 

@@ -13,8 +13,7 @@ from popfit.report.sections.regimes import build
 from popfit.results.saved import load_results
 from popfit.study.file.study import load_study
 from popfit.study.run import execute
-from popfit.study.stage import Output, Stage
-from popfit.study.stages import comparison, fit, regimes, search
+from popfit.study.stage import Output
 
 REGIMES = """
 [[regimes]]
@@ -41,7 +40,7 @@ parameters = { r = { by = "treatment" } }
 """
 
 
-def run(home, converged):
+def run(home, only, converged):
     times, rooms = np.tile(np.arange(10.0), 2), np.repeat(["cold", "warm"], 10)
     counts = 100 / (1 + 19 * np.exp(-np.where(rooms == "cold", 0.6, 1.5) * times))
     counts += np.random.default_rng(1).normal(0, 0.01, 20)
@@ -53,11 +52,10 @@ def run(home, converged):
         draws = np.tile(candidate.fit.x, (400, 1))
         draws[:100, list(candidate.likelihood.names).index("r[cold]")] = 2
         return Output(
-            value=SimpleNamespace(thinned=lambda count: draws, converged=converged, smallest_ess=75.0)
+            product=SimpleNamespace(thinned=lambda count: draws, converged=converged, smallest_ess=75.0)
         )
 
-    sampler = [] if converged is None else [Stage("posterior", "Sampling", 60, each_model=draw)]
-    stages = [search.STAGE, fit.STAGE, comparison.STAGE, *sampler, regimes.STAGE]
+    stages = only("regimes") if converged is None else only("regimes", posterior=draw)
     study = load_study(home / "study.toml")
     execute(study, study.settings, home / "out", lambda results, folder: [], stages)
     results = load_results(home / "out")
@@ -69,8 +67,8 @@ def tables(section):
     return [block for block in section.blocks if isinstance(block, Table)]
 
 
-def test_each_treatment_gets_its_regime_and_its_probability(tmp_path):
-    results = run(tmp_path, converged=False)
+def test_each_treatment_gets_its_regime_and_its_probability(tmp_path, only):
+    results = run(tmp_path, only, converged=False)
     cold, warm = results.models["mine"]["regimes"]
     assert (cold["treatment"], warm["treatment"]) == ("cold", "warm")
     found = [(case["name"], case["holds"], case["probability"]) for case in cold["cases"]]
@@ -86,7 +84,7 @@ def test_each_treatment_gets_its_regime_and_its_probability(tmp_path):
     assert any(isinstance(block, Caution) for block in section.blocks)
 
 
-def test_without_a_posterior_no_probability_is_given(tmp_path):
-    results = run(tmp_path, converged=None)
+def test_without_a_posterior_no_probability_is_given(tmp_path, only):
+    results = run(tmp_path, only, converged=None)
     assert "probability" not in json.dumps(results.models["mine"]["regimes"])
     assert tables(build(results, None))[0].columns == ["Regime", "Best fit", "Conclusion"]

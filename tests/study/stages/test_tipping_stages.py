@@ -15,7 +15,6 @@ from popfit.report.sections import tipping as tipping_section
 from popfit.report.sections.tipping import what_changes
 from popfit.study.file.study import load_study
 from popfit.study.run import execute
-from popfit.study.stages import attractors, comparison, fit, posterior, search, tipping
 
 MODEL = """
 [equations]
@@ -49,15 +48,14 @@ def run(home, stages):
     (home / "mine.toml").write_text(MODEL)
     (home / "study.toml").write_text(STUDY)
     study = load_study(home / "study.toml")
-    stages = [search.STAGE, fit.STAGE, comparison.STAGE, *stages]
     results = execute(study, study.settings, home / "out", lambda results, folder: [], stages)[0]
     assert not results.failures
     return results
 
 
 @pytest.fixture(scope="module")
-def results(tmp_path_factory):
-    return run(tmp_path_factory.mktemp("tipping"), [attractors.STAGE, tipping.STAGE])
+def results(tmp_path_factory, only):
+    return run(tmp_path_factory.mktemp("tipping"), only("attractors", "tipping"))
 
 
 def test_each_treatment_has_its_attractor_and_its_cultures(results):
@@ -99,8 +97,8 @@ def test_a_saved_fit_is_put_on_the_map(results, capsys):
 
 
 @pytest.mark.slow
-def test_the_posterior_of_the_chosen_treatment_is_put_on_the_map(tmp_path, capsys):
-    folder = run(tmp_path, [posterior.STAGE]).folder
+def test_the_posterior_of_the_chosen_treatment_is_put_on_the_map(tmp_path, capsys, only):
+    folder = run(tmp_path, only("posterior")).folder
     words = ["map", "mine", "--fit", str(folder), "--treatment", "poor", "--resolution", "4", "--json"]
     assert (
         run_command([*words, "--vary", "m=0.3:0.7", "--vary", "K=1:5", "-o", str(tmp_path / "map.svg")]) == 0

@@ -8,6 +8,7 @@ from numbers import Integral
 
 from popfit.report.page.blocks import Block, Cell, Folded, Plot, Table
 from popfit.report.page.images import image
+from popfit.report.page.section import Sentence
 from popfit.wording import MISSING, number
 
 _EMS_PER_INCH = 7.3
@@ -32,6 +33,13 @@ class SetFigure:
     path: str
     svg: bytes
     width: float  # em
+
+
+@dataclass(frozen=True)
+class SetSection:
+    title: str
+    blocks: list[object]
+    sentences: Sequence[Sentence]
 
 
 @dataclass

@@ -1,16 +1,4 @@
-"""What a section of the report is.
-
-A section is a module in `popfit.report.sections`, found by listing that package, which has
-
-    order = 40                                                    # its place in the report
-    def build(results: Results, colours: Colours) -> Section | None     # None: nothing to show
-
-`build` reads saved results and returns blocks (`popfit.report.blocks`); it solves and estimates nothing.
-It runs inside `plot_style()`. If it raises, the report says so in its place and the rest is still made.
-
-Orders: 10s the data and fitted curves, 20s comparison, 30s equations, parameters and their uncertainty,
-40s residuals and other checks of the fit, 50s the posterior, 60s and 70s dynamics, 90s reproduction.
-"""
+"""What a section of the report is."""
 
 from dataclasses import dataclass
 from enum import Enum, IntEnum

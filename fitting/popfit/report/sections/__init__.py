@@ -1,1 +1,1 @@
-"""One module per section of the report; `popfit.report.section` says what a module provides."""
+"""One module per section of the report; `popfit.report.contents` lists them."""

@@ -10,8 +10,6 @@ from popfit.report.text.names import species_names, time_unit
 from popfit.results.saved import Results
 from popfit.wording import counted, interval, listed, number, percent
 
-order = 70
-
 
 def build(results: Results, colours: Colours) -> Section | None:
     analysed = [name for name in results.ranked if results.drawing("attractors", name) is not None]

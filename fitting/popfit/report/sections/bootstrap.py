@@ -11,8 +11,6 @@ from popfit.report.text.names import data_summary, species_names
 from popfit.results.saved import Results
 from popfit.wording import counted, interval, listed, percent
 
-order = 36
-
 MOST_ROWS = 24
 SURE = 0.9
 FEW_REPLICATES = 10

@@ -7,8 +7,6 @@ from popfit.results.saved import Results
 from popfit.study.ledger import failure_line
 from popfit.wording import listed
 
-order = 85
-
 
 def build(results: Results, colours: Colours) -> Section | None:
     blocks: list[Block] = [Caution(failure_line(failure)) for failure in results.failures]

@@ -9,8 +9,6 @@ from popfit.report.text.names import species_names
 from popfit.results.saved import Results
 from popfit.wording import decimals, listed, number, percent, probability
 
-order = 20
-
 TIED = 2.0  # differences in AICc
 CLEAR = 10.0
 LITTLE_OF_ONE, LITTLE_OF_ALL = 0.1, 0.25  # shares of the variance explained, in one species and in every one

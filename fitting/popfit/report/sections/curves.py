@@ -16,8 +16,6 @@ from popfit.report.text.names import column_labels, time_label
 from popfit.results.saved import Results
 from popfit.wording import listed
 
-order = 12
-
 PANELS_PER_FIGURE = 12
 MOST_PANELS = 48
 MOST_MODELS = 6

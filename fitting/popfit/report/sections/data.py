@@ -7,8 +7,6 @@ from popfit.report.page.blocks import Block, Bullets, Folded
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.results.saved import Results
 
-order = 10
-
 
 def build(results: Results, colours: Colours) -> Section:
     summary = results.record["data"]

@@ -11,8 +11,6 @@ from popfit.report.text.names import species_names, time_unit
 from popfit.results.saved import Results
 from popfit.wording import MISSING, counted, listed, number
 
-order = 60
-
 MOST_ROWS = 40
 _DISPUTED = " (but the data allow another outcome)"
 

@@ -12,8 +12,6 @@ from popfit.report.text.names import column_labels, time_label
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, percent
 
-order = 46
-
 MOST_PANELS = 12
 CLEARLY_WORSE, CLEARLY_BETTER = 1.1, 0.9  # times the baseline's error
 _TASKS = {"rolling": "later counts from earlier ones", "replicates": "a replicate from the others"}

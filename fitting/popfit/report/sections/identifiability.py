@@ -8,8 +8,6 @@ from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.results.saved import Results
 from popfit.wording import MISSING, estimate, interval, listed
 
-order = 32
-
 MOST_ROWS = 30
 _NO_ERROR = {"fixed": "fixed", "at-bound": "set by a bound", "unidentifiable": "not determined"}
 

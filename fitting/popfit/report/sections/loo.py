@@ -8,8 +8,6 @@ from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, listed
 
-order = 22
-
 # The standard error of a small difference is itself unreliable, so a difference must be large both ways.
 LEAST_DIFFERENCE, LEAST_ERRORS = 4.0, 2.0
 

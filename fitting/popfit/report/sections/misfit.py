@@ -10,8 +10,6 @@ from popfit.report.text.names import data_summary, species_names
 from popfit.results.saved import Results
 from popfit.wording import MISSING, decimals, listed, number, percent
 
-order = 42
-
 MOST_PANELS = 6
 _CORRELATIONS = {
     "successive": "From one count to the next",

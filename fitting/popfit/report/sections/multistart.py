@@ -10,8 +10,6 @@ from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.results.saved import Results
 from popfit.wording import counted, listed
 
-order = 48
-
 FEW_STARTS = 3
 _WORST_SHOWN = 1e6
 

@@ -24,7 +24,6 @@ if TYPE_CHECKING:
     from popfit.report.figures.style import Colours
     from popfit.results.saved import Results
 
-order = 62
 
 MOST_ROWS = 12
 _WORTH_SAYING = 0.05

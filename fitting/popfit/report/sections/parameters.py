@@ -12,8 +12,6 @@ from popfit.results.saved import Results
 from popfit.textfile import parse_toml
 from popfit.wording import MISSING, estimate, interval, listed
 
-order = 30
-
 MOST_INITIAL_VALUES = 12
 _NO_ERROR = {"fixed": "fixed", "at-bound": "on bound", "unidentifiable": "not determined"}
 _INTERVALS = {"profile": "Profile likelihood", "bootstrap": "Bootstrap"}

@@ -17,7 +17,6 @@ if TYPE_CHECKING:
     from popfit.report.figures.style import Colours
     from popfit.results.saved import Results
 
-order = 66
 
 MOST_ROWS = 30
 

@@ -19,8 +19,6 @@ from popfit.report.text.names import column_labels, species_names, time_label
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, interval, listed, number, percent, probability
 
-order = 50
-
 MOST_BANDS, MOST_MARGINALS, MOST_PAIRED, MOST_RANKED = 12, 20, 6, 24
 _INFORMED = {
     "yes": "yes",

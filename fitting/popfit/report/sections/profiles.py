@@ -1,6 +1,6 @@
 """Profile likelihoods: how fast the fit worsens as each value is moved."""
 
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,10 +9,9 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 from popfit.report.figures.style import GREY, Colours, panels, shortened
 from popfit.report.page.blocks import Block, Bullets, Caution, Folded, Plot
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.results.records.intervals import ProfileRecord, ProfileTrace
 from popfit.results.saved import Results
 from popfit.wording import decimals, listed, number
-
-order = 34
 
 MOST_PANELS = 24
 MOST_MODELS = 3
@@ -27,20 +26,21 @@ _OPEN = {
 def build(results: Results, colours: Colours) -> Section | None:
     blocks: list[Block] = []
     sentences = []
-    for rank, name in enumerate(name for name in results.ranked if "profile" in results.models[name]):
-        record, drawing = results.models[name]["profile"], results.drawing("profile", name)
-        if drawing is None:
-            blocks.append(Caution(f"{name}: {record['skipped']}"))
+    records, skipped = results.each(ProfileRecord), results.skipped(ProfileRecord)
+    for rank, name in enumerate(name for name in results.ranked if name in records or name in skipped):
+        if name in skipped:
+            blocks.append(Caution(f"{name}: {skipped[name]}"))
             continue
-        own = _plot(name, record, drawing["curves"], colours) if rank < MOST_MODELS else []
-        own += _open_ends(record["ends"])
-        if record["gain"]:
+        record = records[name]
+        own = _plot(name, record, colours) if rank < MOST_MODELS else []
+        own += _open_ends(record.ends)
+        if record.gain:
             text = (
                 f"Profiling found a better fit of {name} than the search did (log-likelihood higher by "
-                f"{number(record['gain'], 2)}), and it is used throughout."
+                f"{number(record.gain, 2)}), and it is used throughout."
             )
             blocks.append(text)
-            if record["gain"] > 1:
+            if record.gain > 1:
                 sentences.append(
                     Sentence(Topic.CAUTION, f"{text} A still better one may exist.", Weight.NOTABLE)
                 )
@@ -48,34 +48,34 @@ def build(results: Results, colours: Colours) -> Section | None:
     return Section("Profile likelihoods", blocks, sentences[:1]) if blocks else None
 
 
-def _plot(model: str, record: dict[str, Any], curves: dict[str, Any], colours: Colours) -> list[Block]:
-    names = [name for name, curve in curves.items() if len(curve["values"]) > 1]
+def _plot(model: str, record: ProfileRecord, colours: Colours) -> list[Block]:
+    names = [name for name, curve in record.curves.items() if len(curve.values) > 1]
     if not names:
         return []
     shown = names[:MOST_PANELS]
     figure, all_axes = panels(len(shown), columns=min(4, max(len(shown), 2)), height=1.3)
     for index, (axes, name) in enumerate(zip(all_axes, shown, strict=True)):
-        _draw(axes, curves[name], record["drop"], colours.model(model))
+        _draw(axes, record.curves[name], record.drop, colours.model(model))
         axes.set_title(shortened(name, 22))
         axes.set_yticks([] if index % 4 else [0, 1, 2])
     figure.supylabel("Log-likelihood lost")
     caption = (
         f"Profiles of {model}: each value is held in turn while all the others are refitted. The dot is the fit. "
-        f"The 95% interval is where the curve lies below the dashed line, at {decimals(record['drop'], 2)}. Axes "
+        f"The 95% interval is where the curve lies below the dashed line, at {decimals(record.drop, 2)}. Axes "
         "that span more than a factor of ten are logarithmic."
     )
     caption += f" The first {MOST_PANELS} of {len(names)} are drawn." if len(names) > MOST_PANELS else ""
     return [Plot(f"profiles-{model}", figure, caption)]
 
 
-def _draw(axes: Axes, curve: dict[str, Any], drop: float, colour: str) -> None:
-    values = curve["values"]
+def _draw(axes: Axes, curve: ProfileTrace, drop: float, colour: str) -> None:
+    values = curve.values
     log = values[0] > 0 and values[-1] > 10 * values[0]
     places = np.log10(values) if log else values
     # The root of the loss is nearly straight between the computed points.
     fine = np.unique(np.r_[np.linspace(places[0], places[-1], 120), places])
-    axes.plot(fine, np.interp(fine, places, np.sqrt(curve["drops"])) ** 2, color=colour, linewidth=1.3)
-    axes.plot(np.log10(curve["value"]) if log else curve["value"], 0, "o", color=colour)
+    axes.plot(fine, np.interp(fine, places, np.sqrt(curve.drops)) ** 2, color=colour, linewidth=1.3)
+    axes.plot(np.log10(curve.value) if log else curve.value, 0, "o", color=colour)
     axes.axhline(drop, color=GREY, linewidth=0.8, linestyle=(0, (4, 2)))
     axes.set_ylim(-0.1 * drop, 1.2 * drop)
     if log:
@@ -91,7 +91,7 @@ def _draw(axes: Axes, curve: dict[str, Any], drop: float, colour: str) -> None:
     )
 
 
-def _open_ends(ends: dict[str, list[str]]) -> list[Block]:
+def _open_ends(ends: Mapping[str, tuple[str, str]]) -> list[Block]:
     points = []
     for why, text in _OPEN.items():
         groups = [
@@ -99,7 +99,7 @@ def _open_ends(ends: dict[str, list[str]]) -> list[Block]:
             for side, names in (
                 ("downwards", [n for n, own in ends.items() if own[0] == why != own[1]]),
                 ("upwards", [n for n, own in ends.items() if own[1] == why != own[0]]),
-                ("both ways", [n for n, own in ends.items() if own == [why, why]]),
+                ("both ways", [n for n, own in ends.items() if own == (why, why)]),
             )
             if names
         ]

@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from popfit.report.figures.style import Colours
     from popfit.results.saved import Results
 
-order = 64
 
 _LEAST_SHOWN = 0.01  # posterior probability of a case that the fit itself is not in
 

@@ -5,8 +5,6 @@ from popfit.report.page.blocks import Block, Code, Folded
 from popfit.report.page.section import Section
 from popfit.results.saved import Results
 
-order = 90
-
 
 def build(results: Results, colours: Colours) -> Section:
     record = results.record["reproduce"]

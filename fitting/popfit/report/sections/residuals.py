@@ -9,8 +9,6 @@ from popfit.report.page.section import Section
 from popfit.report.text.names import species_names, time_label
 from popfit.results.saved import Results
 
-order = 40
-
 MOST_PANELS = 12
 MOST_LINES = 6
 

@@ -10,8 +10,6 @@ from popfit.report.text.names import species_names
 from popfit.results.saved import Results
 from popfit.wording import MISSING, listed, number
 
-order = 72
-
 WITHIN_ERROR = 2.0  # standard errors
 
 Ending = Mapping[str, Any]

@@ -9,8 +9,6 @@ from popfit.report.page.section import Section
 from popfit.results.saved import Results
 from popfit.wording import interval, listed
 
-order = 58
-
 Ends = tuple[float | None, float | None]  # None is an open end
 
 _POSTERIOR = "90% posterior interval"

@@ -1,1 +1,1 @@
-"""The steps of a run. Each module here defines one `STAGE` (see `popfit.study.stage`)."""
+"""The steps of a run, each a function that calls an analysis and fills a record."""

@@ -6,12 +6,12 @@ import numpy as np
 
 from popfit.long_run.communities import communities, last_start
 from popfit.records import Array
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 STARTS = 100
 
 
-def find_attractors(run: Run, candidate: Candidate) -> Output | None:
+def find_attractors(run: Run, candidate: Candidate) -> Output[None] | None:
     from popfit.dynamics.attractors.search import survey
     from popfit.dynamics.equilibria.system import system_at
 
@@ -29,7 +29,7 @@ def find_attractors(run: Run, candidate: Candidate) -> Output | None:
             ]
             listed.append(each | ({"treatment": label} if label else {}))
         drawn.append({"treatment": label, "record": record, "orbits": [each.orbit for each in found]})
-    return Output({"attractors": listed}, drawing={"searches": drawn}) if drawn else None
+    return Output([{"attractors": listed}], drawing={"searches": drawn}) if drawn else None
 
 
 def _full_cultures(candidate: Candidate, treatment: str) -> dict[str, Array]:
@@ -41,6 +41,3 @@ def _full_cultures(candidate: Candidate, treatment: str) -> dict[str, Array]:
         if treatment in ("", culture.treatment)
     }
     return {label: start for label, start in starts.items() if (start > 0).all()}
-
-
-STAGE = Stage("attractors", "Finding attractors", 52, each_model=find_attractors)

@@ -2,13 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
 from popfit.errors import InputError
 from popfit.records import jsonable
-from popfit.study.intervals import beside_values
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.results.records.intervals import Beside, beside_values
+from popfit.study.stage import Candidate, Output, Run
+
+if TYPE_CHECKING:
+    from popfit.estimate.bootstrap.intervals import Bootstrap
+    from popfit.estimate.compare import Comparison
 
 
-def resample_model(run: Run, candidate: Candidate) -> Output:
+def resample_model(run: Run, candidate: Candidate) -> Output[Bootstrap]:
     import pandas as pd
 
     from popfit.estimate.bootstrap.intervals import bootstrap
@@ -22,26 +29,25 @@ def resample_model(run: Run, candidate: Candidate) -> Output:
             for method in (["parametric"] if obstacle else ["replicates", "parametric"])
         ]
     except InputError as refusal:  # a fact about the data, and no fault of the run
-        return Output({"bootstrap": {"skipped": str(refusal)}}, warnings=[str(refusal)])
+        return Output([{"bootstrap": {"skipped": str(refusal)}}], warnings=[str(refusal)])
     main, summary = found[0], found[0].to_json()
-    record = beside_values(candidate, "bootstrap", summary.pop("intervals"))
+    del summary["intervals"]
+    intervals = {name: Beside(bootstrap=ends) for name, ends in main.intervals.items()}
     summary |= {"why_not_replicates": obstacle} if obstacle else {"parametric": found[1].to_json()}
     return Output(
-        record | {"bootstrap": summary},
+        [beside_values(candidate.fit, intervals), {"bootstrap": summary}],
         tables={"bootstrap": pd.DataFrame(main.draws, columns=candidate.likelihood.names)},
         warnings=[warning for each in found for warning in each.warnings],
-        value=main,
+        product=main,
     )
 
 
-def tally_wins(run: Run) -> Output | None:
+def tally_wins(run: Run, comparison: Comparison, resampled: Mapping[str, Bootstrap]) -> Output[None] | None:
     """All models meet the same resamples. Parametric ones are simulated from the best model."""
     from popfit.estimate.bootstrap.intervals import count_wins
     from popfit.estimate.bootstrap.resample import refit_versions
 
-    comparison = run.earlier.get("comparison")
-    names = [row.model for row in comparison.rows] if comparison else []
-    own = {name: found for name in names if (found := run.candidates[name].earlier.get("bootstrap"))}
+    own = {row.model: resampled[row.model] for row in comparison.rows if row.model in resampled}
     if len(own) < 2:
         return None
     best = next(iter(own.values()))
@@ -62,14 +68,4 @@ def tally_wins(run: Run) -> Output | None:
     )
     record = {"method": best.method, "source": best.fit.name if best.method == "parametric" else None}
     rows = {name: {"bootstrap_wins": share} for name, share in wins.shares.items()}
-    return Output({"bootstrap": record | jsonable(wins)}, comparison=rows)
-
-
-STAGE = Stage(
-    "bootstrap",
-    "The bootstrap",
-    70,
-    resample_model,
-    tally_wins,
-    wanted=lambda settings: settings.bootstrap > 0,
-)
+    return Output([{"bootstrap": record | jsonable(wins)}], comparison=rows)

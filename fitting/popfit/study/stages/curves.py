@@ -10,13 +10,13 @@ from scipy.special import ndtri
 
 from popfit.data.series.averages import averages, dots
 from popfit.estimate.checks.trends import missed_trends
+from popfit.likelihood.schedule import curve_times
 from popfit.records import Array, Mask
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from popfit.likelihood.design import Culture
 
 MOST_CURVES = 8  # in a panel; more are averaged
 _EVEN_NOISE = ("normal", "normal-each", "student-t")
@@ -24,7 +24,7 @@ _MOST_NAMED = 6
 _MOST_TABLE_ROWS = 100_000
 
 
-def trace_curves(run: Run, candidate: Candidate) -> Output:
+def trace_curves(run: Run, candidate: Candidate) -> Output[None]:
     likelihood, x = candidate.likelihood, candidate.fit.x
     data, names = likelihood.data, likelihood.curve_names
     predicted, culture_of = likelihood.predict(x), likelihood.design.culture_of(data)
@@ -57,7 +57,7 @@ def trace_curves(run: Run, candidate: Candidate) -> Output:
     }
     tables = {"curves": _table(candidate, traced)}
     warnings = [_warning(missed, data.columns)] if missed else []
-    return Output({"missed_trends": missed}, drawing=drawing, tables=tables, warnings=warnings)
+    return Output([{"missed_trends": missed}], drawing=drawing, tables=tables, warnings=warnings)
 
 
 def _warning(missed: list[dict[str, Any]], columns: dict[str, str]) -> str:
@@ -90,12 +90,6 @@ def _trace(candidate: Candidate) -> Traced:
             dict(zip(own, likelihood.curves(candidate.fit.x, clock, cultures), strict=True)),
         )
     return traced
-
-
-def curve_times(culture: Culture, start: float, end: float, count: int) -> Array:
-    """About `count` even times, and both sides of each event so that its jump is drawn upright."""
-    events = np.array([event.time for event in culture.events if event.time < end])
-    return np.unique(np.r_[np.linspace(start, end, count + 1), events, events + 1e-6 * (end - start)])
 
 
 def _scatter(time: Array, value: Array) -> dict[str, Any]:
@@ -196,6 +190,3 @@ def _table(candidate: Candidate, traced: Traced) -> pd.DataFrame:
         for clock, curves in traced.values()
         for index, curve in curves.items()
     )
-
-
-STAGE = Stage("curves", "Tracing the fitted curves", 40, each_model=trace_curves)

@@ -11,7 +11,7 @@ import numpy as np
 
 from popfit.long_run.communities import Community, communities, last_start
 from popfit.records import Array, jsonable
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 if TYPE_CHECKING:
     from popfit.dynamics.equilibria.result import Equilibria
@@ -24,8 +24,8 @@ COUNTED_FACTOR, UNCOUNTED_FACTOR = 1.5, 1.05
 MOST_WATCHED = 32  # equilibria whose nearness to a change is measured, the least unstable first
 
 
-def find_equilibria(run: Run, candidate: Candidate) -> Output:
-    """The value for later stages is {treatment, or "" for all: Equilibria}."""
+def find_equilibria(run: Run, candidate: Candidate) -> Output[dict[str, Equilibria]]:
+    """The product is keyed by treatment, or by "" for all."""
     import pandas as pd
 
     from popfit.dynamics.equilibria.find import equilibria
@@ -54,7 +54,7 @@ def find_equilibria(run: Run, candidate: Candidate) -> Output:
     table = pd.concat({label: each.to_frame() for label, each in found.items()})
     if "" not in found:
         table.insert(0, "treatment", table.index.get_level_values(0), allow_duplicates=True)
-    return Output(record, tables={"equilibria": table} if listed else {}, value=found)
+    return Output([record], tables={"equilibria": table} if listed else {}, product=found)
 
 
 def _margins(candidate: Candidate, found: Mapping[str, Equilibria], x: Array) -> Array:
@@ -185,6 +185,3 @@ def _why_undetermined(names: tuple[str, ...], start: Array, lowest: Array) -> st
 def _same(point: Mapping[str, Any], end: Mapping[str, Any]) -> bool:
     reached = end["state"]
     return reached is not None and np.allclose(list(point["state"].values()), list(reached.values()), 1e-6, 0)
-
-
-STAGE = Stage("equilibria", "Finding equilibria", 50, each_model=find_equilibria)

@@ -1,9 +1,9 @@
 """Save each model's fitted point and its predictions, once no stage can replace the fit any more."""
 
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 
-def save_fit(run: Run, candidate: Candidate) -> Output:
+def save_fit(run: Run, candidate: Candidate) -> Output[None]:
     from popfit.estimate.cautions import constant_series, rival_optimum, vanished, weak_noise
 
     likelihood, model, x = candidate.likelihood, candidate.model, candidate.fit.x
@@ -37,6 +37,3 @@ def save_fit(run: Run, candidate: Candidate) -> Output:
     }
     table = data.to_frame().assign(fitted=predicted, residual=data.value - predicted)
     return Output(drawing=drawing, tables={"fitted": table})
-
-
-STAGE = Stage("fit", "Saving the fitted values", 29, each_model=save_fit)

@@ -1,13 +1,24 @@
 """Scores on held-out counts, and each model's forecast past the last one."""
 
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
 from popfit.errors import InputError, NoResultError
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
+
+if TYPE_CHECKING:
+    from popfit.estimate.bootstrap.intervals import Bootstrap
+    from popfit.estimate.posterior.posterior import Posterior
+    from popfit.records import Array
 
 
-def project_model(run: Run, candidate: Candidate) -> Output:
+def project_model(
+    run: Run, candidate: Candidate, posterior: Posterior | None, resampled: Bootstrap | None
+) -> Output[None]:
     from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS
 
-    posterior, resampled = candidate.earlier.get("posterior"), candidate.earlier.get("bootstrap")
+    draws: Bootstrap | Array | None
     source, draws, by_replicates = "bootstrap", None, False
     if resampled is not None and len(resampled.draws) >= FEWEST_FOR_LIMITS:
         draws, by_replicates = resampled, resampled.method == "replicates"
@@ -21,20 +32,20 @@ def project_model(run: Run, candidate: Candidate) -> Output:
         NoResultError,
     ) as obstacle:  # a fact about the data or the model, and no fault of the run
         text = f"No forecast past the last count. {obstacle}"
-        return Output({"forecast": {"skipped": text}}, warnings=[text])
+        return Output([{"forecast": {"skipped": text}}], warnings=[text])
     warning = (
         f"{found.unsolved:,} of {found.draws:,} draws could not be solved to the end of the forecast, most often "
         "because a population grows without limit. Its bands leave them out, and are too narrow."
     )
     return Output(
-        {"forecast": found.to_json() | {"source": source}},
+        [{"forecast": found.to_json() | {"source": source}}],
         drawing={"times": found.times, "last": found.last, "bands": [vars(band) for band in found.bands]},
         tables={"forecast": found.to_frame()} if found.bands else {},
         warnings=[warning] if found.unsolved > 0.01 * found.draws else [],
     )
 
 
-def score_models(run: Run) -> Output:
+def score_models(run: Run) -> Output[None]:
     import pandas as pd
 
     from popfit.estimate.forecast.scores import forecast
@@ -44,7 +55,7 @@ def score_models(run: Run) -> Output:
         found = forecast(fits, seed=run.settings.seed, starts=run.settings.starts)
     except InputError as refusal:
         return Output(
-            {"forecast": {"scores": {}, "ranked": False, "skipped": {"all": str(refusal)}}},
+            [{"forecast": {"scores": {}, "ranked": False, "skipped": {"all": str(refusal)}}}],
             warnings=[str(refusal)],
         )
     rows: dict[str, dict[str, float]] = {name: {} for name in run.candidates}
@@ -56,9 +67,4 @@ def score_models(run: Run) -> Output:
             }
     held_out = pd.concat(found.predictions(name).assign(model=name) for name in run.candidates)
     tables = {"forecast_scores": found.to_frame().reset_index(), "held_out": held_out}
-    return Output({"forecast": found.to_json()}, comparison=rows, tables=tables)
-
-
-STAGE = Stage(
-    "forecast", "Forecasting", 80, project_model, score_models, wanted=lambda settings: settings.forecast
-)
+    return Output([{"forecast": found.to_json()}], comparison=rows, tables=tables)

@@ -11,13 +11,13 @@ from popfit.data.dataset import Dataset
 from popfit.errors import NoResultError
 from popfit.estimate.fit import Fit, fit, refit
 from popfit.records import Array, Indices
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 _STARTS = 32
 _WORTH_HAVING = 0.1  # in log-likelihood
 
 
-def search_from_rival(run: Run, candidate: Candidate) -> Output | None:
+def search_from_rival(run: Run, candidate: Candidate) -> Output[None] | None:
     own, likelihood = candidate.fit, candidate.likelihood
     rivals = [other.fit for other in run.candidates.values() if _smaller_yet_better(other.fit, own)]
     if not rivals:
@@ -63,6 +63,3 @@ def _file_order(data: Dataset) -> Indices:
     """By row and column, which two models share even if they call the species differently."""
     columns = np.array([data.columns[quantity] for quantity in data.quantities])
     return np.lexsort((columns[data.quantity], data.row))
-
-
-STAGE = Stage("imitation", "Searching from a rival's fit", 15, each_model=search_from_rival)

@@ -10,13 +10,14 @@ from popfit.long_run.communities import Community, communities, last_start
 from popfit.parallel import parallel_map
 from popfit.progress import track
 from popfit.records import Array, Mask, jsonable
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 if TYPE_CHECKING:
     import pandas as pd
 
     from popfit.dynamics.equilibria.batch import Classified
     from popfit.dynamics.equilibria.system import System
+    from popfit.estimate.posterior.posterior import Posterior
     from popfit.likelihood.design import Culture
     from popfit.model.model import Model
 
@@ -26,15 +27,12 @@ EFFORT = 0.5
 _TASK = 250  # draws
 
 
-def weigh_outcomes(run: Run, candidate: Candidate) -> Output | None:
-    posterior = candidate.earlier.get("posterior")
-    if posterior is None:
-        return None
+def weigh_outcomes(run: Run, candidate: Candidate, posterior: Posterior) -> Output[None]:
     record = outcome_odds(candidate, posterior.thinned(DRAWS))
     record["converged"] = bool(posterior.converged)
     record["monte_carlo_error"] = 0.5 / np.sqrt(np.clip(posterior.smallest_ess, 1, record["draws"]))
     return Output(
-        {"outcomes": record},
+        [{"outcomes": record}],
         drawing={"states_are_species": _system(candidate).states_are_species},
         tables={"outcomes": _table(record["equilibria"])} if record["equilibria"] else {},
     )
@@ -143,6 +141,3 @@ def _table(equilibria: list[dict[str, Any]]) -> pd.DataFrame:
         for community in each["communities"]
     ]
     return pd.json_normalize(rows)
-
-
-STAGE = Stage("outcomes", "Outcome probabilities", 68, weigh_outcomes, wanted=lambda settings: settings.mcmc)

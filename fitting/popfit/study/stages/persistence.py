@@ -1,16 +1,13 @@
 """Whether the fitted community is permanent."""
 
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 
-def judge_persistence(run: Run, candidate: Candidate) -> Output:
+def judge_persistence(run: Run, candidate: Candidate) -> Output[None]:
     from popfit.dynamics.persistence.verdict import persistence
 
     records = [
         persistence(candidate.model, values).to_json() | ({"treatment": label} if label else {})
         for label, values in candidate.points().items()
     ]
-    return Output({"persistence": records})
-
-
-STAGE = Stage("persistence", "Testing permanence", 56, each_model=judge_persistence)
+    return Output([{"persistence": records}])

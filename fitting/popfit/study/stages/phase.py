@@ -1,13 +1,18 @@
 """What a phase plot shows: each culture's path, during the experiment and after it, and the flow around it."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from popfit.likelihood.schedule import curve_times
 from popfit.records import Array
 from popfit.solve.formulas import rates
-from popfit.study.stage import Candidate, Output, Run, Stage
-from popfit.study.stages.curves import curve_times
+from popfit.study.stage import Candidate, Output, Run
+
+if TYPE_CHECKING:
+    from popfit.dynamics.equilibria.result import Equilibria
 
 MOST_PLOTS = 4  # treatments with parameters of their own
 MOST_PATHS = 8
@@ -16,9 +21,8 @@ _REACH = 2.5  # an equilibrium is in view within this many times the paths' exte
 _GRID = 60
 
 
-def trace_paths(run: Run, candidate: Candidate) -> Output | None:
-    found = candidate.earlier.get("equilibria")
-    if found is None or candidate.model.forced:
+def trace_paths(run: Run, candidate: Candidate, found: dict[str, Equilibria]) -> Output[None] | None:
+    if candidate.model.forced:
         return None
     plots = []
     for treatment, values in list(candidate.points().items())[:MOST_PLOTS]:
@@ -69,6 +73,3 @@ def _axis(low: float, high: float, linear_to: float) -> Array:
     top = high if np.isnan(linear_to) else linear_to
     even = np.linspace(low or 1e-4 * top, top, _GRID)
     return even if top == high else np.r_[even, np.geomspace(top, high, _GRID)[1:]]
-
-
-STAGE = Stage("phase", "Tracing the phase plot", 59, each_model=trace_paths)

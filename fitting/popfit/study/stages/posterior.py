@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from popfit.errors import InputError
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 if TYPE_CHECKING:
     from popfit.estimate.posterior.posterior import Posterior
@@ -16,7 +16,7 @@ MOST_TABLE_ROWS = 20_000
 PRIOR_GRID = 200
 
 
-def sample_posterior(run: Run, candidate: Candidate) -> Output | None:
+def sample_posterior(run: Run, candidate: Candidate) -> Output[Posterior] | None:
     from popfit.estimate.posterior.sample import sample
 
     if not candidate.likelihood.names:
@@ -37,7 +37,7 @@ def sample_posterior(run: Run, candidate: Candidate) -> Output | None:
             warnings.append(f"{name} = {undefined}")
     record = {"posterior": posterior.to_json() | {"derived": derived}}
     tables = {"draws": _table(posterior)}
-    return Output(record, drawing=_drawing(posterior), tables=tables, warnings=warnings, value=posterior)
+    return Output([record], drawing=_drawing(posterior), tables=tables, warnings=warnings, product=posterior)
 
 
 def _drawing(posterior: Posterior) -> dict[str, Any]:
@@ -55,8 +55,3 @@ def _table(posterior: Posterior) -> Any:
     import pandas as pd
 
     return pd.DataFrame(posterior.thinned(MOST_TABLE_ROWS), columns=list(posterior.names))
-
-
-STAGE = Stage(
-    "posterior", "Sampling the posterior", 60, sample_posterior, wanted=lambda settings: settings.mcmc
-)

@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING
 
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 if TYPE_CHECKING:
     from popfit.data.dataset import Dataset
+    from popfit.estimate.compare import Comparison
     from popfit.estimate.posterior.loo import Loo
+    from popfit.estimate.posterior.posterior import Posterior
 
 
-def check_predictions(run: Run, candidate: Candidate) -> Output | None:
-    if (posterior := candidate.earlier.get("posterior")) is None:
-        return None
+def check_predictions(run: Run, candidate: Candidate, posterior: Posterior) -> Output[Loo]:
     from popfit.estimate.posterior import exchange
     from popfit.estimate.posterior.loo import comparison_rows, leave_one_out, obstacle
     from popfit.estimate.posterior.predictive import predictive
@@ -31,19 +32,16 @@ def check_predictions(run: Run, candidate: Candidate) -> Output | None:
         own = comparison_rows({candidate.name: loo})[candidate.name]
         scored |= {key: value for key, value in own.items() if not key.startswith("delta")}
     return Output(
-        {"posterior": {"coverage": coverage, "loo": scored}},
+        [{"posterior": {"coverage": coverage, "loo": scored}}],
         drawing={"series": series},
         files={"posterior.nc": partial(exchange.write, exchange.groups(posterior, scores))},
         warnings=[] if loo is None else _pareto_warnings(loo, candidate.likelihood.data),
-        value=loo,
+        product=loo,
     )
 
 
-def compare_predictions(run: Run) -> Output | None:
+def compare_predictions(run: Run, comparison: Comparison, scored: Mapping[str, Loo]) -> Output[None]:
     """Only where the fits could be compared, which means that their likelihoods are on one scale."""
-    scored = {name: loo for name, each in run.candidates.items() if (loo := each.earlier.get("predictive"))}
-    if not scored or run.earlier.get("comparison") is None:
-        return None
     from popfit.estimate.posterior.loo import comparison_rows
 
     return Output(comparison=comparison_rows(scored))
@@ -58,13 +56,3 @@ def _pareto_warnings(loo: Loo, data: Dataset) -> list[str]:
         f"{len(data):,} observations ({data.locate(loo.unreliable)}), each of which sways the posterior by "
         "itself. Check those values, or compare the models with --forecast."
     ]
-
-
-STAGE = Stage(
-    "predictive",
-    "Posterior predictions",
-    62,
-    check_predictions,
-    compare_predictions,
-    wanted=lambda settings: settings.mcmc,
-)

@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 from popfit.study.stages.outcomes import DRAWS
 
+if TYPE_CHECKING:
+    from popfit.estimate.posterior.posterior import Posterior
 
-def name_regimes(run: Run, candidate: Candidate) -> Output | None:
+
+def name_regimes(run: Run, candidate: Candidate, posterior: Posterior | None) -> Output[None] | None:
     import numpy as np
     import pandas as pd
 
@@ -16,7 +19,7 @@ def name_regimes(run: Run, candidate: Candidate) -> Output | None:
     from popfit.dynamics.regimes import all_regimes, regimes, regimes_hold
     from popfit.records import jsonable
 
-    model, posterior = candidate.model, candidate.earlier.get("posterior")
+    model = candidate.model
     if not all_regimes(model):
         return None
     records: list[dict[str, Any]] = []
@@ -51,8 +54,5 @@ def name_regimes(run: Run, candidate: Candidate) -> Output | None:
         for case in record["cases"]
     ]
     return Output(
-        {"regimes": records}, tables={"regimes": pd.DataFrame(rows)} if rows else {}, warnings=warnings
+        [{"regimes": records}], tables={"regimes": pd.DataFrame(rows)} if rows else {}, warnings=warnings
     )
-
-
-STAGE = Stage("regimes", "Naming the regime", 69, each_model=name_regimes)

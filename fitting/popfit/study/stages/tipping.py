@@ -5,7 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from popfit.records import jsonable
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from popfit.dynamics.outcomes.tipping import Tipping
 
 
-def find_tipping_points(run: Run, candidate: Candidate) -> Output | None:
+def find_tipping_points(run: Run, candidate: Candidate) -> Output[None] | None:
     from popfit.dynamics.equilibria.system import system_at
     from popfit.dynamics.outcomes.tipping import FARTHEST, tipping_points
 
@@ -29,7 +29,7 @@ def find_tipping_points(run: Run, candidate: Candidate) -> Output | None:
         for label, each in found.items()
     ]
     tipped = any(each.points for each in found.values())
-    return Output({"tipping": records}, tables={"tipping": _table(found)} if tipped else {})
+    return Output([{"tipping": records}], tables={"tipping": _table(found)} if tipped else {})
 
 
 def _table(found: dict[str, Tipping]) -> pd.DataFrame:
@@ -42,6 +42,3 @@ def _table(found: dict[str, Tipping]) -> pd.DataFrame:
         for label, each in found.items()
         for point in each.points
     )
-
-
-STAGE = Stage("tipping", "Finding tipping points", 53, each_model=find_tipping_points)

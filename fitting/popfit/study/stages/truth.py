@@ -1,12 +1,9 @@
 """For simulated data: record the generating values, so that each interval can be set beside its own."""
 
-from popfit.study.stage import Candidate, Output, Run, Stage
+from popfit.study.stage import Candidate, Output, Run
 
 
-def record_truth(run: Run, candidate: Candidate) -> Output | None:
+def record_truth(run: Run, candidate: Candidate) -> Output[None] | None:
     if not candidate.truth:
         return None
-    return Output({"parameters": {name: {"truth": value} for name, value in candidate.truth.items()}})
-
-
-STAGE = Stage("truth", "Recording the generating values", 90, each_model=record_truth)
+    return Output([{"parameters": {name: {"truth": value} for name, value in candidate.truth.items()}}])

@@ -1,0 +1,1 @@
+"""What each stage saves and its section reads; `popfit.results.record` says how a record is stored."""

@@ -1,0 +1,55 @@
+"""Profiles and the bootstrap, and what stages put beside a fitted value."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+from popfit.estimate.bootstrap.intervals import Interval
+from popfit.estimate.fit import Fit
+from popfit.records import BULKY, SPARSE, Array
+from popfit.results.record import Record
+
+
+@dataclass(frozen=True)
+class Beside:
+    """A fitted value's 95% intervals and, for simulated data, the value that generated them."""
+
+    profile: Interval | None = field(default=None, metadata=SPARSE)
+    bootstrap: Interval | None = field(default=None, metadata=SPARSE)
+    truth: float | None = field(default=None, metadata=SPARSE)
+
+
+@dataclass(frozen=True)
+class BesideCombinations:
+    combinations: Mapping[str, Beside] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class BesideRecord(Record):
+    parameters: Mapping[str, Beside]
+    identifiability: BesideCombinations
+    derived: Mapping[str, Beside] = field(default_factory=dict, metadata=SPARSE)
+
+
+def beside_values(fit: Fit, entries: Mapping[str, Beside]) -> BesideRecord:
+    """Sorts `entries` into parameters, determined combinations and derived quantities."""
+    rest = dict(entries)
+    parameters = {name: rest.pop(name) for name in entries if name in fit.parameters}
+    combinations = {name: rest.pop(name) for name in fit.identifiability.combinations if name in rest}
+    return BesideRecord(parameters, BesideCombinations(combinations), rest)
+
+
+@dataclass(frozen=True)
+class ProfileTrace:
+    value: float
+    values: Array  # rising
+    drops: Array  # the log-likelihood lost at each
+
+
+@dataclass(frozen=True)
+class ProfileRecord(Record):
+    within = file = "profile"
+
+    drop: float  # of log-likelihood, at which a 95% interval ends
+    gain: float  # of log-likelihood over the search's fit
+    ends: Mapping[str, tuple[str, str]]  # how each interval ends, below and above
+    curves: Mapping[str, ProfileTrace] = field(metadata=BULKY)

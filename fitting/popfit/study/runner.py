@@ -1,0 +1,90 @@
+"""Run every stage on every model, so that one failure costs only what depended on it."""
+
+import errno
+import os
+import traceback
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from itertools import groupby
+from pathlib import Path
+
+from popfit.errors import InputError, NoResultError, PopfitError
+from popfit.parallel import dismiss_processes
+from popfit.progress import announce
+from popfit.study.ledger import Failure, Ledger
+from popfit.study.stage import Candidate, Need, Output, Product, Run, RunOptions, Stage
+
+Products = dict[tuple[str, str | None], object]  # by stage, and by model or None for the whole study
+
+_NO_ROOM = {errno.ENOSPC, errno.EFBIG, getattr(errno, "EDQUOT", errno.ENOSPC)}
+
+
+def run_stages(
+    stages: Sequence[Stage[object]],
+    candidates: Sequence[Candidate],
+    settings: RunOptions,
+    checkpoints: Path,
+    ledger: Ledger,
+) -> Run:
+    """Enter each stage's output in `ledger`, and return the state after the last."""
+    run = Run(settings, {candidate.name: candidate for candidate in candidates}, checkpoints)
+    products: Products = {}
+    for _, parts in groupby(stages, lambda stage: stage.name):
+        for stage in (part for part in parts if part.when(settings)):
+            run = _run_stage(stage, run, products, ledger)
+        dismiss_processes()  # or their memory would add to that of every later stage
+    return run
+
+
+def _run_stage(stage: Stage[object], run: Run, products: Products, ledger: Ledger) -> Run:
+    models: list[str | None] = [*run.candidates] if stage.per_model else [None]
+    for model in models:
+        given = [_supply(need, run, model, products) for need in stage.needs]
+        if any(need.required and each is None for need, each in zip(stage.needs, given, strict=True)):
+            continue
+        subject = [] if model is None else [run.candidates[model]]
+        if output := attempt(
+            partial(stage.work, run, *subject, *given), stage.name, stage.title, model, ledger
+        ):
+            if output.product is not None:
+                products[stage.name, model] = output.product
+            if output.fit is not None and model is not None:
+                refitted = replace(run.candidates[model], best=output.fit)
+                run = replace(run, candidates={**run.candidates, model: refitted})
+    fitted = {name: candidate for name, candidate in run.candidates.items() if candidate.best is not None}
+    if not fitted:
+        raise _nothing_fitted(ledger.failures)
+    return replace(run, candidates=fitted)
+
+
+def _supply(need: Need, run: Run, model: str | None, products: Products) -> object:
+    source = need.stage.name
+    if need.by_model:
+        return {name: products[source, name] for name in run.candidates if (source, name) in products} or None
+    return products.get((source, model if need.stage.per_model else None))
+
+
+def attempt(
+    work: Callable[[], Output[Product] | None], stage: str, title: str, model: str | None, ledger: Ledger
+) -> Output[Product] | None:
+    try:
+        output = work()
+        if output is not None:
+            ledger.enter(stage, model, output)
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in _NO_ROOM:
+            raise  # what is left would be a poor exchange for the earlier results
+        failure = Failure(stage, title, model, error)
+        ledger.failures.append(failure)
+        announce(str(failure))
+        if os.environ.get("POPFIT_TRACEBACK"):
+            announce(traceback.format_exc())
+        return None
+    return output
+
+
+def _nothing_fitted(failures: Sequence[Failure]) -> PopfitError:
+    bad_input = all(isinstance(failure.error, InputError) for failure in failures)
+    reasons = "\n".join(f"{failure.model}: {failure.message}" for failure in failures)
+    return (InputError if bad_input else NoResultError)(f"No model could be fitted.\n{reasons}")
