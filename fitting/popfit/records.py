@@ -25,6 +25,7 @@ Mask = NDArray[np.bool_]
 SPARSE = {"stored": "only if it differs from its default"}
 INLINE = {"stored": "as its own fields, among those of its owner"}
 BULKY = {"stored": "outside results.json, since only figures need it"}
+UNSAVED = {"stored": "not at all"}
 
 
 def stored(value: Any) -> dict[str, Any]:
@@ -34,14 +35,16 @@ def stored(value: Any) -> dict[str, Any]:
         item = getattr(value, field.name)
         if field.metadata == INLINE:
             table |= {} if item is None else stored(item)
-        elif field.metadata != BULKY and not (field.metadata == SPARSE and _is_default(item, field)):
+        elif field.metadata not in (BULKY, UNSAVED) and not (
+            field.metadata == SPARSE and _is_default(item, field)
+        ):
             table[field.name] = item
     return table
 
 
 def _is_default(item: object, field: dataclasses.Field[object]) -> bool:
     default = field.default_factory() if callable(field.default_factory) else field.default
-    return item is None if default is None else item == default
+    return item is default or (default is not None and item == default)
 
 
 def jsonable(value: Any) -> Any:

@@ -113,15 +113,16 @@ def choose_point(
 
 
 def _fitted_point(model: str, folder: Path, treatment: str | None) -> ModelPoint:
+    from popfit.results.records.fit import PointRecord
     from popfit.results.saved import load_results
 
     results = load_results(folder)
     name, edited = _saved_name(model, results)
     fitted = results.model(name)
-    saved = results.drawing("fit", name)
+    saved = results.read(PointRecord, name)
     if saved is None:
         raise InputError(f"{folder} lacks the saved fit of {name}. Run the study again to rewrite it.")
-    points, treatments = saved["points"], saved["labels"]["treatments"]
+    points, treatments = saved.points, saved.labels.treatments
     if treatment is not None and treatment not in treatments:
         raise unknown("treatment", treatment, treatments, "--treatment")
     if treatment is None and "" not in points:
@@ -134,26 +135,26 @@ def _fitted_point(model: str, folder: Path, treatment: str | None) -> ModelPoint
         origin += " (simulated data)"
     if edited:
         origin += f", with the equations of {name} as they were then, which are not those of {model}"
-    starts = {c["label"]: c["initial"] for c in saved["cultures"] if treatment in (None, c["treatment"])}
-    record = results.models[name]
+    starts = {c.label: c.initial for c in saved.cultures if treatment in (None, c.treatment)}
+    fit = results.fits[name]
     sizes = {
-        key.removeprefix("noise_"): entry["value"]
-        for key, entry in record["parameters"].items()
-        if entry["kind"] == "noise"
+        key.removeprefix("noise_"): entry.value
+        for key, entry in fit.parameters.items()
+        if entry.kind == "noise"
     }
-    values = fitted.values(None, points.get(treatment) or points[""])
-    return ModelPoint(fitted, values, origin, starts, saved["labels"]["t0"], {record["noise"]: sizes})
+    values = fitted.values(None, points.get(treatment or "") or points[""])
+    return ModelPoint(fitted, values, origin, starts, saved.labels.t0, {fit.noise: sizes})
 
 
 def _saved_name(model: str, results: Results) -> tuple[str, bool]:
     """What a run called MODEL, and whether the file has had its equations changed since."""
     from popfit.model.model import load_model
 
-    if model in results.models or not Path(model).is_file():
+    if model in results.fits or not Path(model).is_file():
         return model, False
     given = load_model(model)
     # An edited copy that kept its original's name was fitted under the name of its file.
-    names = [name for name in (Path(model).stem, given.name) if name in results.models] or [given.name]
+    names = [name for name in (Path(model).stem, given.name) if name in results.fits] or [given.name]
     same = [name for name in names if results.model(name).equations == given.equations]
     return (same or names)[0], not same
 

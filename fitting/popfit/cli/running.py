@@ -24,6 +24,7 @@ def run_and_sum_up(
     from popfit.parallel import workers
     from popfit.progress import show_progress
     from popfit.results.folder import check_writable
+    from popfit.results.records.study import FailuresRecord
     from popfit.study.run import REPORT_STAGE, execute
 
     check_writable(folder)
@@ -31,34 +32,34 @@ def run_and_sum_up(
         _print_what_was_read(study)
         with show_progress():
             results, opening = execute(study, settings, folder, draw)
-    if any(failure["stage"] == REPORT_STAGE for failure in results.failures):
+    if any(failure.stage == REPORT_STAGE for failure in results.require(FailuresRecord).failures):
         raise NoResultError(f"The report could not be drawn. The numbers are saved in {folder}.")
     sum_up(results, opening)
 
 
 def sum_up(results: Results, opening: Sequence[str]) -> None:
+    from popfit.estimate.compare import ComparisonRow
     from popfit.results.folder import REPORT_FILE
-    from popfit.study.ledger import failure_line
+    from popfit.results.records.study import FailuresRecord
     from popfit.wording import decimals, number, probability
 
-    rows = []
-    compared = {row["model"]: row for row in results.comparison}
+    columns, rows = ["model", "k", "SSE", "log-likelihood", "AICc"], {}
     for name in results.ranked:
-        model, place = results.models[name], compared.get(name, {})
-        fit = [str(model["k"]), number(model["sse"]["total"], 6), decimals(model["loglik"])]
-        rank = [decimals(model["aicc"]), decimals(place.get("delta_aicc")), probability(place.get("weight"))]
-        rows.append([name, *fit, *rank])
+        fit = results.fits[name]
+        rows[name] = [name, str(fit.k), number(fit.sse.total, 6), decimals(fit.loglik), decimals(fit.aicc)]
+    if len(compared := results.rows(ComparisonRow)) > 1:  # a model without a rival has no weight to speak of
+        columns += ["ΔAICc", "weight"]
+        for name, place in compared.items():
+            rows[name] += [decimals(place.delta_aicc), probability(place.weight)]
     say()
-    columns = ["model", "k", "SSE", "log-likelihood", "AICc", "ΔAICc", "weight"]
-    shown = slice(None if len(compared) > 1 else -2)  # a model without a rival has no weight to speak of
-    print_table(columns[shown], [row[shown] for row in rows], numbers_from=1)
+    print_table(columns, list(rows.values()), numbers_from=1)
     say()
     _print_estimates(results)
     for sentence in opening:
         say(sentence, bullet="- ")
-    for failure in results.failures:
-        if not any(failure["message"] in sentence for sentence in opening):
-            say(failure_line(failure), bullet="! ")
+    for failure in results.require(FailuresRecord).failures:
+        if not any(failure.message in sentence for sentence in opening):
+            say(str(failure), bullet="! ")
     say()
     print(f"Report{' (simulated data)' if results.simulated else ''}: {results.folder / REPORT_FILE}")
 
@@ -68,9 +69,9 @@ def _print_estimates(results: Results) -> None:
 
     best, words = results.ranked[0], {"at-bound": "on a bound", "unidentifiable": "not determined"}
     rows = [
-        [name, number(entry["value"], 4), words.get(entry["status"]) or number(entry["stderr"], 2)]
-        for name, entry in results.models[best]["parameters"].items()
-        if entry["status"] != "fixed"
+        [name, number(entry.value, 4), words.get(entry.status) or number(entry.stderr, 2)]
+        for name, entry in results.fits[best].parameters.items()
+        if entry.status != "fixed"
     ]
     if rows:
         more = [[f"and {len(rows) - MOST_ESTIMATES} more", "", ""]] if len(rows) > MOST_ESTIMATES else []

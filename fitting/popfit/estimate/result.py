@@ -23,6 +23,7 @@ from popfit.estimate.identifiability.quantity import (
 from popfit.estimate.search.multistart import SAME_OPTIMUM
 from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.unknowns import Kind
 from popfit.records import Array, Tabular, jsonable
 
 if TYPE_CHECKING:
@@ -47,6 +48,41 @@ class Multistart:
 def tally(logliks: Array, best: float) -> Multistart:
     reached = int((logliks > best - SAME_OPTIMUM).sum())
     return Multistart(len(logliks), reached, int(np.isinf(logliks).sum()), logliks)
+
+
+@dataclass(frozen=True)
+class FittedParameter(Estimate):
+    kind: Kind
+    unit: str
+    meaning: str
+    bounds: tuple[float, float]
+
+
+@dataclass(frozen=True)
+class SquaredErrors:
+    total: float
+    by_species: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class FitSummary:
+    """A fit as results.json holds it."""
+
+    n: int
+    k: int
+    loglik: float
+    aic: float
+    aicc: float
+    bic: float
+    noise: str
+    sse: SquaredErrors
+    parameters: Mapping[str, FittedParameter]
+    identifiability: Identifiability
+    multistart: Multistart
+    warnings: tuple[str, ...]
+
+    def with_status(self, status: Status) -> list[str]:
+        return [name for name, entry in self.parameters.items() if entry.status == status]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -137,26 +173,28 @@ class PointEstimate(Tabular):
         values = self.likelihood.model_values(self.x, treatment).tolist()
         return dict(zip(self.likelihood.model.parameters, values, strict=True))
 
+    def summary(self) -> FitSummary:
+        parameters = {}
+        for name, found in self.parameters.items():
+            own = self.likelihood.parameters[name]
+            described = own.kind, own.unit, own.meaning, (own.lower, own.upper)
+            parameters[name] = FittedParameter(found.value, found.stderr, found.status, *described)
+        criteria = self.loglik, self.aic, self.aicc, self.bic
+        noise, sse = self.likelihood.noise.name, SquaredErrors(self.sse, self.sse_by_species)
+        return FitSummary(
+            self.n,
+            self.k,
+            *criteria,
+            noise,
+            sse,
+            parameters,
+            self.identifiability,
+            self.multistart,
+            self.warnings,
+        )
+
     def to_json(self) -> dict[str, Any]:
-        described = {
-            name: {
-                "kind": entry.kind,
-                "unit": entry.unit,
-                "meaning": entry.meaning,
-                "bounds": [entry.lower, entry.upper],
-            }
-            for name, entry in self.likelihood.parameters.items()
-        }
-        record = {key: getattr(self, key) for key in ("n", "k", "loglik", "aic", "aicc", "bic")}
-        record |= {
-            "noise": self.likelihood.noise.name,
-            "sse": {"total": self.sse, "by_species": self.sse_by_species},
-            "parameters": {name: vars(entry) | described[name] for name, entry in self.parameters.items()},
-            "identifiability": self.identifiability.to_json(),
-            "multistart": self.multistart,
-            "warnings": self.warnings,
-        }
-        return dict(jsonable(record))
+        return jsonable(self.summary())
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import base64
+import math
 import re
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -19,6 +20,7 @@ from popfit.report.page.blocks import Caution
 from popfit.report.page.layout import Layout, SetSection
 from popfit.report.page.opening import Offer, opening
 from popfit.report.page.section import Sentence, Topic, Weight
+from popfit.results.records.study import DataRecord
 from popfit.wording import counted
 
 if TYPE_CHECKING:
@@ -46,7 +48,7 @@ def write_report(results: Results, folder: Path) -> list[str]:
     offers = [Offer(sentence, anchor) for anchor, section in built.items() for sentence in section.sentences]
     best = results.ranked[0]
     # Nothing is concluded from a fit with more parameters than its observations can bear.
-    lifted = opening(offers, None if results.models[best]["aicc"] is None else best)
+    lifted = opening(offers, None if math.isnan(results.fits[best].aicc) else best)
     page = _template().render(
         title=results.title,
         byline=_byline(results),
@@ -78,13 +80,14 @@ def _section(
 
 
 def _colours(results: Results) -> Colours:
-    models = [results.model(name) for name in results.models]
+    models = [results.model(name) for name in results.fits]
     names = [*(s for model in models for s in model.states), *(o for m in models for o in m.observables)]
     return Colours(tuple(results.ranked), tuple(dict.fromkeys(names)))
 
 
 def _byline(results: Results) -> str:
-    return f"{counted(len(results.models), 'model')} fitted to {results.record['data']['source']} by popfit"
+    source = results.require(DataRecord).summary.source
+    return f"{counted(len(results.fits), 'model')} fitted to {source} by popfit"
 
 
 def _prose(text: str) -> Markup:

@@ -7,6 +7,7 @@ import os
 import zipfile
 import zlib
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -21,10 +22,12 @@ from popfit.results.record import Record
 if TYPE_CHECKING:
     import pandas as pd
 
+    from popfit.estimate.result import FitSummary
     from popfit.model.model import Model
 
 FORMAT = 1
 
+T = TypeVar("T")
 R = TypeVar("R", bound=Record)
 
 _KEYS = {"title": str, "simulated": bool, "data": dict, "comparison": list, "models": dict}
@@ -33,16 +36,9 @@ _KEYS |= {"warnings": list, "failures": list, "reproduce": dict}
 
 @dataclass(frozen=True, repr=False)
 class Results(Tabular):
-    """A run's folder, opened. `record` is results.json, whose keys are listed in docs/results.md:
+    """A run's folder, opened. `record` is results.json, whose keys are listed in docs/results.md.
 
-    format, title, seed, simulated
-    data        what was read: `Dataset.summary.to_json()` with "lines" and "source"
-    comparison  rows, best first; empty when the fits cannot be compared (`warnings` then says why)
-    models      by name: `Fit.to_json()`, "file_stem", "data" if it differs, and what the stages added
-    warnings    sentences about the study as a whole
-    failures    [{"stage", "title", "model" (or None), "message"}]; an unfitted model is only here
-    reproduce   {"versions": {}, "settings": {}, "study": text, "models": {name: text},
-                 "study_file", "data_file", "data_sha256", "data_fingerprint", "platform", "command"}
+    Within popfit it is read as typed records: see `read`, `fits` and `rows`.
     """
 
     folder: Path
@@ -74,6 +70,10 @@ class Results(Tabular):
         return list(dict.fromkeys([*(row["model"] for row in self.comparison), *self.models]))
 
     @property
+    def seed(self) -> int:
+        return self._rebuild(int, self.record.get("seed"), "seed")
+
+    @property
     def warnings(self) -> list[str]:
         return self.record["warnings"]
 
@@ -88,16 +88,33 @@ class Results(Tabular):
         self._fitted(name)
         return Model.from_text(self.record["reproduce"]["models"][name], name)
 
+    @cached_property
+    def fits(self) -> dict[str, FitSummary]:
+        """By model, in the study's order. The warnings are those of all stages."""
+        from popfit.estimate.result import FitSummary
+
+        return self._rebuild(dict[str, FitSummary], self.models, "models")
+
+    def rows(self, kind: type[T]) -> dict[str, T]:
+        """One kind of score in the comparison, by model, best first."""
+        own = {row["model"]: row for row in self.comparison if keys_of(kind) & row.keys()}
+        return {name: self._rebuild(kind, row, "comparison") for name, row in own.items()}
+
     def read(self, kind: type[R], model: str | None = None) -> R | None:
         """The record of this kind, for one model or the whole study; None if its stage left none."""
         if (kind, model) not in self._records:
             table, bulk = self._table(kind, model), self.drawing(kind.file, model) if kind.file else None
             found = bulk or keys_of(kind) & table.keys()
-            try:
-                self._records[kind, model] = rebuild(kind, table, kind.within, bulk) if found else None
-            except ShapeError as error:
-                raise _damaged(self.folder, f"{model or ''}.{error}") from error
+            self._records[kind, model] = (
+                self._rebuild(kind, table, _place(kind, model), bulk) if found else None
+            )
         return self._records[kind, model]
+
+    def require(self, kind: type[R], model: str | None = None) -> R:
+        """A record that every run leaves."""
+        if (found := self.read(kind, model)) is None:
+            raise _damaged(self.folder, _place(kind, model))
+        return found
 
     def each(self, kind: type[R]) -> dict[str, R]:
         """The records of this kind by model, best first."""
@@ -108,16 +125,9 @@ class Results(Tabular):
         return {name: why for name in self.ranked if (why := self._table(kind, name).get("skipped"))}
 
     def drawing(self, stage: str, model: str | None = None) -> dict[str, Any] | None:
-        """A stage's `Output.drawing`, for one model or the whole study; None if it saved none.
+        """The bulky fields of a stage's record, for one model or the whole study; None if it saved none.
 
         Arrays come back as they were (NaN included), tuples as lists, other non-finite numbers as None.
-        The "fit" stage saves, for each model:
-
-        observations  (n,) arrays: time, value, predicted, row; quantity, replicate, treatment (codes)
-        labels        the lists quantities, replicates and treatments that those codes index;
-                      columns {quantity: column}; has_replicates; t0
-        points        {treatment, or "" for all: {model parameter: value}}
-        cultures      [{"label", "treatment", "initial": {state: value}}]
         """
         stem = stage if model is None else f"{stage}-{self._fitted(model)['file_stem']}"
         path = self.folder / SAVED_FOLDER / f"{stem}.npz"
@@ -146,8 +156,14 @@ class Results(Tabular):
     def _table(self, kind: type[Record], model: str | None) -> dict[str, Any]:
         table = self.record if model is None else self._fitted(model)
         if kind.within and not isinstance(table := table.get(kind.within, {}), dict):
-            raise _damaged(self.folder, f"{model or ''}.{kind.within}")
+            raise _damaged(self.folder, _place(kind, model))
         return table
+
+    def _rebuild(self, kind: type[T], value: object, at: str, bulk: dict[str, Any] | None = None) -> T:
+        try:
+            return rebuild(kind, value, at, bulk)
+        except ShapeError as error:
+            raise _damaged(self.folder, str(error)) from error
 
     def _fitted(self, name: str) -> dict[str, Any]:
         if name not in self.models:
@@ -206,9 +222,12 @@ def _check(record: Any, path: Path) -> None:
         raise _damaged(path, wrong[0])
 
 
-def _damaged(path: Path, keys: str) -> InputError:
-    at = ".".join(filter(None, keys.split(".")))
-    return InputError(f"{path} is damaged (at `{at}`). Run the study again, into a new folder.")
+def _place(kind: type[Record], model: str | None) -> str:
+    return ".".join(filter(None, [model and f"models.{model}", kind.within]))
+
+
+def _damaged(path: Path, at: str) -> InputError:
+    return InputError(f"{path} is damaged (at `{at.lstrip('.')}`). Run the study again, into a new folder.")
 
 
 def _has_safe_stem(model: Any) -> bool:

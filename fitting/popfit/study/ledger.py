@@ -1,44 +1,23 @@
 """What the stages have found so far: bulky parts go to the draft folder, the rest to results.json."""
 
+from __future__ import annotations
+
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from popfit.errors import PopfitError
 from popfit.records import jsonable
 from popfit.results.arrays import save_arrays
 from popfit.results.export import file_stems, write_table
 from popfit.results.folder import SAVED_FOLDER
 from popfit.results.record import Record
+from popfit.results.records.study import Failure
 from popfit.study.stage import Output, Run
 
-
-@dataclass(frozen=True)
-class Failure:
-    stage: str
-    title: str
-    model: str | None
-    error: Exception
-
-    @property
-    def message(self) -> str:
-        if isinstance(self.error, PopfitError):
-            return str(self.error)
-        return f"An unexpected {type(self.error).__name__} ({self.error}). This is a fault in popfit."
-
-    def to_json(self) -> dict[str, Any]:
-        return {"stage": self.stage, "title": self.title, "model": self.model, "message": self.message}
-
-    def __str__(self) -> str:
-        return failure_line(self.to_json())
-
-
-def failure_line(failure: Mapping[str, Any]) -> str:
-    whose = "" if failure["model"] is None else f" for {failure['model']}"
-    return f"{failure['title']} failed{whose}: {failure['message']}"
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 class Ledger:
@@ -82,7 +61,7 @@ class Ledger:
         path = self.draft / name
         return path if model is None else path.with_name(f"{path.stem}-{self.stems[model]}{path.suffix}")
 
-    def write_table(self, name: str, model: str | None, table: Any) -> None:
+    def write_table(self, name: str, model: str | None, table: pd.DataFrame) -> None:
         # Tables are passed around without the report, so each says for itself that nothing was measured.
         labelled = table.assign(simulated_data=True) if self.simulated else table
         write_table(labelled, self.path(f"{name}.csv", model))
@@ -91,8 +70,8 @@ class Ledger:
         """The part of results.json that the stages made. Each model's record rests on its final fit."""
         models = {}
         for name, candidate in run.candidates.items():
-            record = merged(jsonable(candidate.fit.to_json()), self._records[name])
-            warnings = dict.fromkeys([*record.get("warnings", ()), *self._warnings[name]])
+            record = merged(candidate.fit.to_json(), self._records[name])
+            warnings = dict.fromkeys([*candidate.fit.warnings, *self._warnings[name]])
             models[name] = record | {"warnings": list(warnings), "file_stem": self.stems[name]}
         study = self._records[None]
         rows = [merged(row, self._rows.get(row["model"], {})) for row in study.get("comparison", ())]
@@ -100,7 +79,7 @@ class Ledger:
             "comparison": rows,
             "models": models,
             "warnings": list(dict.fromkeys(self._warnings[None])),
-            "failures": [failure.to_json() for failure in self.failures],
+            "failures": self.failures,
         }
 
 

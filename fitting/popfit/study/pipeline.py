@@ -2,26 +2,25 @@
 
 from popfit.study.stage import by_model, each_model, in_order, optional, required, whole_study
 from popfit.study.stages.attractors import find_attractors
-from popfit.study.stages.bootstrap import resample_model, tally_wins
 from popfit.study.stages.bootstrap_outcomes import count_outcomes
-from popfit.study.stages.comparison import compare_models
-from popfit.study.stages.curves import trace_curves
-from popfit.study.stages.derived import derive
+from popfit.study.stages.checks import check_residuals, trace_curves
 from popfit.study.stages.equilibria import find_equilibria
-from popfit.study.stages.fit import save_fit
+from popfit.study.stages.fit import (
+    compare_models,
+    derive,
+    fit_model,
+    record_truth,
+    save_fit,
+    search_from_rival,
+)
 from popfit.study.stages.forecast import project_model, score_models
-from popfit.study.stages.misfit import check_residuals
-from popfit.study.stages.nested import search_from_rival
+from popfit.study.stages.intervals import profile_model, resample_model, tally_wins
 from popfit.study.stages.outcomes import weigh_outcomes
 from popfit.study.stages.persistence import judge_persistence
 from popfit.study.stages.phase import trace_paths
-from popfit.study.stages.posterior import sample_posterior
-from popfit.study.stages.predictive import check_predictions, compare_predictions
-from popfit.study.stages.profile import profile_model
+from popfit.study.stages.posterior import check_predictions, compare_predictions, sample_posterior
 from popfit.study.stages.regimes import name_regimes
-from popfit.study.stages.search import fit_model
 from popfit.study.stages.tipping import find_tipping_points
-from popfit.study.stages.truth import record_truth
 
 STAGES = in_order(
     # These three may each replace the fit.

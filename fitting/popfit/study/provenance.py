@@ -7,9 +7,10 @@ import platform
 from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from popfit.data.shell import shell_word
+from popfit.results.records.study import ReproduceRecord
 
 if TYPE_CHECKING:
     from popfit.study.file.study import Study
@@ -18,21 +19,20 @@ if TYPE_CHECKING:
 _LIBRARIES = ("popfit", "numpy", "scipy", "sympy", "numba", "llvmlite", "lmfit", "emcee", "arviz", "pandas")
 
 
-def reproduction(study: Study, settings: RunOptions) -> dict[str, Any]:
-    """Holds no time and no folder names, so the same run gives the same file and it can be passed on."""
+def reproduction(study: Study, settings: RunOptions) -> ReproduceRecord:
     file = study.data if isinstance(study.data, Path) else None
-    return {
-        "command": _command(study, settings),
-        "settings": asdict(settings),
-        "versions": {"python": platform.python_version()} | {name: version_of(name) for name in _LIBRARIES},
-        "platform": f"{platform.system()} {platform.machine()}",
-        "data_file": None if file is None else file.name,
-        "data_sha256": None if file is None else _sha256(file),
-        "data_fingerprint": study.candidates[0].likelihood.data.fingerprint(),
-        "study_file": study.file_name,
-        "study": study.text,
-        "models": {candidate.name: candidate.model.source for candidate in study.candidates},
-    }
+    return ReproduceRecord(
+        command=_command(study, settings),
+        settings=asdict(settings),
+        versions={"python": platform.python_version()} | {name: version_of(name) for name in _LIBRARIES},
+        platform=f"{platform.system()} {platform.machine()}",
+        data_file=None if file is None else file.name,
+        data_sha256=None if file is None else _sha256(file),
+        data_fingerprint=study.candidates[0].likelihood.data.fingerprint(),
+        study_file=study.file_name,
+        study=study.text,
+        models={candidate.name: candidate.model.source for candidate in study.candidates},
+    )
 
 
 def version_of(package: str) -> str:

@@ -7,10 +7,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from popfit.data.dataset import Dataset
 from popfit.errors import InputError
 from popfit.records import jsonable
 from popfit.results.export import file_stems
 from popfit.results.folder import RESULTS_FILE, claim
+from popfit.results.records.study import DataRecord
 from popfit.results.saved import FORMAT, Results
 from popfit.results.tables import comparison_table, parameter_table
 from popfit.study.file.study import Study
@@ -53,15 +55,14 @@ def execute(
     folder = Path(folder)
     data = study.candidates[0].likelihood.data
     heading = {"format": FORMAT, "title": study.title, "seed": settings.seed, "simulated": study.simulated}
-    heading["data"] = data.summary.to_json()
     reproduce = reproduction(study, settings)
     with claim(folder) as workspace:
         ledger = Ledger(workspace.draft, (candidate.name for candidate in study.candidates), study.simulated)
         warnings = [text for rival in study.candidates for text in rival.likelihood.data.summary.warnings]
-        ledger.enter("data", None, Output(warnings=warnings))
+        ledger.enter("data", None, Output([_data_record(data)], warnings=warnings))
         for rival in study.candidates:
             if rival.likelihood.data is not data:
-                ledger.enter("data", rival.name, Output([{"data": rival.likelihood.data.summary.to_json()}]))
+                ledger.enter("data", rival.name, Output([_data_record(rival.likelihood.data)]))
         run = run_stages(stages, study.candidates, settings, workspace.checkpoints, ledger)
 
         def record() -> dict[str, Any]:
@@ -83,6 +84,10 @@ def execute(
         if not ledger.failures:
             workspace.forget_checkpoints()
     return results, (opening and opening.product) or ()
+
+
+def _data_record(data: Dataset) -> DataRecord:
+    return DataRecord(data.summary, data.summary.lines())
 
 
 def _write_tables(results: Results, ledger: Ledger) -> None:

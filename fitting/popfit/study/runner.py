@@ -12,7 +12,8 @@ from pathlib import Path
 from popfit.errors import InputError, NoResultError, PopfitError
 from popfit.parallel import dismiss_processes
 from popfit.progress import announce
-from popfit.study.ledger import Failure, Ledger
+from popfit.results.records.study import Failure
+from popfit.study.ledger import Ledger
 from popfit.study.stage import Candidate, Need, Output, Product, Run, RunOptions, Stage
 
 Products = dict[tuple[str, str | None], object]  # by stage, and by model or None for the whole study
@@ -75,7 +76,9 @@ def attempt(
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             raise  # what is left would be a poor exchange for the earlier results
-        failure = Failure(stage, title, model, error)
+        fault = f"An unexpected {type(error).__name__} ({error}). This is a fault in popfit."
+        message = str(error) if isinstance(error, PopfitError) else fault
+        failure = Failure(stage, title, model, message, bad_input=isinstance(error, InputError))
         ledger.failures.append(failure)
         announce(str(failure))
         if os.environ.get("POPFIT_TRACEBACK"):
@@ -85,6 +88,6 @@ def attempt(
 
 
 def _nothing_fitted(failures: Sequence[Failure]) -> PopfitError:
-    bad_input = all(isinstance(failure.error, InputError) for failure in failures)
+    bad_input = all(failure.bad_input for failure in failures)
     reasons = "\n".join(f"{failure.model}: {failure.message}" for failure in failures)
     return (InputError if bad_input else NoResultError)(f"No model could be fitted.\n{reasons}")

@@ -92,8 +92,8 @@ class Output(Generic[Product]):
     """What a stage found, for one model or for the whole study."""
 
     records: Sequence[Record | Mapping[str, Any]] = ()
-    comparison: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
-    """By model name: keys to add to that model's row of the comparison."""
+    comparison: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
+    """By model name: scores to add to that model's row of the comparison."""
     drawing: Mapping[str, Any] = field(default_factory=dict)
     """What only figures need, read back with `Results.drawing`: JSON values and NumPy arrays, nested."""
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)

@@ -11,7 +11,7 @@ from popfit.model.library import bundled
 from popfit.model.model import Model
 from popfit.study.file.study import load_study
 from popfit.study.stage import Candidate, Run, RunOptions
-from popfit.study.stages.nested import search_from_rival
+from popfit.study.stages.fit import search_from_rival
 
 
 def second_search(small, large, folder):

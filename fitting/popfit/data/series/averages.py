@@ -21,6 +21,16 @@ class Averages:
     count: Indices
 
 
+@dataclass(frozen=True)
+class Scatter:
+    """`count` observations. `time` and `value` hold all of them, or the same random sample every time."""
+
+    count: int
+    time: Array
+    value: Array
+    averages: Averages
+
+
 def time_groups(time: Array, least: int) -> Indices:
     """(n,) codes from 0 for runs of neighbouring times with `least` entries or more, ties kept together."""
     _, moment, counts = np.unique(time, return_inverse=True, return_counts=True)
@@ -51,8 +61,8 @@ def averages(time: Array, value: Array, most: int = MOST_TIMES) -> Averages:
     return Averages(group_means(group, time), group_means(group, value), low, high, count)
 
 
-def dots(count: int) -> Indices:
-    """Which of `count` observations to draw one by one: all, or the same random sample every time."""
-    if count <= MOST_DOTS:
-        return np.arange(count)
-    return np.sort(np.random.default_rng(0).choice(count, MOST_DOTS, replace=False))
+def scatter(time: Array, value: Array) -> Scatter:
+    count, dots = len(time), np.arange(len(time))
+    if count > MOST_DOTS:
+        dots = np.sort(np.random.default_rng(0).choice(count, MOST_DOTS, replace=False))
+    return Scatter(count, time[dots], value[dots], averages(time, value))

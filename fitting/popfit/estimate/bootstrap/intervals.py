@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import compress
 from typing import TYPE_CHECKING, Any
@@ -27,7 +27,7 @@ from popfit.estimate.refits import LEVEL, require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Versions
 from popfit.parallel import workers
-from popfit.records import Array, Tabular, jsonable
+from popfit.records import SPARSE, Array, Tabular, jsonable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -45,6 +45,15 @@ class Wins:
     shares: Mapping[str, float]  # of the resamples compared, those on which each model has the lowest AICc
     compared: int
     failed: int  # resamples left out because some model's refit failed
+
+
+@dataclass(frozen=True)
+class BootstrapSummary:
+    method: BootstrapMethod
+    count: int
+    failed: int
+    intervals: Mapping[str, Interval]
+    wins: Wins | None = field(default=None, metadata=SPARSE)
 
 
 @dataclass(frozen=True, repr=False)
@@ -72,9 +81,11 @@ class Bootstrap(Tabular):
         known = np.isfinite(values)
         return _stretch(self.fit, None if self.drawn is None else self.drawn[known], values[known])
 
+    def summary(self) -> BootstrapSummary:
+        return BootstrapSummary(self.method, self.resampling.count, self.failed, self.intervals, self.wins)
+
     def to_json(self) -> dict[str, Any]:
-        record = {"method": self.method, "count": self.resampling.count, "failed": self.failed}
-        return jsonable(record | {"intervals": self.intervals} | ({"wins": self.wins} if self.wins else {}))
+        return jsonable(self.summary())
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd
@@ -163,6 +174,18 @@ def count_wins(scores: Mapping[str, Array]) -> Wins:
     shares = (best / best.sum(axis=0)).sum(axis=1) / (table.shape[1] or math.nan)
     count = len(next(iter(scores.values())))
     return Wins(dict(zip(scores, shares.tolist(), strict=True)), table.shape[1], count - table.shape[1])
+
+
+def wins_among(bootstraps: Mapping[str, Bootstrap]) -> Wins:
+    """On the resamples of the first, to which the others are refitted unless they have met them already."""
+    first = next(iter(bootstraps.values()))
+
+    def scores(own: Bootstrap) -> Array:
+        same_cages = own.fit.likelihood.data.replicates == first.fit.likelihood.data.replicates
+        met = own is first or (own.method == first.method == "replicates" and same_cages)
+        return own.aicc if met else refit_versions(own.fit, first.resampling).aicc
+
+    return count_wins({name: scores(own) for name, own in bootstraps.items()})
 
 
 def _resampling(fit: PointEstimate, count: int, method: str | None, seed: int) -> Resampling:

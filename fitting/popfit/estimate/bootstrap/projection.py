@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +42,15 @@ class Band:
     count_upper: Array
 
 
+@dataclass(frozen=True)
+class ProjectionSummary:
+    time: float  # the furthest
+    draws: int
+    unsolved: int
+    bands: Sequence[Mapping[str, str | float]]  # the fields of each `Band`, at that time
+    notes: tuple[str, ...] = ()
+
+
 @dataclass(frozen=True, repr=False)
 class Projection(Tabular):
     model: str
@@ -52,13 +62,14 @@ class Projection(Tabular):
     simulated: bool
     notes: tuple[str, ...] = ()  # what a reader of the bands must know, as whole sentences
 
-    def to_json(self) -> dict[str, Any]:
-        """The bands at the last time."""
+    def summary(self) -> ProjectionSummary:
         ends = [
             {key: v[-1] if isinstance(v, np.ndarray) else v for key, v in vars(b).items()} for b in self.bands
         ]
-        record = {"time": self.times[-1], "draws": self.draws, "unsolved": self.unsolved}
-        return jsonable(record | {"bands": ends, "notes": self.notes})
+        return ProjectionSummary(self.times[-1], self.draws, self.unsolved, ends, self.notes)
+
+    def to_json(self) -> dict[str, Any]:
+        return jsonable(self.summary())
 
     def to_frame(self) -> pd.DataFrame:
         """The bands from the last observation on."""

@@ -140,5 +140,5 @@ def _matching_rows(likelihood: Likelihood, source: Likelihood) -> Indices:
             return rows
     raise InputError(
         f"{likelihood.model.name} and {source.model.name} were not fitted to the same rows and columns, so they "
-        "cannot be refitted to the same resamples. PointEstimate both to the same observations."
+        "cannot be refitted to the same resamples. Fit both to the same observations."
     )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,12 +14,12 @@ from popfit.errors import InputError
 from popfit.estimate.bootstrap.resample import why_not_replicates
 from popfit.estimate.checks.correlation import Correlations, correlations
 from popfit.estimate.checks.lack_of_fit import LackOfFit, lack_of_fit
-from popfit.estimate.checks.residuals import RARE, Shape, shape
+from popfit.estimate.checks.residuals import RARE, QuantilePlot, Shape, quantile_plot, shape
 from popfit.estimate.refits import require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.words import listed
 from popfit.likelihood.interface import Pointwise
-from popfit.records import Array, Mask, Tabular, jsonable
+from popfit.records import UNSAVED, Array, Mask, Tabular, jsonable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,23 +36,35 @@ class Dominance:
     share: float  # of the SSE
 
 
-@dataclass(frozen=True, repr=False)
-class Misfit(Tabular):
-    fit: PointEstimate
-    residuals: Array  # (n,) quantile residuals; NaN for a species that is absent and counted as zero
+@dataclass(frozen=True)
+class ResidualTests:
     lack_of_fit: LackOfFit | None  # None without replicated times
     correlations: Correlations
     shapes: Mapping[str, Shape]
     dominance: Dominance | None
     suggested_noise: str | None
 
+
+@dataclass(frozen=True, repr=False)
+class Misfit(ResidualTests, Tabular):
+    fit: PointEstimate = field(metadata=UNSAVED)
+    residuals: Array = field(metadata=UNSAVED)
+    """(n,) quantile residuals; NaN for a species that is absent and counted as zero."""
+
     @property
     def warnings(self) -> tuple[str, ...]:
         return (*_of_the_curves(self), *_of_correlation(self), *_of_the_noise(self))
 
+    def quantile_plots(self) -> dict[str, QuantilePlot]:
+        data = self.fit.likelihood.data
+        return {
+            name: quantile_plot(self.residuals[data.quantity == data.quantities.index(name)])
+            for name in self.fit.likelihood.curve_names
+            if name in self.shapes
+        }
+
     def to_json(self) -> dict[str, Any]:
-        keys = ("lack_of_fit", "correlations", "shapes", "dominance", "suggested_noise")
-        return {key: jsonable(getattr(self, key)) for key in keys}
+        return jsonable(self)
 
     def to_frame(self) -> pd.DataFrame:
         """The observations with their fitted values and quantile residuals."""
@@ -92,13 +104,13 @@ def misfit(fit: PointEstimate, *, seed: int = 1) -> Misfit:
     }
     dominance, faults = _dominance(fit, rows), {fault for each in shapes.values() for fault in each.faults}
     return Misfit(
-        fit,
-        np.where(rows, scores, np.nan),
         lack_of_fit(fit, objective, scores, rows, rng),
         correlations(data.select(rows), scores[rows], rng),
         shapes,
         dominance,
         fit.likelihood.noise.alternative(data, faults | {"dominated"} if dominance else faults),
+        fit,
+        np.where(rows, scores, np.nan),
     )
 
 

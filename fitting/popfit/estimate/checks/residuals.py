@@ -14,6 +14,7 @@ from popfit.records import Array, Indices
 RARE = 1e-3  # the p-value at which a fault of shape is reported
 _FAR_OUT = 3.29  # one residual in a thousand should lie beyond it
 _FEWEST = 12  # residuals of a species from which to judge their shape
+_MOST_POINTS = 300  # of a species, in its quantile plot
 
 
 @dataclass(frozen=True)
@@ -24,6 +25,26 @@ class Shape:
     trend: float  # rank correlation of their size with the fitted value; should be 0
     outliers: int  # beyond 3.29
     faults: tuple[str, ...]  # of "overdispersed", "grows", "shrinks" and "outliers"
+
+
+@dataclass(frozen=True)
+class QuantilePlot:
+    """Residuals in order of size, against normal quantiles with their 95% band."""
+
+    observed: Array
+    expected: Array
+    low: Array
+    high: Array
+
+
+def quantile_plot(scores: Array) -> QuantilePlot:
+    scores = np.sort(scores[np.isfinite(scores)])
+    n, ranks = len(scores), np.arange(len(scores))
+    if n > _MOST_POINTS:  # evenly along the axis, which keeps the tails
+        ranks = np.unique((special.ndtr(np.linspace(-5, 5, _MOST_POINTS)) * n).astype(int))
+    # The k-th smallest of n uniform numbers has a beta distribution.
+    low, middle, high = special.ndtri(special.betaincinv(ranks + 1, n - ranks, [[0.025], [0.5], [0.975]]))
+    return QuantilePlot(scores[ranks], middle, low, high)
 
 
 def shape(scores: Array, predicted: Array, scale_given: bool) -> Shape:

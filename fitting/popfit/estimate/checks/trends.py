@@ -25,6 +25,10 @@ class Trend:
     observed: list[float]
     fitted: list[float]
 
+    @property
+    def noun(self) -> str:
+        return "decline" if self.direction == "fall" else "rise"
+
 
 def missed_trends(
     time: Array, value: Array, fitted: Array, replicate: Indices, series: int = 1

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +28,7 @@ from popfit.likelihood.interface import Pointwise, Versions
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track
-from popfit.records import Array, Tabular, jsonable
+from popfit.records import UNSAVED, Array, Tabular, jsonable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,10 +68,11 @@ class Forecasts(Tabular):
     scores: Mapping[str, tuple[Score, ...]]  # by scheme; best first if `ranked`
     ranked: bool  # False when the models' likelihoods are not on one scale
     skipped: Mapping[str, str]  # by scheme, why it could not be used
-    trials: Mapping[str, Mapping[str, Trial]]  # by scheme and model
+    trials: Mapping[str, Mapping[str, Trial]] = field(default_factory=dict, metadata=UNSAVED)
+    """By scheme and model."""
 
     def to_json(self) -> dict[str, Any]:
-        return jsonable({"scores": self.scores, "ranked": self.ranked, "skipped": self.skipped})
+        return jsonable(self)
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import combinations
 from typing import TYPE_CHECKING, Any, Literal
@@ -28,7 +28,7 @@ from popfit.estimate.identifiability.scaling import ScalingSymmetry, scalings
 from popfit.estimate.words import listed
 from popfit.likelihood.interface import LeastSquares
 from popfit.likelihood.likelihood import Likelihood
-from popfit.records import Array, Mask, Tabular, jsonable
+from popfit.records import UNSAVED, Array, Mask, Tabular, jsonable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -55,7 +55,7 @@ class Identifiability(Tabular):
     undetermined: tuple[str, ...]  # what these data happen not to
     instead: tuple[str, ...]  # combinations of `undetermined` that they do
     combinations: Mapping[str, Estimate]  # of both kinds
-    quantities: tuple[Quantity, ...]  # the same, as functions of the parameters
+    quantities: tuple[Quantity, ...] = field(default=(), metadata=UNSAVED)  # the same, as functions of x
 
     @property
     def symmetric(self) -> set[str]:
@@ -71,8 +71,7 @@ class Identifiability(Tabular):
             )
 
     def to_json(self) -> dict[str, Any]:
-        keys = ("symmetries", "undetermined", "instead", "combinations")
-        return {key: jsonable(getattr(self, key)) for key in keys}
+        return jsonable(self)
 
     def to_frame(self) -> pd.DataFrame:
         """The combinations that stand in for the parameters that are not determined."""

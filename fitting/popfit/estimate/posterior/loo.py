@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import logsumexp
 
+from popfit.data.dataset import Dataset
 from popfit.estimate.posterior.exchange import psis_loo
 from popfit.estimate.posterior.predictive import Predictive
 from popfit.estimate.posterior.result import PosteriorSample
+from popfit.estimate.posterior.summary import LooScore
 from popfit.likelihood.interface import Pointwise
 from popfit.records import Array, Indices, Mask
 
@@ -33,6 +35,23 @@ class Loo:
     @property
     def unreliable(self) -> Mask:
         return self.pareto_k > self.k_limit
+
+    @property
+    def score(self) -> LooScore:
+        return LooScore(
+            elpd_loo=float(self.pointwise.sum()),
+            elpd_loo_se=_error_of_sum(self.pointwise),
+            p_loo=self.effective_parameters,
+            high_pareto_k=int(self.unreliable.sum()),
+        )
+
+    def warnings(self, data: Dataset) -> Iterator[str]:
+        if count := int(self.unreliable.sum()):
+            yield (
+                f"The leave-one-out score is too hopeful: Pareto k exceeds {self.k_limit:.2g} for {count:,} of "
+                f"{len(data):,} observations ({data.locate(self.unreliable)}), each of which sways the posterior by "
+                "itself. Check those values, or compare the models with --forecast."
+            )
 
 
 def obstacle(posterior: PosteriorSample, scores: Predictive) -> str | None:
@@ -67,20 +86,13 @@ def leave_one_out(posterior: PosteriorSample, scores: Predictive) -> Loo:
     return Loo(pointwise, pareto_k, float((within - pointwise).sum()), limit, order)
 
 
-def comparison_rows(scored: Mapping[str, Loo]) -> dict[str, dict[str, float]]:
+def comparison_rows(scored: Mapping[str, Loo]) -> dict[str, LooScore]:
     """By model, for fits to the same observations. A difference's error comes from the paired observations."""
     best = max(scored.values(), key=lambda loo: loo.pointwise.sum())
     rows = {}
     for name, loo in scored.items():
-        differences = best.pointwise[best.order] - loo.pointwise[loo.order]
-        rows[name] = {
-            "elpd_loo": float(loo.pointwise.sum()),
-            "elpd_loo_se": _error_of_sum(loo.pointwise),
-            "p_loo": loo.effective_parameters,
-            "delta_elpd_loo": float(differences.sum()),
-            "delta_elpd_loo_se": _error_of_sum(differences),
-            "high_pareto_k": int(loo.unreliable.sum()),
-        }
+        behind = best.pointwise[best.order] - loo.pointwise[loo.order]
+        rows[name] = replace(loo.score, delta_elpd_loo=behind.sum(), delta_elpd_loo_se=_error_of_sum(behind))
     return rows
 
 

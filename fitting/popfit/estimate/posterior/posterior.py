@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from popfit.estimate.posterior.cautions import cautions
 from popfit.estimate.posterior.result import PosteriorSample
+from popfit.estimate.posterior.summary import PosteriorSummary, SampledParameter, SamplerSummary
 from popfit.records import jsonable
 
 if TYPE_CHECKING:
@@ -34,34 +35,30 @@ class Posterior(PosteriorSample):
 
         exchange.write(exchange.groups(self), Path(path))
 
-    def to_json(self) -> dict[str, Any]:
+    def summary(self) -> PosteriorSummary:
         run, parameters = self.run, {}
-        for name, summary in self.parameters.items():
-            prior = self.priors[name]
-            described = {
-                "prior": str(prior),
-                "prior_is_default": prior.default,
-                "informed": self.informed[name],
-            }
-            parameters[name] = vars(summary) | described
-        sampler = {
-            "ensembles": len(self.chains),
-            "walkers": run.walkers,
-            "draws": len(self.draws),
-            "ess_target": run.ess_target,
-            "evaluations": run.evaluations,
-            "warm_up_evaluations": run.warm_up_evaluations,
-            "budget": self.budget,
-            "failed_solves": run.failures,
-            "moves": run.move_weights,
-        }
-        record = {
-            "converged": self.converged,
-            "parameters": parameters,
-            "modes": self.modes,
-            "sampler": sampler,
-        }
-        return dict(jsonable(record | {"warnings": self.warnings}))
+        for name, prior in self.priors.items():
+            parameters[name] = SampledParameter(
+                **vars(self.parameters[name]),
+                prior=str(prior),
+                prior_is_default=prior.default,
+                informed=self.informed[name],
+            )
+        sampler = SamplerSummary(
+            ensembles=len(self.chains),
+            walkers=run.walkers,
+            draws=len(self.draws),
+            ess_target=run.ess_target,
+            evaluations=run.evaluations,
+            warm_up_evaluations=run.warm_up_evaluations,
+            budget=self.budget,
+            failed_solves=run.failures,
+            moves=run.move_weights,
+        )
+        return PosteriorSummary(self.converged, parameters, self.modes, sampler, self.warnings)
+
+    def to_json(self) -> dict[str, Any]:
+        return jsonable(self.summary())
 
     def to_frame(self) -> pd.DataFrame:
         import pandas as pd

@@ -14,22 +14,13 @@ from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.diagnostics import diagnose
 from popfit.estimate.posterior.priors import Prior
 from popfit.estimate.posterior.sampler import Chains
-from popfit.estimate.posterior.summary import Informed, Marginal, informed, summarise
+from popfit.estimate.posterior.summary import Informed, Marginal, Mode, informed, summarise
 from popfit.likelihood.likelihood import Likelihood
 from popfit.model.expression import parse_expression, symbol
 from popfit.records import Array, Indices, Tabular
 from popfit.solve.formulas import compile_formulas
 
 LEAST_MODE = 0.01
-
-
-@dataclass(frozen=True)
-class Mode:
-    """A part of the posterior with next to no probability between it and the rest."""
-
-    probability: float
-    by_ensemble: tuple[float, ...]
-    medians: Mapping[str, float]
 
 
 @dataclass(frozen=True, repr=False, eq=False)

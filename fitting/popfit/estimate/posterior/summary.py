@@ -1,14 +1,16 @@
-"""One parameter's posterior in a few numbers, and how much of it the data supplied."""
+"""A posterior in a few numbers, and how much of it the data supplied."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
 
 from popfit.estimate.posterior.priors import Prior
-from popfit.records import Array
+from popfit.records import SPARSE, Array
 
 Informed = Literal["yes", "partly", "upper-limit", "lower-limit", "no"]
 
@@ -32,6 +34,60 @@ class Marginal:
     ess_bulk: float
     ess_tail: float
     r_hat: float
+
+    @property
+    def ess(self) -> float:
+        return min(self.ess_bulk, self.ess_tail)
+
+
+@dataclass(frozen=True)
+class SampledParameter(Marginal):
+    prior: str
+    prior_is_default: bool
+    informed: Informed
+
+
+@dataclass(frozen=True)
+class Mode:
+    """A part of the posterior with next to no probability between it and the rest."""
+
+    probability: float
+    by_ensemble: tuple[float, ...]
+    medians: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class SamplerSummary:
+    ensembles: int
+    walkers: int
+    draws: int
+    ess_target: int
+    evaluations: int
+    warm_up_evaluations: int
+    budget: int
+    failed_solves: int
+    moves: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class PosteriorSummary:
+    converged: bool
+    parameters: Mapping[str, SampledParameter]
+    modes: tuple[Mode, ...]
+    sampler: SamplerSummary
+    warnings: tuple[str, ...]
+
+
+@dataclass(frozen=True, kw_only=True)
+class LooScore:
+    """A leave-one-out score. The deltas, which say how far it is behind the best, exist only in a comparison."""
+
+    elpd_loo: float
+    elpd_loo_se: float
+    p_loo: float
+    delta_elpd_loo: float = field(default=math.nan, metadata=SPARSE)
+    delta_elpd_loo_se: float = field(default=math.nan, metadata=SPARSE)
+    high_pareto_k: int
 
 
 def summarise(draws: Array, ess_bulk: float, ess_tail: float, r_hat: float) -> Marginal:

@@ -1,6 +1,5 @@
 """Observations on a panel, so that one replicate and six hundred are both readable."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,42 +8,39 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
+from popfit.data.series.averages import Scatter
 from popfit.report.figures.style import FAINT, GREY, INK
 
 MANY_REPLICATES = 12  # at one time; beyond this, a few extreme dots would squash the means and curves
 
 
-def is_crowded(series: Mapping[str, Any]) -> bool:
+def shows_range(series: Scatter) -> bool:
     """Whether `draw_observations` shows the replicates' range in place of each one."""
-    return bool(np.median(series["averages"]["count"]) > MANY_REPLICATES)
+    return bool(np.median(series.averages.count) > MANY_REPLICATES)
 
 
-def shown_values(series: Mapping[str, Any]) -> np.ndarray:
+def shown_values(series: Scatter) -> np.ndarray:
     """The values that `draw_observations` puts on the y axis."""
-    averages = series["averages"]
-    return (
-        np.r_[averages["low"], averages["high"], averages["mean"]] if is_crowded(series) else series["value"]
-    )
+    averages = series.averages
+    return np.r_[averages.low, averages.high, averages.mean] if shows_range(series) else series.value
 
 
-def draw_observations(axes: Axes, series: Mapping[str, Any], *, means: bool = True) -> dict[str, Artist]:
-    """Draw a series saved by the curves stage, and return its legend entries. Without `means`, dots alone."""
-    averages = series["averages"]
-    many_times = len(averages["time"]) > 100 * axes.get_position().width
+def draw_observations(axes: Axes, series: Scatter) -> dict[str, Artist]:
+    """Returns the legend's entries."""
+    averages = series.averages
+    many_times = len(averages.time) > 100 * axes.get_position().width
     dark: dict[str, Any] = {
         "color": INK,
         "markersize": 2.6 if many_times else 3.8,
         "markeredgewidth": 0,
         "zorder": 3,
     }
-    if averages["count"].max() == 1:
-        return {"observed": axes.plot(series["time"], series["value"], "o", **dark)[0]}
-    if not means:
-        return {"replicates": draw_dots(axes, series)}
-    entries = {"mean": axes.plot(averages["time"], averages["mean"], "o", **dark)[0]}
-    if not is_crowded(series):
+    if averages.count.max() == 1:
+        return {"observed": axes.plot(series.time, series.value, "o", **dark)[0]}
+    entries = {"mean": axes.plot(averages.time, averages.mean, "o", **dark)[0]}
+    if not shows_range(series):
         return {"replicates": draw_dots(axes, series), **entries}
-    spread = averages["time"], averages["low"], averages["high"]
+    spread = averages.time, averages.low, averages.high
     if many_times:
         axes.fill_between(*spread, color=FAINT, linewidth=0)
     else:
@@ -52,7 +48,7 @@ def draw_observations(axes: Axes, series: Mapping[str, Any], *, means: bool = Tr
     return {"middle 80%": Line2D([], [], color=FAINT, linewidth=3.5), **entries}
 
 
-def draw_dots(axes: Axes, series: Mapping[str, Any]) -> Artist:
+def draw_dots(axes: Axes, series: Scatter) -> Artist:
     """Every observation in grey, the fainter the more there are. Returns a mark for the legend."""
     dot: dict[str, Any] = {
         "marker": "o",
@@ -61,8 +57,8 @@ def draw_dots(axes: Axes, series: Mapping[str, Any]) -> Artist:
         "markersize": 2.8,
         "markeredgewidth": 0,
     }
-    opacity = float(np.clip(9 / np.sqrt(len(series["time"])), 0.16, 0.6))
-    axes.plot(series["time"], series["value"], alpha=opacity, zorder=1, **dot)
+    opacity = float(np.clip(9 / np.sqrt(len(series.time)), 0.16, 0.6))
+    axes.plot(series.time, series.value, alpha=opacity, zorder=1, **dot)
     return Line2D([], [], alpha=0.6, **dot)
 
 

@@ -53,6 +53,12 @@ class Table:
     rows: Sequence[Sequence[Cell]]
     strong: Sequence[int] = ()
 
+    @classmethod
+    def by_column(
+        cls, caption: str, columns: Mapping[str, Sequence[Cell]], strong: Sequence[int] = ()
+    ) -> Table:
+        return cls(caption, list(columns), list(zip(*columns.values(), strict=True)), strong)
+
 
 @dataclass(frozen=True)
 class Plot:

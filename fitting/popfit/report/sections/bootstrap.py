@@ -2,12 +2,14 @@
 
 from typing import Any
 
+from popfit.estimate.bootstrap.intervals import Wins
 from popfit.report.figures.odds import cultures_label, end_label
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.fates import rates_were_given
 from popfit.report.text.names import data_summary, species_names
+from popfit.results.records.intervals import BesideRecord, BootstrapRecord, WinsRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, interval, listed, percent
 
@@ -18,37 +20,35 @@ _HOW = {"replicates": "resamples of whole replicates", "parametric": "data sets 
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    found = {
-        name: results.models[name]["bootstrap"]
-        for name in results.ranked
-        if "bootstrap" in results.models[name]
-    }
     blocks: list[Block] = [
-        Caution(f"{name}: {own['skipped']}") for name, own in found.items() if "skipped" in own
+        Caution(f"{name}: {why}") for name, why in results.skipped(BootstrapRecord).items()
     ]
-    done = {name: own for name, own in found.items() if "skipped" not in own}
+    done = results.each(BootstrapRecord)
     sentences = []
     if done:
         best, record = next(iter(done.items()))
-        wins = results.record.get("bootstrap")
+        tally = results.read(WinsRecord)
         blocks.append(_method(record))
-        summary = data_summary(results, best)
-        if record["method"] == "replicates" and summary["replicates"] < FEW_REPLICATES:
+        replicates = data_summary(results, best).replicates
+        if record.method == "replicates" and replicates < FEW_REPLICATES:
             blocks.append(
                 Caution(
-                    f"With only {summary['replicates']} replicates, an interval from resampling them can by chance "
+                    f"With only {replicates} replicates, an interval from resampling them can by chance "
                     "be far too narrow. Compare it with the parametric one below, and quote the wider."
                 )
             )
-        blocks.append(_refits(done, wins))
-        if wins and wins["compared"]:
-            sentences.append(_verdict(wins))
+        blocks.append(_refits(done, tally.wins if tally else None))
+        if tally and tally.wins.compared:
+            sentences.append(_verdict(tally.wins, tally.method))
             blocks.append(sentences[0].text)
-        if "parametric" in record:
+        if record.parametric:
             blocks.append(
-                Folded("Both kinds of interval, side by side", [_both(results, name) for name in done])
+                Folded(
+                    "Both kinds of interval, side by side", [_both(results, *each) for each in done.items()]
+                )
             )
-        for name, own in done.items():
+        for name in done:
+            own = results.models[name]["bootstrap"]
             if loose := own.get("outcomes_withheld_for"):
                 blocks.append(
                     f"The long-run outcomes of the refits of {name} are not counted. The data do not determine "
@@ -57,62 +57,61 @@ def build(results: Results, colours: Colours) -> Section | None:
             elif own.get("outcomes", {}).get("fates"):
                 table = _fates(results, name, own["outcomes"])
                 blocks.append(table if name == best else Folded(f"Long-run outcomes of {name}", [table]))
-        sentences += _fate_sentence(results, best, record.get("outcomes"))
+        sentences += _fate_sentence(results, best, results.models[best]["bootstrap"].get("outcomes"))
     return Section("Bootstrap", blocks, sentences) if blocks else None
 
 
-def _method(record: dict[str, Any]) -> str:
-    text = f"Each model was refitted to {record['count']:,} {_HOW[record['method']]}. "
-    if record["method"] == "replicates":
+def _method(record: BootstrapRecord) -> str:
+    text = f"Each model was refitted to {record.count:,} {_HOW[record.method]}. "
+    if record.method == "replicates":
         text += "That allows for errors that are correlated within a replicate, and for a noise model that is wrong."
     else:
         text += (
             "That takes the model and its noise to be right. Whole replicates were not resampled: "
-            f"{record['why_not_replicates']}."
+            f"{record.why_not_replicates}."
         )
     return (
         text + " A parameter that is on a bound or undetermined gets no interval this way; use its profile."
     )
 
 
-def _refits(done: dict[str, dict[str, Any]], wins: dict[str, Any] | None) -> Table:
+def _refits(done: dict[str, BootstrapRecord], wins: Wins | None) -> Table:
     columns = ["Model", "Refits", "Failed"]
-    rows: list[list[Cell]] = [[name, own["count"], own["failed"]] for name, own in done.items()]
+    rows: list[list[Cell]] = [[name, own.count, own.failed] for name, own in done.items()]
     caption = "Bootstrap refits. Those that failed are left out of the intervals."
     if wins:
         columns.append("Lowest AICc")
-        rows = [[*row, percent(wins["shares"].get(name))] for row, name in zip(rows, done, strict=True)]
-        caption += f" Wins are shares of the {counted(wins['compared'], 'data set')} to which every model was refitted."
+        rows = [[*row, percent(wins.shares.get(name))] for row, name in zip(rows, done, strict=True)]
+        caption += (
+            f" Wins are shares of the {counted(wins.compared, 'data set')} to which every model was refitted."
+        )
     return Table(caption, columns, rows)
 
 
-def _verdict(wins: dict[str, Any]) -> Sentence:
-    (best, share), *others = wins["shares"].items()
+def _verdict(wins: Wins, method: str) -> Sentence:
+    (best, share), *others = wins.shares.items()
     rivals = [
         f"{name} in {percent(own)}" for name, own in sorted(others, key=lambda item: -item[1])[:2] if own
     ]
-    where = _HOW["replicates"] if wins["method"] == "replicates" else "data sets simulated from it"
-    text = listed([f"{best} comes first in {percent(share)} of {wins['compared']:,} {where}", *rivals])
+    where = _HOW["replicates"] if method == "replicates" else "data sets simulated from it"
+    text = listed([f"{best} comes first in {percent(share)} of {wins.compared:,} {where}", *rivals])
     if share < SURE:
         return Sentence(
             Topic.VERDICT, f"Another experiment could rank the models otherwise: {text}.", Weight.MAJOR + 10
         )
-    return Sentence(
-        Topic.VERDICT, f"{text}.", Weight.NOTABLE if wins["method"] == "replicates" else Weight.MINOR - 1
-    )
+    return Sentence(Topic.VERDICT, f"{text}.", Weight.NOTABLE if method == "replicates" else Weight.MINOR - 1)
 
 
-def _both(results: Results, model: str) -> Table:
-    record = results.models[model]
-    parametric = record["bootstrap"].get("parametric", {})
+def _both(results: Results, model: str, record: BootstrapRecord) -> Table:
+    parametric = record.parametric
     rows = [
-        [name, interval(*entry["bootstrap"]), interval(*parametric["intervals"][name])]
-        for name, entry in record["parameters"].items()
-        if "bootstrap" in entry and parametric
+        [name, interval(*own.bootstrap), interval(*parametric.intervals[name])]
+        for name, own in results.require(BesideRecord, model).parameters.items()
+        if own.bootstrap and parametric
     ]
     caption = (
         f"95% bootstrap intervals of {model}. If those by replicates are much the wider, the replicates differ in "
-        f"ways that the noise model lacks. Of the parametric refits, {parametric.get('failed', 0):,} failed."
+        f"ways that the noise model lacks. Of the parametric refits, {parametric.failed if parametric else 0:,} failed."
     )
     return Table(caption, ["Parameter", "By replicates", "Parametric"], rows)
 

@@ -1,11 +1,15 @@
 """Which model fits best, by how much, and where each one misses."""
 
-from typing import Any
+from math import isnan
 
+from popfit.estimate.compare import ComparisonRow
+from popfit.estimate.result import FitSummary
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import species_names
+from popfit.results.records.checks import CurvesRecord
+from popfit.results.records.fit import PointRecord
 from popfit.results.saved import Results
 from popfit.wording import decimals, listed, number, percent, probability
 
@@ -22,38 +26,39 @@ _HOW_TO_READ = (
 def build(results: Results, colours: Colours) -> Section:
     verdict = _verdict(results)
     blocks: list[Block] = []
-    if len(results.models) > 1:
-        blocks += [verdict, _HOW_TO_READ] if results.comparison else [Caution(verdict)]
+    if len(results.fits) > 1:
+        blocks += [verdict, _HOW_TO_READ] if results.rows(ComparisonRow) else [Caution(verdict)]
     explained = _variation_explained(results)
     blocks += [_criteria(results), *(sentence.text for sentence in explained), _squared_errors(results)]
-    if as_given := [name for name, record in results.models.items() if _scored_as_given(record)]:
+    if as_given := [name for name, fit in results.fits.items() if _scored_as_given(fit)]:
         blocks.append(
             f"The model parameters of {listed(as_given)} were scored as given, not fitted, so k does not count "
             "them. If they were first estimated from these same data, that flatters the score."
         )
     sentences = [Sentence(Topic.VERDICT, verdict, Weight.CRITICAL), *explained]
     return Section(
-        "Comparison of the models" if len(results.models) > 1 else "Goodness of fit", blocks, sentences
+        "Comparison of the models" if len(results.fits) > 1 else "Goodness of fit", blocks, sentences
     )
 
 
 def _verdict(results: Results) -> str:
-    rows = [row for row in results.comparison if row["delta_aicc"] is not None]
-    if len(results.models) == 1:
+    compared = results.rows(ComparisonRow)
+    rows = [row for row in compared.values() if not isnan(row.delta_aicc)]
+    if len(results.fits) == 1:
         return f"Only {results.ranked[0]} was fitted, so this report cannot say whether another model does better."
-    if not results.comparison:
+    if not compared:
         reasons = [warning for warning in results.warnings if warning.startswith("The models are not ranked")]
         return reasons[0] if reasons else "The models are not ranked, because the comparison failed."
-    if (results.drawing("fit", results.ranked[0]) or {}).get("all_constant"):
+    if (point := results.read(PointRecord, results.ranked[0])) and point.all_constant:
         return "The data cannot tell which model is best: the counts never change."
     if len(rows) < 2:
         return (
             "The data cannot tell which model is best: there are too few observations for AICc to rank them."
         )
-    best, second = rows[0]["model"], rows[1]["model"]
-    gap = rows[1]["delta_aicc"]
+    best, second = rows[0].model, rows[1].model
+    gap = rows[1].delta_aicc
     if gap < TIED:
-        tied = [row["model"] for row in rows if row["delta_aicc"] < TIED]
+        tied = [row.model for row in rows if row.delta_aicc < TIED]
         return (
             f"The data cannot tell {listed(tied, most=4)} apart: {best} comes first, but by only "
             f"{decimals(gap)} in AICc."
@@ -61,7 +66,7 @@ def _verdict(results: Results) -> str:
     if gap < CLEAR:
         return (
             f"{best} fits best, but not decisively: it leads {second} by {decimals(gap)} in AICc "
-            f"(weight {probability(rows[0]['weight'])} against {probability(rows[1]['weight'])})."
+            f"(weight {probability(rows[0].weight)} against {probability(rows[1].weight)})."
         )
     rival = second if len(rows) == 2 else f"the next model, {second},"
     return f"{best} fits clearly best: it leads {rival} by {decimals(gap)} in AICc."
@@ -69,10 +74,10 @@ def _verdict(results: Results) -> str:
 
 def _variation_explained(results: Results) -> list[Sentence]:
     model = results.ranked[0]
-    drawing, names = results.drawing("curves", model), species_names(results, model)
-    quantities = drawing["quantities"] if drawing else {}
-    shares = {names[name]: q["explained"] for name, q in quantities.items() if q["explained"] is not None}
-    if not shares or results.models[model]["aicc"] is None:
+    curves, names = results.read(CurvesRecord, model), species_names(results, model)
+    quantities = curves.quantities if curves else {}
+    shares = {names[name]: q.explained for name, q in quantities.items() if q.explained is not None}
+    if not shares or isnan(results.fits[model].aicc):
         return []
     parts = [
         f"{percent(share) if share > 0 else 'none'} {'in' if count else 'of the variation in'} {name}"
@@ -91,45 +96,42 @@ def _variation_explained(results: Results) -> list[Sentence]:
 
 
 def _criteria(results: Results) -> Table:
-    ranks = {row["model"]: row for row in results.comparison}
-    records = [results.models[name] | ranks.get(name, {}) for name in results.ranked]
+    rows, fits = list(results.rows(ComparisonRow).values()), [results.fits[name] for name in results.ranked]
     columns: dict[str, list[Cell]] = {"Model": list(results.ranked)}
     caption = "Likelihood and information criteria. k counts everything estimated, noise and initial values included."
-    if len(ranks) > 1:
-        columns["ΔAICc"] = [decimals(record["delta_aicc"]) for record in records]
-        columns["Weight"] = [probability(record["weight"]) for record in records]
-    for title, key in (("Noise", "noise"), ("n", "n")):
-        if len({record[key] for record in records}) > 1:
-            columns[title] = [record[key] for record in records]
+    if len(rows) > 1:
+        columns["ΔAICc"] = [decimals(row.delta_aicc) for row in rows]
+        columns["Weight"] = [probability(row.weight) for row in rows]
+    if len({fit.noise for fit in fits}) > 1:
+        columns["Noise"] = [fit.noise for fit in fits]
+    if len({fit.n for fit in fits}) > 1:
+        columns["n"] = [fit.n for fit in fits]
     if "Noise" not in columns and "n" not in columns:
-        caption += f" n = {records[0]['n']:,}; {records[0]['noise']} noise."
-    columns["k"] = [record["k"] for record in records]
-    for title, key in (("Log-likelihood", "loglik"), ("AIC", "aic"), ("AICc", "aicc"), ("BIC", "bic")):
-        columns[title] = [decimals(record[key]) for record in records]
-    best = [0] if len(ranks) > 1 and (records[1]["delta_aicc"] or 0) >= TIED else []
-    return Table(caption, list(columns), list(zip(*columns.values(), strict=True)), best)
+        caption += f" n = {fits[0].n:,}; {fits[0].noise} noise."
+    columns["k"] = [fit.k for fit in fits]
+    columns["Log-likelihood"] = [decimals(fit.loglik) for fit in fits]
+    columns["AIC"] = [decimals(fit.aic) for fit in fits]
+    columns["AICc"] = [decimals(fit.aicc) for fit in fits]
+    columns["BIC"] = [decimals(fit.bic) for fit in fits]
+    return Table.by_column(caption, columns, [0] if len(rows) > 1 and rows[1].delta_aicc >= TIED else [])
 
 
 def _squared_errors(results: Results) -> Table:
     errors = {}
     for model in results.ranked:
         names = species_names(results, model)
-        errors[model] = {names[name]: sse for name, sse in results.models[model]["sse"]["by_species"].items()}
+        errors[model] = {names[name]: sse for name, sse in results.fits[model].sse.by_species.items()}
     species = list(dict.fromkeys(name for own in errors.values() for name in own))
     rows = [
-        [
-            model,
-            *(number(own.get(name), 5) for name in species),
-            number(results.models[model]["sse"]["total"], 5),
-        ]
+        [model, *(number(own.get(name), 5) for name in species), number(results.fits[model].sse.total, 5)]
         for model, own in errors.items()
     ]
     caption = "Sum of squared errors (SSE) by species, on the scale of the data."
-    if any(record["noise"] != "normal" for record in results.models.values()):
+    if any(fit.noise != "normal" for fit in results.fits.values()):
         caption += " Only a fit with normal noise minimises it, so it need not agree with the ranking."
     return Table(caption, ["Model", *species, "Total"], rows)
 
 
-def _scored_as_given(record: dict[str, Any]) -> bool:
-    own = [parameter for parameter in record["parameters"].values() if parameter["kind"] == "model"]
-    return bool(own) and all(parameter["status"] == "fixed" for parameter in own)
+def _scored_as_given(fit: FitSummary) -> bool:
+    own = [parameter for parameter in fit.parameters.values() if parameter.kind == "model"]
+    return bool(own) and all(parameter.status == "fixed" for parameter in own)

@@ -1,14 +1,20 @@
 """How well each model predicts counts it was not fitted to, and what the best one expects next."""
 
+from collections.abc import Sequence
+from math import isnan
 from typing import Any
 
 import numpy as np
+from matplotlib.artist import Artist
 
+from popfit.estimate.forecast.scores import Forecasts, Score
 from popfit.report.figures.marks import draw_observations, few_ticks
 from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import column_labels, time_label
+from popfit.results.records.checks import CurvesRecord
+from popfit.results.records.forecast import ProjectionRecord, ScoresRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, percent
 
@@ -16,24 +22,21 @@ MOST_PANELS = 12
 CLEARLY_WORSE, CLEARLY_BETTER = 1.1, 0.9  # times the baseline's error
 _TASKS = {"rolling": "later counts from earlier ones", "replicates": "a replicate from the others"}
 _BASELINES = {"rolling": "repeating the last count", "replicates": "the mean of the other replicates"}
-
-Scores = list[dict[str, Any]]
 LEAST_LEAD = 1e-3  # in log score for each count: less is rounding, however steady
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    record = results.record.get("forecast", {})
+    record = results.read(ScoresRecord)
+    found = record.forecasts if record else Forecasts(scores={}, ranked=False, skipped={})
     blocks: list[Block] = []
     sentences = []
-    for scheme, scores in record.get("scores", {}).items():
-        said = [
-            *(_winner(results, scheme, scores) if record["ranked"] else []),
-            *_baseline(results, scheme, scores),
-        ]
+    for scheme, scores in found.scores.items():
+        said = _winner(results, scheme, scores) if found.ranked else []
+        said += _baseline(results, scheme, scores)
         blocks += [Caution(each.text) if each.topic is Topic.CAUTION else each.text for each in said]
-        blocks.append(_table(scheme, scores, record["ranked"]))
+        blocks.append(_table(scheme, scores, found.ranked))
         sentences += said
-    blocks += record.get("skipped", {}).values()
+    blocks += found.skipped.values()
     blocks += _ahead(results, results.ranked[0], colours)
     lifted = [
         max(own, key=lambda s: s.weight)
@@ -43,48 +46,39 @@ def build(results: Results, colours: Colours) -> Section | None:
     return Section("Forecasts", blocks, lifted) if blocks else None
 
 
-def _winner(results: Results, scheme: str, scores: Scores) -> list[Sentence]:
-    if len(scores) < 2 or scores[0]["log_score"] is None:
+def _winner(results: Results, scheme: str, scores: Sequence[Score]) -> list[Sentence]:
+    if len(scores) < 2 or isnan(scores[0].log_score):
         return []
     first, second = scores[:2]
     lead = f"In predicting {_TASKS[scheme]}"
     clear = True
-    if second["log_score"] is None:
-        text = f"{lead}, only {first['model']} gave every held-out count a chance."
-    elif second["behind_margin"] is not None and second["behind"] > max(second["behind_margin"], LEAST_LEAD):
-        text = f"{lead}, {first['model']} does clearly best."
+    if isnan(second.log_score):
+        text = f"{lead}, only {first.model} gave every held-out count a chance."
+    elif second.behind > second.behind_margin and second.behind > LEAST_LEAD:
+        text = f"{lead}, {first.model} does clearly best."
     else:
         clear = False
-        text = f"{lead}, {first['model']} does best, but its lead over {second['model']} could be chance."
-    if first["model"] == results.ranked[0]:
+        text = f"{lead}, {first.model} does best, but its lead over {second.model} could be chance."
+    if first.model == results.ranked[0]:
         return [Sentence(Topic.VERDICT, text, Weight.NOTABLE)]
-    return [
-        Sentence(
-            Topic.VERDICT,
-            f"{text} AICc prefers {results.ranked[0]}.",
-            Weight.MAJOR + 5 if clear else Weight.NOTABLE,
-        )
-    ]
+    weight = Weight.MAJOR + 5 if clear else Weight.NOTABLE
+    return [Sentence(Topic.VERDICT, f"{text} AICc prefers {results.ranked[0]}.", weight)]
 
 
-def _baseline(results: Results, scheme: str, scores: Scores) -> list[Sentence]:
-    best = next(score for score in scores if score["model"] == results.ranked[0])
-    if best["failed"]:
-        folds = counted(best["folds"], "fold")
-        text = f"In predicting {_TASKS[scheme]}, {best['model']} failed in {best['failed']} of {folds}."
+def _baseline(results: Results, scheme: str, scores: Sequence[Score]) -> list[Sentence]:
+    best = next(score for score in scores if score.model == results.ranked[0])
+    if best.failed:
+        folds = counted(best.folds, "fold")
+        text = f"In predicting {_TASKS[scheme]}, {best.model} failed in {best.failed} of {folds}."
         return [Sentence(Topic.CAUTION, text, Weight.MAJOR + 5)]
-    ratio = best["relative_error"]
-    if ratio is None:
+    ratio = best.relative_error
+    if isnan(ratio):
         return []
-    how = (
-        "worse than"
-        if ratio > CLEARLY_WORSE
-        else "better than"
-        if ratio < CLEARLY_BETTER
-        else "about as well as"
-    )
+    how = "better than" if ratio < CLEARLY_BETTER else "about as well as"
+    if ratio > CLEARLY_WORSE:
+        how = "worse than"
     text = (
-        f"In predicting {_TASKS[scheme]}, {best['model']} does {how} {_BASELINES[scheme]}: its error is "
+        f"In predicting {_TASKS[scheme]}, {best.model} does {how} {_BASELINES[scheme]}: its error is "
         f"{decimals(ratio, 2)} times as large."
     )
     if ratio > CLEARLY_WORSE:
@@ -92,70 +86,65 @@ def _baseline(results: Results, scheme: str, scores: Scores) -> list[Sentence]:
     return [Sentence(Topic.VERDICT, text, Weight.MINOR - 1)]
 
 
-def _table(scheme: str, scores: Scores, ranked: bool) -> Table:
-    columns: dict[str, list[Cell]] = {"Model": [score["model"] for score in scores]}
+def _table(scheme: str, scores: Sequence[Score], ranked: bool) -> Table:
+    columns: dict[str, list[Cell]] = {"Model": [score.model for score in scores]}
     caption = (
-        f"Predicting {_TASKS[scheme]}, in {counted(scores[0]['folds'], 'fold')}, each refitted with no sight of "
+        f"Predicting {_TASKS[scheme]}, in {counted(scores[0].folds, 'fold')}, each refitted with no sight of "
         f"the counts held out. The baseline is {_BASELINES[scheme]}; relative error is the model's root mean square "
         "error over the baseline's, averaged over species, so below 1 beats it."
     )
     if ranked:
-        columns["Log score"] = [decimals(score["log_score"], 3) for score in scores]
+        columns["Log score"] = [decimals(score.log_score, 3) for score in scores]
         caption += " The log score is the mean log density of a held-out count: higher is better."
     if ranked and len(scores) > 1:
         columns["Behind the best"] = ["", *map(_behind, scores[1:])]
         caption += " Margins are 95%, from the scatter between folds."
-    columns["Relative error"] = [decimals(score["relative_error"], 2) for score in scores]
-    columns["In its 95% range"] = [percent(score["covered"]) for score in scores]
-    columns["Failed folds"] = [score["failed"] for score in scores]
-    return Table(caption, list(columns), list(zip(*columns.values(), strict=True)))
+    columns["Relative error"] = [decimals(score.relative_error, 2) for score in scores]
+    columns["In its 95% range"] = [percent(score.covered) for score in scores]
+    columns["Failed folds"] = [score.failed for score in scores]
+    return Table.by_column(caption, columns)
 
 
-def _behind(score: dict[str, Any]) -> str:
-    margin = score["behind_margin"]
-    return decimals(score["behind"], 3) + ("" if margin is None else f" ± {decimals(margin, 3)}")
+def _behind(score: Score) -> str:
+    margin = score.behind_margin
+    return decimals(score.behind, 3) + ("" if isnan(margin) else f" ± {decimals(margin, 3)}")
 
 
 def _ahead(results: Results, model: str, colours: Colours) -> list[Block]:
-    record, drawing = results.models[model].get("forecast", {}), results.drawing("forecast", model)
-    if not drawing or not drawing["bands"]:
-        return [record["skipped"]] if "skipped" in record else []
-    labels, times, colour = column_labels(results, model), drawing["times"], colours.model(model)
-    counted_series = (results.drawing("curves", model) or {}).get("series", ())
-    observed = {(series["treatment"], series["quantity"]): series for series in counted_series}
-    bands = sorted(
-        drawing["bands"], key=lambda band: (band["treatment"], list(labels).index(band["quantity"]))
-    )
+    record = results.read(ProjectionRecord, model)
+    if not record or not record.bands:
+        return [why] if (why := results.skipped(ProjectionRecord).get(model)) else []
+    labels, times, colour = column_labels(results, model), record.times, colours.model(model)
+    curves = results.read(CurvesRecord, model)
+    observed = {(own.treatment, own.quantity): own.observed for own in curves.series} if curves else {}
+    bands = sorted(record.bands, key=lambda band: (band.treatment, list(labels).index(band.quantity)))
     figure, all_axes = panels(min(len(bands), MOST_PANELS), height=1.9)
     for axes, band in zip(all_axes, bands, strict=False):
         shade: dict[str, Any] = {"color": colour, "linewidth": 0, "zorder": 0}
-        entries: dict[str, Any] = {
-            "median": axes.plot(times, band["median"], color=colour, linewidth=1.2)[0],
-            "the curve, 95%": axes.fill_between(times, band["lower"], band["upper"], alpha=0.4, **shade),
+        entries: dict[str, Artist] = {
+            "median": axes.plot(times, band.median, color=colour, linewidth=1.2)[0],
+            "the curve, 95%": axes.fill_between(times, band.lower, band.upper, alpha=0.4, **shade),
         }
-        if np.isfinite(band["count_lower"]).any():
+        if np.isfinite(band.count_lower).any():
             entries["a new count, 95%"] = axes.fill_between(
-                times, band["count_lower"], band["count_upper"], alpha=0.14, **shade
+                times, band.count_lower, band.count_upper, alpha=0.14, **shade
             )
-        axes.axvline(drawing["last"], color=GREY, linewidth=0.7)
-        if series := observed.get((band["treatment"], band["quantity"])):
+        axes.axvline(record.last, color=GREY, linewidth=0.7)
+        if series := observed.get((band.treatment, band.quantity)):
             draw_observations(axes, series)
-            reach = np.abs(series["value"]).max()
+            reach = np.abs(series.value).max()
             if reach and axes.get_ylim()[1] > 5 * reach:  # a runaway band would flatten the data
-                axes.set_ylim(min(series["value"].min(), 0) - 0.1 * reach, 5 * reach)
-            if (
-                series["value"].min() >= 0 > axes.get_ylim()[0]
-            ):  # even noise reaches below zero; counts do not
+                axes.set_ylim(min(series.value.min(), 0) - 0.1 * reach, 5 * reach)
+            if series.value.min() >= 0 > axes.get_ylim()[0]:  # even noise reaches below zero; counts do not
                 axes.set_ylim(bottom=-0.04 * axes.get_ylim()[1])
-        axes.set(title=shortened(band["treatment"]), ylabel=shortened(labels[band["quantity"]]))
+        axes.set(title=shortened(band.treatment), ylabel=shortened(labels[band.quantity]))
         axes.set_xlabel(shortened(time_label(results, model)))
         few_ticks(axes)
     legend(figure, entries)
     caption = (
-        f"Forecast of {model} past the last count (vertical line), from {record['draws']:,} {record['source']} "
+        f"Forecast of {model} past the last count (vertical line), from {record.summary.draws:,} {record.source} "
         f"draws. The bands take {model} to be right; the tables above show how it fared when put to the test."
     )
-    caption += (
-        f" The first {MOST_PANELS} of {len(bands)} series are drawn." if len(bands) > MOST_PANELS else ""
-    )
-    return [Plot("forecast", figure, " ".join([caption, *record.get("notes", ())]))]
+    if len(bands) > MOST_PANELS:
+        caption += f" The first {MOST_PANELS} of {len(bands)} series are drawn."
+    return [Plot("forecast", figure, " ".join([caption, *record.summary.notes]))]

@@ -1,10 +1,13 @@
 """The models compared by their whole posteriors: leave-one-out cross-validation."""
 
-from typing import Any
+from collections.abc import Mapping, Sequence
 
+from popfit.estimate.compare import ComparisonRow
+from popfit.estimate.posterior.summary import LooScore
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.results.records.posterior import PredictiveRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, listed
 
@@ -13,26 +16,25 @@ LEAST_DIFFERENCE, LEAST_ERRORS = 4.0, 2.0
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    if len(results.comparison) < 2 or not any("posterior" in record for record in results.models.values()):
+    ranking = results.rows(ComparisonRow)
+    if len(ranking) < 2:
         return None
     blocks: list[Block] = [
-        Caution(f"{name} has no leave-one-out score: {reason}.")
-        for name, record in results.models.items()
-        if (reason := record.get("posterior", {}).get("loo", {}).get("skipped"))
+        Caution(f"{name} has no leave-one-out score: {record.loo.skipped}.")
+        for name in results.fits
+        if (record := results.read(PredictiveRecord, name)) and record.loo.skipped
     ]
-    rows = sorted((row for row in results.comparison if "elpd_loo" in row), key=lambda row: -row["elpd_loo"])
+    scores = dict(sorted(results.rows(LooScore).items(), key=lambda item: -item[1].elpd_loo))
     sentences = []
-    if len(rows) > 1:
-        verdict, overturns = _verdict(rows, [row for row in results.comparison if "elpd_loo" in row])
+    if len(scores) > 1:
+        verdict, overturns = _verdict(scores, [row for name, row in ranking.items() if name in scores])
         blocks += [
             f"{verdict} The score treats observations as independent. Where those from one cage or series "
             "stray together, its differences are too confident, like those of AICc.",
-            _table(rows),
+            _table(scores),
         ]
-        if doubtful := [row for row in rows if row["high_pareto_k"]]:
-            counts = (
-                f"{counted(row['high_pareto_k'], 'observation')} under {row['model']}" for row in doubtful
-            )
+        if doubtful := {name: own.high_pareto_k for name, own in scores.items() if own.high_pareto_k}:
+            counts = (f"{counted(count, 'observation')} under {name}" for name, count in doubtful.items())
             blocks.append(
                 Caution(f"Pareto k is too high for {listed(counts, most=4)}, which flatters the score.")
             )
@@ -41,46 +43,41 @@ def build(results: Results, colours: Colours) -> Section | None:
     return Section("Leave-one-out comparison", blocks, sentences) if blocks else None
 
 
-def _verdict(rows: list[dict[str, Any]], by_aicc: list[dict[str, Any]]) -> tuple[str, bool]:
+def _verdict(scores: Mapping[str, LooScore], by_aicc: Sequence[ComparisonRow]) -> tuple[str, bool]:
     """The sentence, and whether it goes against what AICc said."""
-    best, second = rows[:2]
-    tied = [row["model"] for row in rows if not _clearly_worse(row)]
+    best, second, *_ = scores
+    tied = [name for name, score in scores.items() if not _clearly_worse(score)]
     if len(tied) > 1:
-        closest = next(row for row in rows[1:] if row["model"] in tied)
-        text = (
-            f"Leave-one-out prediction cannot tell {listed(tied, most=4)} apart (difference {_gap(closest)})."
-        )
-        lead = (by_aicc[1]["delta_aicc"] or 0) - (by_aicc[0]["delta_aicc"] or 0)
-        return text, lead >= 10 or by_aicc[0]["model"] not in tied
-    disagrees = best["model"] != by_aicc[0]["model"]
-    text = f"Leave-one-out prediction{', unlike AICc,' * disagrees} favours {best['model']} over {second['model']}"
-    return f"{text} (difference {_gap(second)}).", disagrees
+        gap = _gap(scores[tied[1]])
+        text = f"Leave-one-out prediction cannot tell {listed(tied, most=4)} apart (difference {gap})."
+        lead = by_aicc[1].delta_aicc - by_aicc[0].delta_aicc
+        return text, lead >= 10 or by_aicc[0].model not in tied
+    disagrees = best != by_aicc[0].model
+    who = "Leave-one-out prediction, unlike AICc," if disagrees else "Leave-one-out prediction"
+    return f"{who} favours {best} over {second} (difference {_gap(scores[second])}).", disagrees
 
 
-def _clearly_worse(row: dict[str, Any]) -> bool:
-    return row["delta_elpd_loo"] > max(LEAST_DIFFERENCE, LEAST_ERRORS * row["delta_elpd_loo_se"])
+def _clearly_worse(row: LooScore) -> bool:
+    return row.delta_elpd_loo > max(LEAST_DIFFERENCE, LEAST_ERRORS * row.delta_elpd_loo_se)
 
 
-def _gap(row: dict[str, Any]) -> str:
-    return f"{decimals(row['delta_elpd_loo'])}, standard error {decimals(row['delta_elpd_loo_se'])}"
+def _gap(row: LooScore) -> str:
+    return f"{decimals(row.delta_elpd_loo)}, standard error {decimals(row.delta_elpd_loo_se)}"
 
 
-def _table(rows: list[dict[str, Any]]) -> Table:
-    keys = ("elpd_loo", "elpd_loo_se", "p_loo", "delta_elpd_loo", "delta_elpd_loo_se")
-    cells: list[list[Cell]] = [
-        [row["model"], *(decimals(row[key]) for key in keys), row["high_pareto_k"]] for row in rows
-    ]
+def _table(scores: Mapping[str, LooScore]) -> Table:
+    rows = list(scores.values())
+    columns: dict[str, list[Cell]] = {
+        "Model": list(scores),
+        "ELPD": [decimals(row.elpd_loo) for row in rows],
+        "SE": [decimals(row.elpd_loo_se) for row in rows],
+        "Effective parameters": [decimals(row.p_loo) for row in rows],
+        "Behind the best": [decimals(row.delta_elpd_loo) for row in rows],
+        "SE of that": [decimals(row.delta_elpd_loo_se) for row in rows],
+        "High Pareto k": [row.high_pareto_k for row in rows],
+    }
     caption = (
         "PSIS-LOO. ELPD sums the log probability given to each observation when it is left out; higher is "
         "better. SE is one standard error. The last column counts observations for which the estimate is unreliable."
     )
-    columns = [
-        "Model",
-        "ELPD",
-        "SE",
-        "Effective parameters",
-        "Behind the best",
-        "SE of that",
-        "High Pareto k",
-    ]
-    return Table(caption, columns, cells, [0] if all(map(_clearly_worse, rows[1:])) else [])
+    return Table.by_column(caption, columns, [0] if all(map(_clearly_worse, rows[1:])) else [])

@@ -1,21 +1,18 @@
 """The tests of the residuals, and what they mean for the rest of the report."""
 
-from typing import Any
-
+from popfit.estimate.checks.correlation import Correlation, Correlations
+from popfit.estimate.checks.misfit import ResidualTests
 from popfit.report.figures.marks import few_ticks
 from popfit.report.figures.style import FAINT, GREY, Colours, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import data_summary, species_names
+from popfit.results.records.checks import MisfitRecord
+from popfit.results.records.intervals import BootstrapRecord
 from popfit.results.saved import Results
 from popfit.wording import MISSING, decimals, listed, number, percent
 
 MOST_PANELS = 6
-_CORRELATIONS = {
-    "successive": "From one count to the next",
-    "within_replicate": "Over the whole series",
-    "between_species": "Between species",
-}
 _FAULTS = {
     "overdispersed": "scatters more than it allows",
     "grows": "is noisier at high numbers than it allows",
@@ -23,15 +20,12 @@ _FAULTS = {
     "outliers": "has outliers",
 }
 
-Checks = dict[str, dict[str, Any]]
+Checks = dict[str, ResidualTests]  # by model, best first
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    found = {
-        name: results.models[name]["misfit"] for name in results.ranked if "misfit" in results.models[name]
-    }
-    blocks: list[Block] = [f"{name}: {own['skipped']}" for name, own in found.items() if "skipped" in own]
-    checks = {name: own for name, own in found.items() if "skipped" not in own}
+    blocks: list[Block] = [f"{name}: {why}" for name, why in results.skipped(MisfitRecord).items()]
+    checks = {name: record.tests for name, record in results.each(MisfitRecord).items()}
     sentences = []
     if checks:
         best = next(iter(checks))
@@ -40,31 +34,32 @@ def build(results: Results, colours: Colours) -> Section | None:
             (_correlated(results, best, checks[best]), _correlations(results, checks)),
             (_unsuitable(results, best, checks[best]), _quantiles(results, best, colours)),
         ):
-            blocks += [*([Caution(verdict.text)] if verdict else []), *evidence]
-            sentences += [verdict] if verdict else []
+            if verdict:
+                blocks.append(Caution(verdict.text))
+                sentences.append(verdict)
+            blocks += evidence
     return Section("Checks of the fit", blocks, sentences) if blocks else None
 
 
 def _misfits(results: Results, checks: Checks) -> Sentence | None:
-    failing = {
-        name: lack for name, own in checks.items() if (lack := own["lack_of_fit"]) and lack["detected"]
-    }
+    failing = {name: lack for name, own in checks.items() if (lack := own.lack_of_fit) and lack.detected}
     if not failing:
         return None
     first, lack = next(iter(failing.items()))
-    species = listed((species_names(results, first)[name] for name in lack["species"]), most=3)
+    species = listed((species_names(results, first)[name] for name in lack.species), most=3)
     misses = f"misses the mean of {species} by more than the scatter between replicates explains"
-    if len(failing) == len(results.models) > 1:
+    if len(failing) == len(results.fits) > 1:
         text = f"Every model misfits: even the best, {first}, {misses}. The ranking only says which is least wrong."
     else:
         others = list(failing)[1:]
         text = f"{first} misfits: it {misses}."
-        text += f" So {'does' if len(others) == 1 else 'do'} {listed(others, most=3)}." if others else ""
+        if others:
+            text += f" So {'does' if len(others) == 1 else 'do'} {listed(others, most=3)}."
     return Sentence(Topic.VERDICT, text, Weight.CRITICAL if first == results.ranked[0] else Weight.MINOR + 5)
 
 
 def _lack_of_fit(results: Results, checks: Checks) -> list[Block]:
-    tested = {name: own["lack_of_fit"] for name, own in checks.items() if own["lack_of_fit"]}
+    tested = {name: own.lack_of_fit for name, own in checks.items() if own.lack_of_fit}
     if not tested:
         return [
             "Lack of fit could not be tested: that needs replicates counted at the same times, "
@@ -73,11 +68,11 @@ def _lack_of_fit(results: Results, checks: Checks) -> list[Block]:
     rows: list[list[Cell]] = [
         [
             name,
-            number(lack["pure_error"], 5),
-            number(lack["excess"], 5),
-            f"{number(lack['f'])} ({lack['df'][0]}, {lack['df'][1]})",
-            _p(lack["robust_p_value"]),
-            listed((species_names(results, name)[each] for each in lack["species"]), most=4) or "none found",
+            number(lack.pure_error, 5),
+            number(lack.excess, 5),
+            f"{number(lack.f)} ({lack.df[0]}, {lack.df[1]})",
+            _p(lack.robust_p_value),
+            listed((species_names(results, name)[each] for each in lack.species), most=4) or "none found",
         ]
         for name, lack in tested.items()
     ]
@@ -89,65 +84,64 @@ def _lack_of_fit(results: Results, checks: Checks) -> list[Block]:
     return [Table(caption, ["Model", "Pure error", "SSE above it", "F (df)", "p", "Species missed"], rows)]
 
 
-def _correlated(results: Results, model: str, check: dict[str, Any]) -> Sentence | None:
-    found = {key: own for key, own in check["correlations"].items() if own and own["detected"]}
+def _by_title(links: Correlations) -> dict[str, Correlation | None]:
+    return {
+        "From one count to the next": links.successive,
+        "Over the whole series": links.within_replicate,
+        "Between species": links.between_species,
+    }
+
+
+def _correlated(results: Results, model: str, check: ResidualTests) -> Sentence | None:
+    found = {title: own for title, own in _by_title(check.correlations).items() if own and own.detected}
     if not found:
         return None
-    key, strongest = max(found.items(), key=lambda item: abs(item[1]["value"]))
+    title, strongest = max(found.items(), key=lambda item: abs(item[1].value))
     names = species_names(results, model)
-    how = (
-        f"between {listed(names[s] for s in strongest['species'])}"
-        if strongest["species"]
-        else _CORRELATIONS[key].lower()
-    )
-    where = " within a replicate" if data_summary(results, model)["replicates"] > 1 else ""
+    how = f"between {listed(names[s] for s in strongest.species)}" if strongest.species else title.lower()
+    where = " within a replicate" if data_summary(results, model).replicates > 1 else ""
+    what = "intervals and AICc differences" if len(results.fits) > 1 else "intervals"
     text = (
-        f"Errors{where} are correlated ({decimals(strongest['value'], 2)} {how}), so the intervals"
-        f"{' and AICc differences' * (len(results.models) > 1)} in this report are too confident"
+        f"Errors{where} are correlated ({decimals(strongest.value, 2)} {how}), so the {what} in this report "
+        "are too confident"
     )
-    if results.models[model].get("bootstrap", {}).get("method") == "replicates":
+    if (resampled := results.read(BootstrapRecord, model)) and resampled.method == "replicates":
         text += ", except for those of the bootstrap by replicates"
-    return Sentence(
-        Topic.CAUTION,
-        f"{text}.",
-        Weight.MAJOR + 17 if abs(strongest["value"]) > 0.2 else Weight.NOTABLE,
-        model,
-    )
+    weight = Weight.MAJOR + 17 if abs(strongest.value) > 0.2 else Weight.NOTABLE
+    return Sentence(Topic.CAUTION, f"{text}.", weight, model)
 
 
 def _correlations(results: Results, checks: Checks) -> list[Block]:
-    keys = [key for key in _CORRELATIONS if any(own["correlations"][key] for own in checks.values())]
-    if not keys:
+    links = {name: _by_title(own.correlations) for name, own in checks.items()}
+    titles = [title for title in next(iter(links.values())) if any(own[title] for own in links.values())]
+    if not titles:
         return ["The series are too short to test whether errors are correlated."]
 
-    def cell(model: str, found: dict[str, Any] | None) -> str:
+    def cell(model: str, found: Correlation | None) -> str:
         if found is None:
             return MISSING
-        pair = listed(species_names(results, model)[name] for name in found["species"])
-        chance = _p(found["p_value"])
-        return (
-            f"{decimals(found['value'], 2)} (p {'= ' * (chance[0] != '<')}{chance}){f', {pair}' * bool(pair)}"
-        )
+        pair = listed(species_names(results, model)[name] for name in found.species)
+        chance = _p(found.p_value)
+        text = f"{decimals(found.value, 2)} (p {chance if chance[0] == '<' else f'= {chance}'})"
+        return f"{text}, {pair}" if pair else text
 
-    rows = [[name, *(cell(name, own["correlations"][key]) for key in keys)] for name, own in checks.items()]
+    rows = [[name, *(cell(name, own[title]) for title in titles)] for name, own in links.items()]
     caption = (
         "Correlation of the residuals within a replicate or series, which the likelihood takes to be zero. Where "
         "replicates share a time, each is measured against their mean, so a curve that misses them all is not counted."
     )
-    return [Table(caption, ["Model", *(_CORRELATIONS[key] for key in keys)], rows)]
+    return [Table(caption, ["Model", *titles], rows)]
 
 
-def _unsuitable(results: Results, model: str, check: dict[str, Any]) -> Sentence | None:
-    names, better = species_names(results, model), check["suggested_noise"]
-    faults = [(name, each["faults"][0]) for name, each in check["shapes"].items() if each["faults"]]
-    if dominant := check["dominance"]:
-        species, share = names[dominant["species"]], percent(dominant["share"])
+def _unsuitable(results: Results, model: str, check: ResidualTests) -> Sentence | None:
+    names, better = species_names(results, model), check.suggested_noise
+    faults = [(name, each.faults[0]) for name, each in check.shapes.items() if each.faults]
+    if dominant := check.dominance:
+        species, share = names[dominant.species], percent(dominant.share)
         text = f"{species} makes up {share} of the SSE, so the fit neglects the other species"
     elif faults:
         species, fault = faults[0]
-        text = (
-            f"The {results.models[model]['noise']} noise model is doubtful: {names[species]} {_FAULTS[fault]}"
-        )
+        text = f"The {results.fits[model].noise} noise model is doubtful: {names[species]} {_FAULTS[fault]}"
     else:
         return None
     text += f". Try {better} noise." if better else "."
@@ -156,25 +150,25 @@ def _unsuitable(results: Results, model: str, check: dict[str, Any]) -> Sentence
 
 
 def _quantiles(results: Results, model: str, colours: Colours) -> list[Block]:
-    plots = list((results.drawing("misfit", model) or {}).get("quantiles", {}).items())[:MOST_PANELS]
+    plots = list(results.require(MisfitRecord, model).quantiles.items())[:MOST_PANELS]
     if not plots:
         return []
     figure, all_axes = panels(len(plots), columns=min(3, max(len(plots), 2)), height=2.0)
     for axes, (name, plot) in zip(all_axes, plots, strict=True):
-        axes.fill_between(plot["expected"], plot["low"], plot["high"], color=FAINT, linewidth=0)
-        axes.plot(plot["expected"], plot["expected"], color=GREY, linewidth=0.7)
-        axes.plot(plot["expected"], plot["observed"], "o", color=colours.species(name), ms=2.8, mew=0)
+        axes.fill_between(plot.expected, plot.low, plot.high, color=FAINT, linewidth=0)
+        axes.plot(plot.expected, plot.expected, color=GREY, linewidth=0.7)
+        axes.plot(plot.expected, plot.observed, "o", color=colours.species(name), ms=2.8, mew=0)
         axes.set(title=shortened(species_names(results, model)[name]), xlabel="Expected")
         few_ticks(axes)
     for axes in all_axes[::3]:
         axes.set_ylabel("Quantile residual")
     caption = (
-        f"Quantile residuals of {model}, in order of size, against what its {results.models[model]['noise']} noise "
+        f"Quantile residuals of {model}, in order of size, against what its {results.fits[model].noise} noise "
         "would give. If that noise is right, each dot has a 95% chance of lying in the grey band. A steeper run of "
         "dots is more scatter than it allows, and a flatter one less."
     )
     return [Plot("quantile-residuals", figure, caption)]
 
 
-def _p(value: float | None) -> str:
-    return MISSING if value is None else "< 0.001" if value < 0.001 else number(value, 2)
+def _p(value: float) -> str:
+    return "< 0.001" if value < 0.001 else number(value, 2)

@@ -15,25 +15,25 @@ _WORST_SHOWN = 1e6
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    searched = [name for name in results.ranked if results.models[name]["multistart"]["starts"] > 1]
-    if not searched:
+    searches = {name: own for name in results.ranked if (own := results.fits[name].multistart).starts > 1}
+    if not searches:
         return None
-    searches = {name: results.models[name]["multistart"] for name in searched}
     tallies = [
-        f"{search['reached_best']:,} of {search['starts']:,} for {name} ({search['failed'] or 'none'} failed)"
+        f"{search.reached_best:,} of {search.starts:,} for {name} ({search.failed or 'none'} failed)"
         for name, search in searches.items()
     ]
     blocks: list[Block] = [
         "A fit can get stuck short of the best one, so the search was started from many points. "
         f"Starts that reached the reported fit: {listed(tallies)}.",
-        _waterfall(results, searched, colours),
+        _waterfall(results, list(searches), colours),
     ]
     sentences = []
-    if doubtful := [name for name, search in searches.items() if search["reached_best"] < FEW_STARTS]:
-        most = max(searches[name]["reached_best"] for name in doubtful)
+    if doubtful := [name for name, search in searches.items() if search.reached_best < FEW_STARTS]:
+        most = max(searches[name].reached_best for name in doubtful)
         few = "Only one start" if most <= 1 else f"No more than {counted(most, 'start')}"
         text = f"{few} reached the reported fit of {listed(doubtful, most=3)}, so a better one may exist."
-        sentences.append(Sentence(Topic.CAUTION, text, Weight.MAJOR + 10 * (results.ranked[0] in doubtful)))
+        weight = Weight.MAJOR + 10 if results.ranked[0] in doubtful else Weight.MAJOR
+        sentences.append(Sentence(Topic.CAUTION, text, weight))
     return Section("The search for the best fit", blocks, sentences)
 
 
@@ -41,9 +41,9 @@ def _waterfall(results: Results, models: list[str], colours: Colours) -> Plot:
     figure, [axes] = panels(height=2.0)
     entries, worst = {}, 10.0
     for name in models:
-        record = results.models[name]
-        logliks = np.array([loglik for loglik in record["multistart"]["logliks"] if loglik is not None])
-        shortfall = np.clip(record["loglik"] - logliks, 0, _WORST_SHOWN)
+        fit = results.fits[name]
+        logliks = fit.multistart.logliks
+        shortfall = np.clip(fit.loglik - logliks[np.isfinite(logliks)], 0, _WORST_SHOWN)
         worst = max(worst, shortfall.max(initial=0))
         ranks = np.arange(1, len(shortfall) + 1)
         [entries[shortened(name, 40)]] = axes.plot(

@@ -1,30 +1,34 @@
 """Each model's equations and fitted parameters."""
 
 import re
-from typing import Any
+from collections.abc import Mapping
+from math import isnan
 
+from popfit.estimate.compare import ComparisonRow
+from popfit.estimate.result import FitSummary, FittedParameter
 from popfit.report.figures.style import Colours
-from popfit.report.page.blocks import Block, Caution, Cell, Equations, Folded, Heading, Table
+from popfit.report.page.blocks import Block, Caution, Equations, Folded, Heading, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.sections.comparison import CLEAR
+from popfit.report.text.estimates import bootstrap_interval, profile_interval, value_columns
 from popfit.report.text.names import column_labels, data_summary, time_unit
+from popfit.results.records.intervals import Beside, BesideRecord
 from popfit.results.saved import Results
 from popfit.textfile import parse_toml
-from popfit.wording import MISSING, estimate, interval, listed
+from popfit.wording import MISSING, listed
 
 MOST_INITIAL_VALUES = 12
 _NO_ERROR = {"fixed": "fixed", "at-bound": "on bound", "unidentifiable": "not determined"}
-_INTERVALS = {"profile": "Profile likelihood", "bootstrap": "Bootstrap"}
 
 
 def build(results: Results, colours: Colours) -> Section:
     blocks: list[Block] = []
-    beaten = [row["model"] for row in results.comparison if (row["delta_aicc"] or 0) >= CLEAR]
+    beaten = [name for name, row in results.rows(ComparisonRow).items() if row.delta_aicc >= CLEAR]
     for name in results.ranked:
-        record = results.models[name]
-        own = [*_equations(results, name), *_tables(name, record["parameters"], time_unit(results, name))]
-        own += _intervals(name, record["parameters"])
-        if doubts := _doubts(record, most=20):
+        fit = results.fits[name]
+        own = [*_equations(results, name), *_tables(name, fit.parameters, time_unit(results, name))]
+        own += _intervals(name, fit.parameters, results.require(BesideRecord, name).parameters)
+        if doubts := _doubts(fit, most=20):
             own.append(Caution(f"In this fit, {doubts}."))
         blocks += (
             [Folded(f"Equations and parameters of {name}", own)] if name in beaten else [Heading(name), *own]
@@ -34,7 +38,7 @@ def build(results: Results, colours: Colours) -> Section:
 
 def _equations(results: Results, name: str) -> list[Block]:
     model, labels = results.model(name), column_labels(results, name)
-    measured = [series["quantity"] for series in data_summary(results, name)["series"]]
+    measured = [series.quantity for series in data_summary(results, name).series]
     typed = parse_toml(model.source, name).get("observe", {})
     observed = {quantity: str(typed[quantity]) for quantity in model.observables if quantity in measured}
     meanings = []
@@ -43,23 +47,23 @@ def _equations(results: Results, name: str) -> list[Block]:
         meaning = note.meaning if note and note.meaning != quantity else ""
         source = f"“{labels[quantity]}” in the data" if quantity in measured else "not measured"
         if quantity not in measured or labels[quantity] != quantity:
-            meanings.append(f"{quantity}{f' ({meaning})' * bool(meaning)} is {source}")
+            meanings.append(f"{quantity} ({meaning}) is {source}" if meaning else f"{quantity} is {source}")
         elif meaning:
             meanings.append(f"{quantity} stands for the {meaning}")
     unit = time_unit(results, name)
     about = " ".join(
         filter(None, [model.description, model.reference and f"Source: {model.reference.rstrip('.')}."])
     )
-    key = (f"Here {listed(meanings)}." if meanings else "") + (
-        f" The unit of time is the {unit}." if unit else ""
-    )
+    key = f"Here {listed(meanings)}." if meanings else ""
+    if unit:
+        key += f" The unit of time is the {unit}."
     equations = Equations(model.written_equations, {**model.definitions, **observed})
     return [block for block in (about, equations, key.strip()) if block]
 
 
-def _tables(model: str, parameters: dict[str, dict[str, Any]], time: str) -> list[Block]:
+def _tables(model: str, parameters: Mapping[str, FittedParameter], time: str) -> list[Block]:
     """A start for each of many replicates would bury the model's own parameters."""
-    starts = {name: entry for name, entry in parameters.items() if entry["kind"] == "initial"}
+    starts = {name: entry for name, entry in parameters.items() if entry.kind == "initial"}
     if len(starts) <= MOST_INITIAL_VALUES:
         return [_table(model, parameters, time)]
     others = {name: entry for name, entry in parameters.items() if name not in starts}
@@ -69,51 +73,39 @@ def _tables(model: str, parameters: dict[str, dict[str, Any]], time: str) -> lis
     ]
 
 
-def _table(model: str, parameters: dict[str, dict[str, Any]], time: str) -> Table:
+def _table(model: str, parameters: Mapping[str, FittedParameter], time: str) -> Table:
     kinds = ("model", "initial", "noise")
-    names = sorted(parameters, key=lambda name: kinds.index(parameters[name]["kind"]))
+    names = sorted(parameters, key=lambda name: kinds.index(parameters[name].kind))
     entries = [parameters[name] for name in names]
-    columns: dict[str, list[Cell]] = {
-        "Parameter": list(names),
-        "Value": [estimate(entry["value"], entry["stderr"])[0] for entry in entries],
-        "Standard error": [
-            _NO_ERROR.get(e["status"]) or estimate(e["value"], e["stderr"])[1] for e in entries
-        ],
+    values, errors = value_columns(entries, _NO_ERROR)
+    columns = {
+        "Parameter": names,
+        "Value": values,
+        "Standard error": errors,
+        "Unit": [re.sub(r"\btime\b", lambda word: time or word[0], entry.unit) for entry in entries],
+        "Meaning": [entry.meaning for entry in entries],
     }
-    columns["Unit"] = [re.sub(r"\btime\b", lambda word: time or word[0], entry["unit"]) for entry in entries]
-    columns["Meaning"] = [entry["meaning"] for entry in entries]
-    columns = {title: cells for title, cells in columns.items() if any(cells)}
-    return Table(
-        f"Maximum-likelihood parameters of {model}.", list(columns), list(zip(*columns.values(), strict=True))
-    )
+    filled = {title: cells for title, cells in columns.items() if any(cells)}
+    return Table.by_column(f"Maximum-likelihood parameters of {model}.", filled)
 
 
-def _intervals(model: str, parameters: dict[str, dict[str, Any]]) -> list[Block]:
-    methods = [method for method in _INTERVALS if any(entry.get(method) for entry in parameters.values())]
-    rows = [
-        [name, estimate(entry["value"], entry["stderr"])[0], *(_interval(entry.get(m), m) for m in methods)]
-        for name, entry in parameters.items()
-        if entry["status"] != "fixed"
-    ]
-    columns = ["Parameter", "Value", *map(_INTERVALS.__getitem__, methods)]
-    return (
-        [Table(f"95% confidence intervals for the parameters of {model}.", columns, rows)] if methods else []
-    )
+def _intervals(
+    model: str, parameters: Mapping[str, FittedParameter], beside: Mapping[str, Beside]
+) -> list[Block]:
+    free = [name for name, entry in parameters.items() if entry.status != "fixed"]
+    methods = {}
+    if any(own.profile for own in beside.values()):
+        methods["Profile likelihood"] = [profile_interval(beside[name], MISSING) for name in free]
+    if any(own.bootstrap for own in beside.values()):
+        methods["Bootstrap"] = [bootstrap_interval(beside[name], MISSING) for name in free]
+    values, _ = value_columns([parameters[name] for name in free], _NO_ERROR)
+    caption = f"95% confidence intervals for the parameters of {model}."
+    return [Table.by_column(caption, {"Parameter": free, "Value": values} | methods)] if methods else []
 
 
-def _interval(ends: list[float | None] | None, method: str) -> str:
-    if ends is None:
-        return MISSING
-    return "unlimited" if ends == [None, None] and method == "profile" else interval(ends[0], ends[1])
-
-
-def _with_status(record: dict[str, Any], status: str) -> list[str]:
-    return [name for name, entry in record["parameters"].items() if entry["status"] == status]
-
-
-def _doubts(record: dict[str, Any], most: int) -> str:
+def _doubts(fit: FitSummary, most: int) -> str:
     """'a and b ended on a bound and c is not determined by the data: do not quote their values'."""
-    bound, vague = _with_status(record, "at-bound"), _with_status(record, "unidentifiable")
+    bound, vague = fit.with_status("at-bound"), fit.with_status("unidentifiable")
     parts = [f"{listed(bound, most=most)} ended on a bound"] if bound else []
     if vague:
         parts.append(
@@ -123,22 +115,23 @@ def _doubts(record: dict[str, Any], most: int) -> str:
     return f"{', and '.join(parts)}: do not quote {whose}" if parts else ""
 
 
-def _only_symmetries(record: dict[str, Any]) -> bool:
+def _only_symmetries(fit: FitSummary) -> bool:
     """Whether every doubt comes from an exact symmetry, which the section on those explains better."""
-    symmetries = record.get("identifiability", {}).get("symmetries", ())
-    explained = {name for symmetry in symmetries for name in symmetry["parameters"]}
-    return not _with_status(record, "at-bound") and set(_with_status(record, "unidentifiable")) <= explained
+    return (
+        not fit.with_status("at-bound")
+        and set(fit.with_status("unidentifiable")) <= fit.identifiability.symmetric
+    )
 
 
 def _sentences(results: Results) -> list[Sentence]:
     best, *others = results.ranked
     sentences = []
-    if starved := [name for name, record in results.models.items() if record["aicc"] is None]:
+    if starved := [name for name, fit in results.fits.items() if isnan(fit.aicc)]:
         text = f"There are too few observations to fit {listed(starved, most=4)}: such a fit shows nothing."
         sentences.append(Sentence(Topic.CAUTION, text, Weight.CRITICAL))
-    doubts = "" if _only_symmetries(results.models[best]) else _doubts(results.models[best], most=6)
+    doubts = "" if _only_symmetries(results.fits[best]) else _doubts(results.fits[best], most=6)
     parts = [f"In {best}, {doubts}."] if doubts else []
-    pinned = {name: bound for name in others if (bound := _with_status(results.models[name], "at-bound"))}
+    pinned = {name: bound for name in others if (bound := results.fits[name].with_status("at-bound"))}
     if pinned:
         each = [f"{listed(bound, most=5)} in {name}" for name, bound in list(pinned.items())[:2]]
         more = [f"others in {listed(list(pinned)[2:], most=2)}"] if len(pinned) > 2 else []

@@ -1,10 +1,11 @@
 """How sure the parameters are: convergence first, then intervals, bands, priors and correlations."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from popfit.estimate.posterior.bands import Coverage, PosteriorBand
+from popfit.estimate.posterior.summary import Marginal, PosteriorSummary, SampledParameter
 from popfit.report.figures.posterior import (
     band_figure,
     marginal_figure,
@@ -16,6 +17,8 @@ from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Bullets, Caution, Cell, Folded, Heading, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import column_labels, species_names, time_label
+from popfit.results.records.checks import CurvesRecord
+from popfit.results.records.posterior import PosteriorRecord, PredictiveRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, interval, listed, number, percent, probability
 
@@ -33,84 +36,78 @@ _HOW_TO_READ = (
     "intervals assume that the model and its noise are right, and are too narrow where they are not."
 )
 
-Record = Mapping[str, Any]
-
 
 def build(results: Results, colours: Colours) -> Section | None:
-    records = {name: found for name in results.ranked if (found := results.models[name].get("posterior"))}
+    records = {name: record.summary for name, record in results.each(PosteriorRecord).items()}
     if not records:
         return None
     blocks: list[Block] = [
-        Caution(f"{name}: converged: false. {record['warnings'][0]}")
+        Caution(f"{name}: converged: false. {record.warnings[0]}")
         for name, record in records.items()
-        if not record["converged"]
+        if not record.converged
     ]
     blocks.append(_HOW_TO_READ)
     for rank, (name, record) in enumerate(records.items()):
-        title = f"Posterior of {name}{'' if record['converged'] else ' (not converged)'}"
+        title = f"Posterior of {name}{'' if record.converged else ' (not converged)'}"
         own = list(_describe(results, name, colours.model(name), in_full=rank == 0))
         blocks += [Folded(title, own)] if rank else [Heading(title), *own] if len(records) > 1 else own
     return Section("Posterior uncertainty", blocks, list(_sentences(records)))
 
 
 def _describe(results: Results, model: str, colour: str, in_full: bool) -> Iterator[Block]:
-    record, saved = results.models[model]["posterior"], results.drawing("posterior", model)
+    saved, predicted = results.require(PosteriorRecord, model), results.read(PredictiveRecord, model)
+    record = saved.summary
     yield _how_it_went(record)
-    if remarks := record["warnings"][0 if record["converged"] else 1 :]:
+    if remarks := record.warnings[0 if record.converged else 1 :]:
         yield Bullets(remarks)
-    yield _parameters(model, record)
-    if len(record["modes"]) > 1:
+    yield _parameters(model, record, saved.derived)
+    if len(record.modes) > 1:
         yield _modes(model, record)
+    if predicted and in_full:
+        yield from _bands(results, model, predicted.series, colour, _caveat(record))
+    if predicted and predicted.coverage.overall.n:
+        yield _coverage(predicted.coverage, species_names(results, model))
     if in_full:
-        yield from _bands(results, model, colour)
-    yield from _coverage(record, species_names(results, model))
-    if saved and in_full:
-        yield from _marginals(model, record, saved, colour)
-        yield from _pairs(model, record, saved, colour)
+        yield from _marginals(model, saved, colour)
+        yield from _pairs(model, saved, colour)
     detail: list[Block] = [_priors(model, record)]
-    if saved and (in_full or not record["converged"]):
-        detail.append(_ranks(model, record, saved, colour))
-    yield from (
-        [Folded("The priors, and the sampler's rank plot", detail)]
-        if in_full and record["converged"]
-        else detail
-    )
+    if in_full or not record.converged:
+        detail.append(_ranks(model, saved, colour))
+    if in_full and record.converged:
+        detail = [Folded("The priors, and the sampler's rank plot", detail)]
+    yield from detail
 
 
-def _how_it_went(record: Record) -> str:
-    sampler, entries = record["sampler"], record["parameters"].values()
-    failed = sampler["failed_solves"]
-    r_hat = max(np.inf if entry["r_hat"] is None else entry["r_hat"] for entry in entries)
-    ess = min(min(entry["ess_bulk"], entry["ess_tail"]) for entry in entries)
+def _how_it_went(record: PosteriorSummary) -> str:
+    sampler, entries = record.sampler, record.parameters.values()
+    failed = sampler.failed_solves
+    ending = f", of which {failed:,} could not be solved or could not have given these data" if failed else ""
+    r_hat = max(np.inf if np.isnan(entry.r_hat) else entry.r_hat for entry in entries)
+    ess = min(entry.ess for entry in entries)
     return (
-        f"The sampler {'converged' if record['converged'] else 'did not converge'}. Across "
-        f"{sampler['ensembles']} ensembles of {sampler['walkers']} walkers the largest R-hat is "
-        f"{decimals(r_hat, 3)} (wanted: below 1.01), and the {sampler['draws']:,} draws are worth at least "
-        f"{ess:,.0f} independent ones (wanted: over {sampler['ess_target']:,}). It tried "
-        f"{sampler['evaluations']:,} sets of values"
-        + (
-            f", of which {failed:,} could not be solved or could not have given these data."
-            if failed
-            else "."
-        )
+        f"The sampler {'converged' if record.converged else 'did not converge'}. Across "
+        f"{sampler.ensembles} ensembles of {sampler.walkers} walkers the largest R-hat is "
+        f"{decimals(r_hat, 3)} (wanted: below 1.01), and the {sampler.draws:,} draws are worth at least "
+        f"{ess:,.0f} independent ones (wanted: over {sampler.ess_target:,}). It tried "
+        f"{sampler.evaluations:,} sets of values{ending}."
     )
 
 
-def _caveat(record: Record) -> str:
-    return "" if record["converged"] else " Not converged: these are not reliable."
+def _caveat(record: PosteriorSummary) -> str:
+    return "" if record.converged else " Not converged: these are not reliable."
 
 
-def _parameters(model: str, record: Record) -> Table:
+def _parameters(model: str, record: PosteriorSummary, derived: Mapping[str, Marginal]) -> Table:
     rows: list[list[Cell]] = [
         [
             name,
-            entry["q50"],
-            interval(entry["q05"], entry["q95"]),
-            _INFORMED.get(entry.get("informed"), "derived"),
-            decimals(entry["r_hat"], 3),
-            round(min(entry["ess_bulk"], entry["ess_tail"])),
+            entry.q50,
+            interval(entry.q05, entry.q95),
+            _INFORMED[entry.informed] if isinstance(entry, SampledParameter) else "derived",
+            decimals(entry.r_hat, 3),
+            round(entry.ess),
         ]
-        for name, entry in (record["parameters"] | record.get("derived", {})).items()
+        for name, entry in {**record.parameters, **derived}.items()
     ]
     caption = (
         f"Posterior of {model}. Credible intervals are central: 5% of the probability lies beyond each end. "
@@ -120,10 +117,10 @@ def _parameters(model: str, record: Record) -> Table:
     return Table(caption, columns, rows)
 
 
-def _priors(model: str, record: Record) -> Table:
+def _priors(model: str, record: PosteriorSummary) -> Table:
     rows: list[list[Cell]] = [
-        [name, entry["prior"], "default" if entry["prior_is_default"] else "given"]
-        for name, entry in record["parameters"].items()
+        [name, entry.prior, "default" if entry.prior_is_default else "given"]
+        for name, entry in record.parameters.items()
     ]
     caption = f"Priors of {model}, as densities on the natural scale, independent of one another."
     if any(row[2] == "default" for row in rows):
@@ -131,72 +128,62 @@ def _priors(model: str, record: Record) -> Table:
     return Table(caption, ["Parameter", "Prior", "Source"], rows)
 
 
-def _modes(model: str, record: Record) -> Table:
-    modes = record["modes"][:6]
+def _modes(model: str, record: PosteriorSummary) -> Table:
+    modes = record.modes[:6]
     rows: list[list[Cell]] = [
         [
             "Probability",
-            *(probability(mode["probability"]) if record["converged"] else "not known" for mode in modes),
+            *(probability(mode.probability) if record.converged else "not known" for mode in modes),
         ]
     ]
-    rows += [[name, *(number(mode["medians"][name]) for mode in modes)] for name in record["parameters"]]
+    rows += [[name, *(number(mode.medians[name]) for mode in modes)] for name in record.parameters]
     columns = ["", *(f"Mode {index + 1}" for index in range(len(modes)))]
     return Table(f"The separate modes of {model}, and the parameters' medians in each.", columns, rows, [0])
 
 
-def _bands(results: Results, model: str, colour: str) -> Iterator[Plot]:
-    banded, observed = results.drawing("predictive", model), results.drawing("curves", model)
-    if not banded or not observed:
+def _bands(
+    results: Results, model: str, bands: Sequence[PosteriorBand], colour: str, caveat: str
+) -> Iterator[Plot]:
+    if not (curves := results.read(CurvesRecord, model)):
         return
-    bands = {(own["treatment"], own["quantity"]): own for own in banded["series"]}
-    quantities = observed["quantities"]
+    banded = {(own.treatment, own.quantity): own for own in bands}
     series = [
-        own
-        | bands[own["treatment"], own["quantity"]]
-        | {"log_floor": quantities[own["quantity"]]["log_floor"]}
-        for own in sorted(
-            observed["series"], key=lambda s: (s["treatment"], list(quantities).index(s["quantity"]))
-        )
+        (banded[own.treatment, own.quantity], own.observed, curves.quantities[own.quantity].log_floor)
+        for own in curves.in_order()
     ]
     caption = (
         f"The posterior of {model} over the data. At each time the dark band holds the true curve with "
         "probability 90% (the line is its median), and the pale band holds a new observation with probability 90%."
     )
-    if any(own["averaged"] or len(own["curves"]) > 1 for own in series):
+    if any(own.averaged or len(own.curves) > 1 for own in curves.series):
         caption += " The curve is the mean over the replicates' own starts."
     if len(series) > MOST_BANDS:
         caption += f" The first {MOST_BANDS} of {len(series)} series are drawn."
     figure = band_figure(
         series[:MOST_BANDS], column_labels(results, model), time_label(results, model), colour
     )
-    yield Plot("posterior-bands", figure, caption + _caveat(results.models[model]["posterior"]))
+    yield Plot("posterior-bands", figure, caption + caveat)
 
 
-def _coverage(record: Record, names: Mapping[str, str]) -> Iterator[str]:
-    coverage = record.get("coverage")
-    if not coverage or not coverage["n"]:
-        return
+def _coverage(coverage: Coverage, names: Mapping[str, str]) -> str:
+    overall = coverage.overall
     text = (
-        f"The 90% predictive intervals hold {percent(coverage['observed'])} of the "
-        f"{counted(coverage['n'], 'observation')}"
+        f"The 90% predictive intervals hold {percent(overall.observed)} of the "
+        f"{counted(overall.n, 'observation')}"
     )
-    if len(coverage["by_species"]) > 1:
-        shares = (
-            f"{percent(own['observed'])} for {names[name]}" for name, own in coverage["by_species"].items()
-        )
+    if len(coverage.by_species) > 1:
+        shares = (f"{percent(own.observed)} for {names[name]}" for name, own in coverage.by_species.items())
         text += f": {listed(shares, most=8)}"
-    if coverage["expected"] > 0.91:
-        text += f". With whole counts or a detection limit, a correct model would hold {percent(coverage['expected'])}"
-    yield f"{text}. These observations also shaped the fit, so this is a lenient test."
+    if overall.expected > 0.91:
+        text += f". With whole counts or a detection limit, a correct model would hold {percent(overall.expected)}"
+    return f"{text}. These observations also shaped the fit, so this is a lenient test."
 
 
-def _marginals(model: str, record: Record, saved: Record, colour: str) -> Iterator[Plot]:
+def _marginals(model: str, saved: PosteriorRecord, colour: str) -> Iterator[Plot]:
     flags = {
-        name: _FLAGS[own["informed"]]
-        for name, own in record["parameters"].items()
-        if own["informed"] != "yes"
+        name: _FLAGS[own.informed] for name, own in saved.summary.parameters.items() if own.informed != "yes"
     }
-    shown = range(min(len(saved["names"]), MOST_MARGINALS))
+    shown = range(min(len(saved.names), MOST_MARGINALS))
     caption = (
         f"Prior against posterior for {model}, as densities on one scale. Where the prior is low and flat "
         "under the posterior, the data have decided."
@@ -205,13 +192,15 @@ def _marginals(model: str, record: Record, saved: Record, colour: str) -> Iterat
         caption += (
             " Labelled parameters still depend on their priors, and are drawn over the prior's whole range."
         )
-    if len(shown) < len(saved["names"]):
-        caption += f" The first {len(shown)} of {len(saved['names'])} parameters are drawn."
-    yield Plot("prior-and-posterior", marginal_figure(saved, shown, flags, colour), caption + _caveat(record))
+    if len(shown) < len(saved.names):
+        caption += f" The first {len(shown)} of {len(saved.names)} parameters are drawn."
+    yield Plot(
+        "prior-and-posterior", marginal_figure(saved, shown, flags, colour), caption + _caveat(saved.summary)
+    )
 
 
-def _pairs(model: str, record: Record, saved: Record, colour: str) -> Iterator[Plot]:
-    draws, count = on_drawing_scale(saved)[0], len(saved["names"])
+def _pairs(model: str, saved: PosteriorRecord, colour: str) -> Iterator[Plot]:
+    draws, count = on_drawing_scale(saved)[0], len(saved.names)
     if count < 2 or not np.ptp(draws, axis=0).all():
         return
     strength = np.abs(np.corrcoef(draws.T) - np.eye(count))
@@ -225,11 +214,11 @@ def _pairs(model: str, record: Record, saved: Record, colour: str) -> Iterator[P
         f"Posterior draws for {which} of {model}, in pairs. A thin cloud means that the data fix a "
         "combination of two parameters better than either."
     )
-    yield Plot("posterior-pairs", pair_figure(saved, shown, colour), caption + _caveat(record))
+    yield Plot("posterior-pairs", pair_figure(saved, shown, colour), caption + _caveat(saved.summary))
 
 
-def _ranks(model: str, record: Record, saved: Record, colour: str) -> Plot:
-    ess = [record["parameters"][name]["ess_bulk"] for name in saved["names"]]
+def _ranks(model: str, saved: PosteriorRecord, colour: str) -> Plot:
+    ess = [saved.summary.parameters[name].ess_bulk for name in saved.names]
     shown = np.sort(np.argsort(ess)[:MOST_RANKED]).tolist()
     caption = (
         f"Rank plot for {model}: where each ensemble's draws fall among all draws, from lowest on the left to "
@@ -240,22 +229,22 @@ def _ranks(model: str, record: Record, saved: Record, colour: str) -> Plot:
     return Plot(f"posterior-ranks-{model}", rank_figure(saved, shown, colour), caption)
 
 
-def _sentences(records: Mapping[str, Record]) -> Iterator[Sentence]:
-    if failed := [name for name, record in records.items() if not record["converged"]]:
+def _sentences(records: Mapping[str, PosteriorSummary]) -> Iterator[Sentence]:
+    if failed := [name for name, record in records.items() if not record.converged]:
         text = (
             f"The posterior of {listed(failed, most=4)} did not converge: do not report its intervals or "
             "probabilities. Raise budget under [mcmc], or fit fewer parameters."
         )
         yield Sentence(Topic.CAUTION, text, Weight.CRITICAL + 10)
     for model, record in records.items():
-        if not record["converged"]:
+        if not record.converged:
             continue
-        if len(record["modes"]) > 1:
-            shares = listed((probability(mode["probability"]) for mode in record["modes"]), most=4)
+        if len(record.modes) > 1:
+            shares = listed((probability(mode.probability) for mode in record.modes), most=4)
             text = f"Separate sets of parameters of {model} fit these data, with probabilities {shares}."
             yield Sentence(Topic.CAUTION, text, Weight.MAJOR, model)
         if loose := [
-            name for name, own in record["parameters"].items() if own["informed"] not in ("yes", "partly")
+            name for name, own in record.parameters.items() if own.informed not in ("yes", "partly")
         ]:
             text = (
                 f"For {listed(loose, most=5)} in {model}, the priors rather than the data set one or both ends "

@@ -64,7 +64,8 @@ def _plot(model: str, record: ProfileRecord, colours: Colours) -> list[Block]:
         f"The 95% interval is where the curve lies below the dashed line, at {decimals(record.drop, 2)}. Axes "
         "that span more than a factor of ten are logarithmic."
     )
-    caption += f" The first {MOST_PANELS} of {len(names)} are drawn." if len(names) > MOST_PANELS else ""
+    if len(names) > MOST_PANELS:
+        caption += f" The first {MOST_PANELS} of {len(names)} are drawn."
     return [Plot(f"profiles-{model}", figure, caption)]
 
 

@@ -1,35 +1,35 @@
 """Saying which rises and falls in the data the fitted curves lack."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
+from popfit.estimate.checks.trends import Trend
 from popfit.report.page.blocks import Table
 from popfit.report.page.section import Sentence, Topic, Weight
 from popfit.report.text.names import species_names, time_unit
+from popfit.results.records.checks import CurvesRecord
 from popfit.results.saved import Results
 from popfit.wording import listed, number
 
 MOST_ROWS = 30
 MOST_CLAUSES = 3
-_NOUNS = {"fall": "decline", "rise": "rise"}
 
 
 @dataclass(frozen=True)
 class Move:
     species: str
-    direction: str
+    noun: str
     treatment: str
-    trends: dict[str, dict[str, Any]] = field(default_factory=dict)  # by each model that misses it
+    trends: dict[str, Trend] = field(default_factory=dict)  # by each model that misses it
 
 
 def missed_moves(results: Results) -> list[Move]:
     """Those that the best model misses come first."""
     moves: dict[tuple[str, str, str], Move] = {}
-    for model in results.ranked:
+    for model, record in results.each(CurvesRecord).items():
         names = species_names(results, model)
-        for trend in results.models[model].get("missed_trends", ()):
-            key = (names[trend["quantity"]], trend["direction"], trend["treatment"])
-            moves.setdefault(key, Move(*key)).trends[model] = trend
+        for missed in record.missed_trends:
+            key = (names[missed.quantity], missed.trend.noun, missed.treatment)
+            moves.setdefault(key, Move(*key)).trends[model] = missed.trend
     return list(moves.values())
 
 
@@ -38,8 +38,8 @@ def moves_table(results: Results, moves: list[Move]) -> Table:
         [
             move.species + (f" in {move.treatment}" if move.treatment else ""),
             _period(results, model, trend),
-            " to ".join(map(number, trend["observed"])),
-            " to ".join(map(number, trend["fitted"])),
+            " to ".join(map(number, trend.observed)),
+            " to ".join(map(number, trend.fitted)),
             model,
         ]
         for move in moves
@@ -56,16 +56,16 @@ def moves_sentence(results: Results, moves: list[Move]) -> Sentence:
     for move in moves:
         where = f" in “{move.treatment}”" if move.treatment else ""
         period = _period(results, *next(iter(move.trends.items())))
-        named = f"the {_NOUNS[move.direction]} of {move.species}{where} ({period})"
+        named = f"the {move.noun} of {move.species}{where} ({period})"
         groups.setdefault(tuple(move.trends), {}).setdefault(move.species, named)
     clauses: list[str] = []
     for models, missed in list(groups.items())[:MOST_CLAUSES]:
         who = f"{listed(models, most=3)} {'fails' if len(models) == 1 else 'fail'}"
-        if len(models) == len(results.models) > 1:
+        if len(models) == len(results.fits) > 1:
             who = f"{'every' if clauses else 'Every'} model fails"
         clauses.append(f"{who} to reproduce {listed(missed.values(), most=2)}")
     return Sentence(Topic.CAUTION, "; ".join(clauses) + ".", Weight.CRITICAL)
 
 
-def _period(results: Results, model: str, trend: dict[str, Any]) -> str:
-    return f"{time_unit(results, model) or 'time'} {trend['start']:.6g} to {trend['end']:.6g}"
+def _period(results: Results, model: str, trend: Trend) -> str:
+    return f"{time_unit(results, model) or 'time'} {trend.start:.6g} to {trend.end:.6g}"

@@ -1,23 +1,21 @@
 """Calling species and time what the user's spreadsheet calls them."""
 
-from __future__ import annotations
-
 import re
-from typing import TYPE_CHECKING, Any
 
-if TYPE_CHECKING:
-    from popfit.results.saved import Results
+from popfit.data.summary import DataSummary
+from popfit.results.records.study import DataRecord
+from popfit.results.saved import Results
 
 
-def data_summary(results: Results, model: str) -> dict[str, Any]:
+def data_summary(results: Results, model: str) -> DataSummary:
     """What was read for `model`, which may have columns of its own."""
-    return results.models[model].get("data", results.record["data"])
+    return (results.read(DataRecord, model) or results.require(DataRecord)).summary
 
 
 def column_labels(results: Results, model: str) -> dict[str, str]:
     """For axes: each state's and observable's column header, units and all, or its own name if unmeasured."""
     described = results.model(model)
-    columns = {series["quantity"]: series["column"] for series in data_summary(results, model)["series"]}
+    columns = {series.quantity: series.column for series in data_summary(results, model).series}
     return {name: columns.get(name, name) for name in (*described.states, *described.observables)}
 
 
@@ -30,9 +28,9 @@ def species_names(results: Results, model: str) -> dict[str, str]:
 
 def time_unit(results: Results, model: str) -> str:
     """Such as "week"; empty when nobody has said."""
-    return data_summary(results, model)["time_unit"] or results.model(model).time_unit
+    return data_summary(results, model).time_unit or results.model(model).time_unit
 
 
 def time_label(results: Results, model: str) -> str:
     unit = time_unit(results, model)
-    return f"Time ({unit})" if unit else data_summary(results, model)["time_column"]
+    return f"Time ({unit})" if unit else data_summary(results, model).time_column

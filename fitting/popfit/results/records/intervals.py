@@ -3,9 +3,10 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from popfit.estimate.bootstrap.intervals import Interval
-from popfit.estimate.fit import Fit
-from popfit.records import BULKY, SPARSE, Array
+from popfit.estimate.bootstrap.intervals import BootstrapSummary, Interval, Wins
+from popfit.estimate.bootstrap.resample import BootstrapMethod
+from popfit.estimate.result import PointEstimate
+from popfit.records import BULKY, INLINE, SPARSE, Array
 from popfit.results.record import Record
 
 
@@ -30,7 +31,7 @@ class BesideRecord(Record):
     derived: Mapping[str, Beside] = field(default_factory=dict, metadata=SPARSE)
 
 
-def beside_values(fit: Fit, entries: Mapping[str, Beside]) -> BesideRecord:
+def beside_values(fit: PointEstimate, entries: Mapping[str, Beside]) -> BesideRecord:
     """Sorts `entries` into parameters, determined combinations and derived quantities."""
     rest = dict(entries)
     parameters = {name: rest.pop(name) for name in entries if name in fit.parameters}
@@ -53,3 +54,25 @@ class ProfileRecord(Record):
     gain: float  # of log-likelihood over the search's fit
     ends: Mapping[str, tuple[str, str]]  # how each interval ends, below and above
     curves: Mapping[str, ProfileTrace] = field(metadata=BULKY)
+
+
+@dataclass(frozen=True)
+class BootstrapRecord(Record):
+    """The parametric bootstrap is the main one only where whole replicates cannot be resampled."""
+
+    within = "bootstrap"
+
+    method: BootstrapMethod
+    count: int
+    failed: int
+    why_not_replicates: str = field(default="", metadata=SPARSE)
+    parametric: BootstrapSummary | None = field(default=None, metadata=SPARSE)
+
+
+@dataclass(frozen=True)
+class WinsRecord(Record):
+    within = "bootstrap"
+
+    method: BootstrapMethod
+    source: str | None  # the model that parametric resamples were simulated from
+    wins: Wins = field(metadata=INLINE)

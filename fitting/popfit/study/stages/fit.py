@@ -1,39 +1,73 @@
-"""Save each model's fitted point and its predictions, once no stage can replace the fit any more."""
+"""Fitting each model, ranking the fits, and what follows from the fitted point directly."""
 
+from popfit.errors import InputError
+from popfit.estimate.cautions import constant_series, rival_optimum, vanished, weak_noise
+from popfit.estimate.compare import Comparison, compare
+from popfit.estimate.fit import fit
+from popfit.estimate.nested import refit_from_rival
+from popfit.results.records.fit import (
+    ComparisonRecord,
+    CultureStart,
+    DerivedQuantity,
+    DerivedRecord,
+    Labels,
+    PointRecord,
+)
+from popfit.results.records.intervals import Beside, beside_values
 from popfit.study.stage import Candidate, Output, Run
 
 
-def save_fit(run: Run, candidate: Candidate) -> Output[None]:
-    from popfit.estimate.cautions import constant_series, rival_optimum, vanished, weak_noise
+def fit_model(run: Run, candidate: Candidate) -> Output[None]:
+    return Output(fit=fit(candidate.likelihood, seed=run.settings.seed, starts=run.settings.starts))
 
+
+def search_from_rival(run: Run, candidate: Candidate) -> Output[None] | None:
+    found = refit_from_rival(candidate.fit, (each.fit for each in run.candidates.values()), run.settings.seed)
+    if found is None:
+        return None
+    better, note = found
+    return Output(fit=better, warnings=[note])
+
+
+def save_fit(run: Run, candidate: Candidate) -> Output[None]:
     likelihood, model, x = candidate.likelihood, candidate.model, candidate.fit.x
-    data = likelihood.data
-    predicted = likelihood.predict(x)
-    codes = {
-        name: getattr(data, name) for name in ("time", "value", "row", "quantity", "replicate", "treatment")
-    }
-    labels = ("quantities", "replicates", "treatments", "columns", "has_replicates", "t0")
+    data, predicted = likelihood.data, likelihood.predict(x)
+    codes = {"quantity": data.quantity, "replicate": data.replicate, "treatment": data.treatment}
+    starts = [(culture, likelihood.initial_values(x, culture)) for culture in likelihood.cultures]
     constant = list(constant_series(candidate.fit))
     doubts = [text for find in (weak_noise, vanished, rival_optimum) for text in find(candidate.fit)]
     protocols = (likelihood.settings, *likelihood.settings.treatments.values())
-    drawing = {
-        "observations": codes | {"predicted": predicted},
-        "cautions": [*constant, *likelihood.design.notes, *doubts],
-        "all_constant": len(constant) == len(data.quantities),
-        "repeats_events": any(event.every for each in protocols for event in each.events or ()),
-        "labels": {name: getattr(data, name) for name in labels},
-        "points": {
-            treatment: dict(zip(model.parameters, values, strict=True))
-            for treatment, values in candidate.points().items()
-        },
-        "cultures": [
-            {
-                "label": culture.label,
-                "treatment": culture.treatment,
-                "initial": dict(zip(model.states, likelihood.initial_values(x, culture), strict=True)),
-            }
-            for culture in likelihood.cultures
-        ],
-    }
+    record = PointRecord(
+        {"time": data.time, "value": data.value, "row": data.row, **codes, "predicted": predicted},
+        Labels(data.quantities, data.replicates, data.treatments, data.columns, data.has_replicates, data.t0),
+        {label: dict(zip(model.parameters, own, strict=True)) for label, own in candidate.points().items()},
+        [CultureStart(c.label, c.treatment, dict(zip(model.states, own, strict=True))) for c, own in starts],
+        cautions=[*constant, *likelihood.design.notes, *doubts],
+        all_constant=len(constant) == len(data.quantities),
+        repeats_events=any(event.every for each in protocols for event in each.events or ()),
+    )
     table = data.to_frame().assign(fitted=predicted, residual=data.value - predicted)
-    return Output(drawing=drawing, tables={"fitted": table})
+    return Output([record], tables={"fitted": table})
+
+
+def compare_models(run: Run) -> Output[Comparison]:
+    try:
+        comparison = compare([candidate.fit for candidate in run.candidates.values()])
+    except InputError as refusal:  # each fit is still worth reporting by itself
+        return Output(warnings=[f"The models are not ranked. {refusal}"])
+    return Output([ComparisonRecord(comparison.rows)], product=comparison)
+
+
+def derive(run: Run, candidate: Candidate) -> Output[None] | None:
+    derived = {
+        label: DerivedQuantity(formula, estimate)
+        for name, formula in candidate.derived.items()
+        for label, estimate in candidate.fit.derive({name: formula}).items()
+    }
+    return Output([DerivedRecord(derived)]) if derived else None
+
+
+def record_truth(run: Run, candidate: Candidate) -> Output[None]:
+    """For simulated data, so that each interval can be set beside the value that it should hold."""
+    truth = {name: Beside(truth=value) for name, value in candidate.truth.items()}
+    return Output([beside_values(candidate.fit, truth)])

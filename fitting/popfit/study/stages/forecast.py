@@ -5,19 +5,20 @@ from __future__ import annotations
 from typing import TYPE_CHECKING
 
 from popfit.errors import InputError, NoResultError
+from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS, Bootstrap
+from popfit.estimate.forecast.scores import Forecasts, forecast
+from popfit.records import Array
+from popfit.results.record import Skipped
+from popfit.results.records.forecast import ProjectionRecord, ScoresRecord
 from popfit.study.stage import Candidate, Output, Run
 
 if TYPE_CHECKING:
-    from popfit.estimate.bootstrap.intervals import Bootstrap
     from popfit.estimate.posterior.posterior import Posterior
-    from popfit.records import Array
 
 
 def project_model(
     run: Run, candidate: Candidate, posterior: Posterior | None, resampled: Bootstrap | None
 ) -> Output[None]:
-    from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS
-
     draws: Bootstrap | Array | None
     source, draws, by_replicates = "bootstrap", None, False
     if resampled is not None and len(resampled.draws) >= FEWEST_FOR_LIMITS:
@@ -27,19 +28,15 @@ def project_model(
         source, draws = "posterior", posterior.draws
     try:
         found = candidate.fit.project(run.settings.forecast_horizon, draws=draws, seed=run.settings.seed)
-    except (
-        InputError,
-        NoResultError,
-    ) as obstacle:  # a fact about the data or the model, and no fault of the run
+    except (InputError, NoResultError) as obstacle:
         text = f"No forecast past the last count. {obstacle}"
-        return Output([{"forecast": {"skipped": text}}], warnings=[text])
+        return Output([Skipped(ProjectionRecord, text)], warnings=[text])
     warning = (
         f"{found.unsolved:,} of {found.draws:,} draws could not be solved to the end of the forecast, most often "
         "because a population grows without limit. Its bands leave them out, and are too narrow."
     )
     return Output(
-        [{"forecast": found.to_json() | {"source": source}}],
-        drawing={"times": found.times, "last": found.last, "bands": [vars(band) for band in found.bands]},
+        [ProjectionRecord(found.summary(), source, found.times, found.last, found.bands)],
         tables={"forecast": found.to_frame()} if found.bands else {},
         warnings=[warning] if found.unsolved > 0.01 * found.draws else [],
     )
@@ -48,16 +45,12 @@ def project_model(
 def score_models(run: Run) -> Output[None]:
     import pandas as pd
 
-    from popfit.estimate.forecast.scores import forecast
-
     fits = [candidate.fit for candidate in run.candidates.values()]
     try:
         found = forecast(fits, seed=run.settings.seed, starts=run.settings.starts)
     except InputError as refusal:
-        return Output(
-            [{"forecast": {"scores": {}, "ranked": False, "skipped": {"all": str(refusal)}}}],
-            warnings=[str(refusal)],
-        )
+        nothing = Forecasts(scores={}, ranked=False, skipped={"all": str(refusal)})
+        return Output([ScoresRecord(nothing)], warnings=[str(refusal)])
     rows: dict[str, dict[str, float]] = {name: {} for name in run.candidates}
     for scheme, scores in found.scores.items():
         for score in scores:
@@ -67,4 +60,4 @@ def score_models(run: Run) -> Output[None]:
             }
     held_out = pd.concat(found.predictions(name).assign(model=name) for name in run.candidates)
     tables = {"forecast_scores": found.to_frame().reset_index(), "held_out": held_out}
-    return Output([{"forecast": found.to_json()}], comparison=rows, tables=tables)
+    return Output([ScoresRecord(found)], comparison=rows, tables=tables)

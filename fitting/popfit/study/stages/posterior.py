@@ -1,15 +1,23 @@
-"""Sample each model's posterior."""
+"""Sampling each model's posterior, and holding it against the observations."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popfit.errors import InputError
+from popfit.estimate.compare import Comparison
+from popfit.estimate.posterior.bands import bands, coverage
+from popfit.progress import track
+from popfit.records import stored
+from popfit.results.records.posterior import LooAttempt, PosteriorRecord, PredictiveRecord
 from popfit.study.stage import Candidate, Output, Run
 
 if TYPE_CHECKING:
+    from popfit.estimate.posterior.loo import Loo
     from popfit.estimate.posterior.posterior import Posterior
 
 MOST_TABLE_ROWS = 20_000
@@ -17,41 +25,54 @@ PRIOR_GRID = 200
 
 
 def sample_posterior(run: Run, candidate: Candidate) -> Output[Posterior] | None:
+    import pandas as pd
+
     from popfit.estimate.posterior.sample import sample
 
     if not candidate.likelihood.names:
         return None
     settings = run.settings
-    posterior = sample(
+    found = sample(
         candidate.fit,
         seed=settings.seed,
         draws=settings.sampling_draws,
         budget=settings.sampling_budget,
         checkpoints=run.checkpoints,
     )
-    derived, warnings = {}, list(posterior.warnings)
+    derived, warnings = {}, list(found.warnings)
     for name, formula in candidate.derived.items():
         try:
-            derived[name] = posterior.derived(formula)
+            derived[name] = found.derived(formula)
         except InputError as undefined:
             warnings.append(f"{name} = {undefined}")
-    record = {"posterior": posterior.to_json() | {"derived": derived}}
-    tables = {"draws": _table(posterior)}
-    return Output([record], drawing=_drawing(posterior), tables=tables, warnings=warnings, product=posterior)
-
-
-def _drawing(posterior: Posterior) -> dict[str, Any]:
-    """The draws, and each prior as evenly spaced quantiles. `read_cloud` reads the draws from here too."""
     places = (np.arange(PRIOR_GRID) + 0.5) / PRIOR_GRID
-    return {
-        "names": posterior.names,
-        "chains": posterior.chains,
-        "logged": posterior.density.coordinates.log,
-        "prior_quantiles": np.array([prior.quantile(places) for prior in posterior.priors.values()]),
-    }
+    priors = np.array([prior.quantile(places) for prior in found.priors.values()])
+    logged = found.density.coordinates.log
+    record = PosteriorRecord(found.summary(), derived, found.names, found.chains, logged, priors)
+    table = pd.DataFrame(found.thinned(MOST_TABLE_ROWS), columns=list(found.names))
+    return Output([record], tables={"draws": table}, warnings=warnings, product=found)
 
 
-def _table(posterior: Posterior) -> Any:
-    import pandas as pd
+def check_predictions(run: Run, candidate: Candidate, posterior: Posterior) -> Output[Loo]:
+    from popfit.estimate.posterior import exchange
+    from popfit.estimate.posterior.loo import leave_one_out, obstacle
+    from popfit.estimate.posterior.predictive import predictive
 
-    return pd.DataFrame(posterior.thinned(MOST_TABLE_ROWS), columns=list(posterior.names))
+    with track(f"Checking the predictions of {candidate.name}"):
+        scores = predictive(posterior)
+        covered, series = coverage(posterior, scores), bands(posterior, scores)
+        reason = obstacle(posterior, scores)
+        loo = None if reason else leave_one_out(posterior, scores)
+    return Output(
+        [PredictiveRecord(covered, LooAttempt(reason, loo.score if loo else None), series)],
+        files={"posterior.nc": partial(exchange.write, exchange.groups(posterior, scores))},
+        warnings=list(loo.warnings(candidate.likelihood.data)) if loo else [],
+        product=loo,
+    )
+
+
+def compare_predictions(run: Run, comparison: Comparison, scored: Mapping[str, Loo]) -> Output[None]:
+    """It needs the `comparison` only as proof that the likelihoods are on one scale."""
+    from popfit.estimate.posterior.loo import comparison_rows
+
+    return Output(comparison={name: stored(score) for name, score in comparison_rows(scored).items()})

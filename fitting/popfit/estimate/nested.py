@@ -5,28 +5,29 @@ that the smaller model's search found, and the comparison would then be confiden
 curves are far easier to fit than the counts, and need no map between the two models' parameters.
 """
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from popfit.data.dataset import Dataset
 from popfit.errors import NoResultError
 from popfit.estimate.fit import Fit, fit, refit
 from popfit.records import Array, Indices
-from popfit.study.stage import Candidate, Output, Run
 
 _STARTS = 32
 _WORTH_HAVING = 0.1  # in log-likelihood
 
 
-def search_from_rival(run: Run, candidate: Candidate) -> Output[None] | None:
-    own, likelihood = candidate.fit, candidate.likelihood
-    rivals = [other.fit for other in run.candidates.values() if _smaller_yet_better(other.fit, own)]
+def refit_from_rival(own: Fit, others: Iterable[Fit], seed: int) -> tuple[Fit, str] | None:
+    """A better fit, if there is one to be had this way, and a sentence that says how it was found."""
+    rivals = [other for other in others if _smaller_yet_better(other, own)]
     if not rivals:
         return None
-    rival = max(rivals, key=lambda other: other.loglik)
+    rival, likelihood = max(rivals, key=lambda other: other.loglik), own.likelihood
     smooth = likelihood.with_data(likelihood.data.with_values(_as_observations(rival, own)))
     try:
-        imitation = fit(smooth, seed=run.settings.seed, starts=_STARTS)
-        second = fit(likelihood, seed=run.settings.seed, starts=1, start=imitation.x)
+        follower = fit(smooth, seed=seed, starts=_STARTS)
+        second = fit(likelihood, seed=seed, starts=1, start=follower.x)
     except NoResultError:
         return None  # it cannot follow the rival, so the first fit stands
     gain = second.loglik - own.loglik
@@ -36,7 +37,7 @@ def search_from_rival(run: Run, candidate: Candidate) -> Output[None] | None:
         f"The search missed this fit, which was found by starting from the curves of {rival.name} "
         f"(log-likelihood higher by {gain:.1f})."
     )
-    return Output(fit=refit(own, second.x.copy()), warnings=[note])
+    return refit(own, second.x.copy()), note
 
 
 def _smaller_yet_better(rival: Fit, own: Fit) -> bool:

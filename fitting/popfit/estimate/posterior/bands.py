@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from math import nan
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popfit.likelihood.schedule import curve_times
-from popfit.records import Array, Mask
+from popfit.records import INLINE, Array, Mask
 
 if TYPE_CHECKING:
-    from popfit.estimate.posterior.posterior import Posterior
     from popfit.estimate.posterior.predictive import Predictive, Values
+    from popfit.estimate.posterior.result import PosteriorSample
 
 LEVEL = 0.9
 CURVE_DRAWS = 500
@@ -20,34 +23,63 @@ MOST_TIMES = 400  # at which a predictive band is kept
 _ENDS = ((1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2)
 
 
-def bands(posterior: Posterior, scores: Predictive) -> tuple[list[dict[str, Any]], dict[str, Any]]:
-    """One entry for each treatment and quantity, to draw, and the record of coverage."""
-    data = posterior.likelihood.data
+@dataclass(frozen=True)
+class PosteriorBand:
+    """One quantity in one treatment: the lower limit, the median and the upper limit."""
+
+    treatment: str
+    quantity: str
+    clock: Array  # (T,)
+    credible: Array  # (3, T) of the curve
+    times: Array  # (C,) of counting
+    predictive: Array  # (3, C) of a new observation
+
+
+@dataclass(frozen=True)
+class Covered:
+    n: int
+    observed: float  # the share of the n observations inside their predictive intervals
+    expected: float  # and that of replicated observations
+
+
+@dataclass(frozen=True)
+class Coverage:
+    level: float
+    overall: Covered = field(metadata=INLINE)
+    by_species: Mapping[str, Covered]
+
+
+def bands(posterior: PosteriorSample, scores: Predictive) -> list[PosteriorBand]:
+    data, found = posterior.likelihood.data, []
     replicated = scores.replicated.reshape(-1, len(data))
-    inside, expected, certain = _coverage(replicated, posterior)
-    series = []
     for treatment in np.unique(data.treatment):
         clock, curves = _mean_curves(posterior, data.treatment == treatment)
         for quantity, credible in curves.items():
             rows = (data.treatment == treatment) & (data.quantity == quantity)
-            label = {"treatment": data.treatments[treatment], "quantity": data.quantities[quantity]}
-            predicted = _predictive_band(data.time, replicated, rows)
-            series.append(label | {"clock": clock, "credible": credible} | predicted)
+            label = data.treatments[treatment], data.quantities[quantity]
+            found.append(
+                PosteriorBand(*label, clock, credible, *_predictive_band(data.time, replicated, rows))
+            )
+    return found
 
-    def tally(rows: Mask) -> dict[str, Any]:
-        return {"n": int(rows.sum()), "observed": inside[rows].mean(), "expected": expected[rows].mean()}
 
-    by_quantity = {
+def coverage(posterior: PosteriorSample, scores: Predictive) -> Coverage:
+    data = posterior.likelihood.data
+    inside, expected, certain = _inside(scores.replicated.reshape(-1, len(data)), posterior)
+
+    def tally(rows: Mask) -> Covered:
+        return Covered(int(rows.sum()), inside[rows].mean(), expected[rows].mean())
+
+    by_species = {
         name: tally(rows)
         for name in posterior.likelihood.curve_names
         if name in data.quantities
         and (rows := ~certain & (data.quantity == data.quantities.index(name))).any()
     }
-    overall = tally(~certain) if by_quantity else {"n": 0, "observed": None, "expected": None}
-    return series, {"level": LEVEL} | overall | {"by_species": by_quantity}
+    return Coverage(LEVEL, tally(~certain) if by_species else Covered(0, nan, nan), by_species)
 
 
-def _coverage(replicated: Values, posterior: Posterior) -> tuple[Mask, Array, Mask]:
+def _inside(replicated: Values, posterior: PosteriorSample) -> tuple[Mask, Array, Mask]:
     """(n,) each: whether the observation is in its interval, how often a replicate is, and whether it had to be.
 
     Whole counts make an interval hold more than its nominal level, and an absent species is always zero.
@@ -67,16 +99,16 @@ def _coverage(replicated: Values, posterior: Posterior) -> tuple[Mask, Array, Ma
     return inside, expected, certain
 
 
-def _predictive_band(time: Array, replicated: Values, rows: Mask) -> dict[str, Array]:
-    """Quantiles (3, T) of a new observation at each time of counting, in any of these replicates."""
+def _predictive_band(time: Array, replicated: Values, rows: Mask) -> tuple[Array, Array]:
+    """The times of counting, and the quantiles of a new observation in any of these replicates."""
     index = np.flatnonzero(rows)
     times = np.unique(time[index])
     times = times[np.unique(np.linspace(0, len(times) - 1, MOST_TIMES).astype(int))]
     ends = [np.quantile(replicated[:, index[time[index] == moment]], _ENDS) for moment in times]
-    return {"times": times, "predictive": np.transpose(ends)}
+    return times, np.transpose(ends)
 
 
-def _mean_curves(posterior: Posterior, rows: Mask) -> tuple[Array, dict[int, Array]]:
+def _mean_curves(posterior: PosteriorSample, rows: Mask) -> tuple[Array, dict[int, Array]]:
     """Times (T,), and by quantity code the quantiles (3, T) of the curve averaged over one treatment's cultures."""
     likelihood, data = posterior.likelihood, posterior.likelihood.data
     culture_of, time = likelihood.design.culture_of(data), data.time[rows]

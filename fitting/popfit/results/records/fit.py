@@ -1,0 +1,59 @@
+"""The fitted point and what follows from it directly. The fit itself is in `Results.fits`."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from popfit.estimate.compare import ComparisonRow
+from popfit.estimate.identifiability.quantity import Estimate
+from popfit.records import BULKY, INLINE, Array, Indices
+from popfit.results.record import Record
+
+
+@dataclass(frozen=True)
+class Labels:
+    quantities: Sequence[str]
+    replicates: Sequence[str]
+    treatments: Sequence[str]
+    columns: Mapping[str, str]  # by quantity
+    has_replicates: bool
+    t0: float
+
+
+@dataclass(frozen=True)
+class CultureStart:
+    label: str
+    treatment: str
+    initial: Mapping[str, float]  # by state
+
+
+@dataclass(frozen=True)
+class PointRecord(Record):
+    file = "fit"
+
+    observations: Mapping[str, Array | Indices] = field(metadata=BULKY)
+    """(n,) each: time, value, predicted and row; quantity, replicate and treatment as codes into `labels`."""
+    labels: Labels = field(metadata=BULKY)
+    points: Mapping[str, Mapping[str, float]] = field(metadata=BULKY)
+    """The model's parameters by treatment, or under "" if all treatments share them."""
+    cultures: Sequence[CultureStart] = field(metadata=BULKY)
+    cautions: Sequence[str] = field(default=(), metadata=BULKY)  # the warnings fit for the report's opening
+    all_constant: bool = field(default=False, metadata=BULKY)
+    repeats_events: bool = field(default=False, metadata=BULKY)
+
+
+@dataclass(frozen=True)
+class ComparisonRecord(Record):
+    comparison: Sequence[ComparisonRow]
+
+
+@dataclass(frozen=True)
+class DerivedQuantity:
+    """Empty if this stage failed, although another gave the quantity an interval."""
+
+    formula: str = ""
+    estimate: Estimate | None = field(default=None, metadata=INLINE)
+
+
+@dataclass(frozen=True)
+class DerivedRecord(Record):
+    derived: Mapping[str, DerivedQuantity]
