@@ -63,7 +63,8 @@ def highest(function, start):
 def gamma_fit(rate="r*N*(1 - N/K)", name="growth", **parameters):
     parameters = parameters or {key: RANGES[key] for key in ("r", "K")}
     lines = [
-        f"{key} = {{ value = {2 * low}, bounds = {[low, high]} }}" for key, (low, high) in parameters.items()
+        f"{key} = {{ value = {(3 * low + high) / 4}, bounds = {[low, high]} }}"
+        for key, (low, high) in parameters.items()
     ]
     model = popfit.Model.from_text("\n".join([f'[equations]\nN = "{rate}"\n[parameters]', *lines]), name)
     return popfit.fit(GammaLikelihood(model, DATA, initial={"N": 5}), starts=8)
@@ -143,6 +144,15 @@ def test_a_value_on_a_bound_is_named_as_that():
     assert pressed.loglik == pytest.approx(
         highest(lambda r, shape: exact(r, 300, shape), [1, 9])[1], abs=1e-6
     )
+
+
+def test_a_bound_that_hardly_presses_does_not_make_a_partner_look_better_known(fit):
+    free = gamma_fit("r*N*(1 - N/K) + m", r=RANGES["r"], K=RANGES["K"], m=[-5, 5])
+    bound = free.x[2] + 0.02 * free.parameters["m"].stderr
+    pressed = gamma_fit("r*N*(1 - N/K) + m", r=RANGES["r"], K=RANGES["K"], m=[float(bound), 50])
+    assert pressed.parameters["m"].status == "at-bound"
+    assert free.parameters["r"].stderr > 2 * fit.parameters["r"].stderr
+    assert pressed.parameters["r"].stderr == pytest.approx(free.parameters["r"].stderr, rel=0.15)
 
 
 @pytest.mark.parametrize(

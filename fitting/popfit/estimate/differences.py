@@ -11,7 +11,8 @@ from popfit.records import Array, Indices
 
 Function = Callable[[Array], Array]  # of (B, k) points
 
-_SLOPE_STEP, _CURVATURE_STEP = 1e-4, 2e-3
+_SLOPE_STEP = 1e-6  # 1e-4 stalls the climb where a population recovers from a deep trough
+_CURVATURE_STEP = 2e-3
 
 
 @np.errstate(all="ignore")

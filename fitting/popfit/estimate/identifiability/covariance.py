@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -48,7 +48,7 @@ def covariance(objective: Objective, coordinates: Coordinates, x: Array, data: D
     if isinstance(objective, LeastSquares):
         matrix, flat, directions, spare = _from_fisher(objective, coordinates, x, on_edge, data)
     else:
-        matrix, flat = _from_curvature(objective, coordinates, u, on_edge)
+        matrix, flat = _from_curvature(objective, coordinates, x, on_edge)
         directions, spare = np.zeros((0, len(x))), np.full(len(data.quantities), np.inf)
     widest = np.where(coordinates.log, WIDEST_LOG_ERROR, coordinates.upper - coordinates.lower)
     vague = ~flat & ~at_bound & (on_edge | ~(np.sqrt(np.diag(matrix)) <= widest))
@@ -56,14 +56,23 @@ def covariance(objective: Objective, coordinates: Coordinates, x: Array, data: D
 
 
 def _from_curvature(
-    objective: Objective, coordinates: Coordinates, u: Array, on_edge: Mask
+    objective: Objective, coordinates: Coordinates, x: Array, on_edge: Mask
 ) -> tuple[Array, Mask]:
     """The covariance of u from the observed information, and which parameters are flat."""
-    pressure = differences.gradient(objective.loglik, coordinates, u, np.arange(len(u)))
-    information = differences.observed_information(objective.loglik, coordinates, u)
-    curvatures, vectors = np.linalg.eigh(information + np.diag(np.where(on_edge, pressure**2, 0.0)))
+    slopes = coordinates.slopes(x)
+    pressure = np.abs(
+        differences.gradient(objective.loglik, coordinates, coordinates.to_u(x), np.arange(len(x)))
+    )
+    # A parameter can leave its bound by about 1/gradient, which may be many times its own size: that is its unit.
+    reach = np.where(on_edge, slopes / np.maximum(pressure, 1e-6), coordinates.size)
+    local = replace(coordinates, log=coordinates.log & ~on_edge).sized(reach)
+    units = local.slopes(x) / slopes
+    information = differences.observed_information(objective.loglik, local, local.to_u(x))
+    curvatures, vectors = np.linalg.eigh(information + np.diag(np.where(on_edge, pressure * units, 0.0) ** 2))
+    if curvatures.min(initial=0.0) < -1:  # no peak, or one too sharp for these differences
+        return np.full(information.shape, np.nan), np.zeros(len(x), dtype=bool)
     weighted, level = vectors / np.maximum(curvatures, LEAST_CURVATURE), curvatures < LEAST_CURVATURE
-    return weighted @ vectors.T, (weighted * vectors) @ np.where(level, 1, -1) > 0
+    return weighted @ vectors.T * np.outer(units, units), (weighted * vectors) @ np.where(level, 1, -1) > 0
 
 
 def _from_fisher(
