@@ -11,7 +11,8 @@ from harness import one_core, row, timed
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate.follow import Fate, fate
+from popfit.dynamics.fate.follow import fate
+from popfit.dynamics.fate.kinds import Fate
 from popfit.model.model import Model, load_model
 
 SAMPLE = 200

@@ -53,19 +53,17 @@ def kuang_wang_3():
 
 def hsu_3_5():
     values = {"alpha": 2.5, "beta": 1, "d1": 0.8, "d2": 0.9, "gamma_bar": 1}
-    return map_figure(
-        outcome_map("omnivory-scaled", values, vary={"gamma": (0, 4), "delta": (0, 3)}).to_json()
-    )
+    return map_figure(outcome_map("omnivory-scaled", values, vary={"gamma": (0, 4), "delta": (0, 3)}))
 
 
 def hsu_3_8():
     diagram = bifurcate("omnivory-scaled", preset="chaos", vary={"beta": (0.06, 0.2)}, resolution=700)
-    return diagram_figure(diagram.to_json(), states=["z"])
+    return diagram_figure(diagram, states=["z"])
 
 
 def li_dai_8():
     vary = {"delta1": (0, 0.4), "delta2": (0, 0.3)}
-    return map_figure(outcome_map("igp-competition-scaled", preset="cycle", vary=vary).to_json())
+    return map_figure(outcome_map("igp-competition-scaled", preset="cycle", vary=vary))
 
 
 def li_dai_10():
@@ -86,14 +84,12 @@ def li_dai_10():
 
 def bai_2():
     values = {"theta": 0.12, "alpha": 0.42, "beta": 0.88, "a1": 1.5, "a2": 1.1}
-    return map_figure(
-        outcome_map("igp-allee-scaled", values, vary={"d1": (0, 1.2), "d2": (0.3, 1.3)}).to_json()
-    )
+    return map_figure(outcome_map("igp-allee-scaled", values, vary={"d1": (0, 1.2), "d2": (0.3, 1.3)}))
 
 
 def bai_5():
     diagram = bifurcate("igp-allee-scaled", preset="fig14", vary={"theta": (0, 0.5)})
-    return diagram_figure(diagram.to_json(), states=["x"])
+    return diagram_figure(diagram, states=["x"])
 
 
 def bai_13():
@@ -112,7 +108,7 @@ def _basins(preset, starts):
         box={"x": (0, 1), "y": (0, 0.8), "z": (0.1, 0.1)},
         plane=("x", "y"),
     )
-    return attractors_figure(found.to_json(), [each.orbit for each in found])
+    return attractors_figure(found, [each.orbit for each in found])
 
 
 PICTURES = {

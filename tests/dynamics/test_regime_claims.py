@@ -8,8 +8,8 @@ import pytest
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate.criteria import Fate
 from popfit.dynamics.fate.follow import fate
+from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.regimes import regimes, regimes_hold
 from popfit.model.library import library_names
 from popfit.model.model import Model, load_model

@@ -90,7 +90,7 @@ def command(
         from popfit.report.figures.attractors import attractors_figure
 
         orbits = [each.orbit for each in found]
-        save_figure(path, fit, lambda: attractors_figure(found.to_json(), orbits), as_json)
+        save_figure(path, fit, lambda: attractors_figure(found, orbits), as_json)
 
 
 def _print_attractors(found: Attractors) -> None:
@@ -105,7 +105,7 @@ def _print_attractors(found: Attractors) -> None:
         share = f"{percent(each.basin_fraction)} of the starts"
         if not each.basin_fraction:
             share = "none of the starts reached it"
-        say(f"{place + 1}. {attractor_title(each.to_json())} ({share})", style="bold")
+        say(f"{place + 1}. {attractor_title(each)} ({share})", style="bold")
         reaching = [start.state for start in found.starts if start.attractor == place]
         lines = [f"From {', '.join(f'{name} = {x:g}' for name, x in state.items())}" for state in reaching]
         for line in [*lines, *_details(each)]:
@@ -116,16 +116,15 @@ def _print_attractors(found: Attractors) -> None:
 def _multiplier(value: complex) -> str:
     if abs(value) < TINY:
         return f"smaller than {TINY:g}"
-    return f"{round(value.real, 8):.4g}" + (f" ± {value.imag:.4g}i" if value.imag > 1e-9 else "")
+    real = f"{round(value.real, 8):.4g}"
+    return f"{real} ± {value.imag:.4g}i" if value.imag > 1e-9 else real
 
 
 def _details(each: Attractor) -> list[str]:
     lines = []
     if each.range is not None and each.species:
         spans = ((name, *each.range[name]) for name in each.species)
-        lines.append(
-            ", ".join(f"{s} {low:.6g}" + (f" to {high:.6g}" if low != high else "") for s, low, high in spans)
-        )
+        lines.append(", ".join(f"{s} {a:.6g}" if a == b else f"{s} {a:.6g} to {b:.6g}" for s, a, b in spans))
     if each.period is not None and each.floquet_multipliers is not None:
         listed = [_multiplier(m) for m in each.floquet_multipliers if m.imag > -1e-9 or abs(m) < TINY]
         peaks = ", ".join(f"{name} {count}" for name, count in (each.peaks or {}).items())

@@ -68,7 +68,7 @@ def command(
         from popfit.report.figures.bifurcation import diagram_figure
 
         marked = {"fitted" if fit else "present value": point.parameters[diagram.parameter.name]}
-        save_figure(path, fit, lambda: diagram_figure(diagram.to_json(), marked), as_json)
+        save_figure(path, fit, lambda: diagram_figure(diagram, marked), as_json)
 
 
 def _print_diagram(diagram: Diagram) -> None:

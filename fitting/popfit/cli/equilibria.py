@@ -19,8 +19,7 @@ from popfit.cli.terminal import print_table, say
 
 if TYPE_CHECKING:
     from popfit.dynamics.equilibria.result import Equilibria, Equilibrium
-    from popfit.dynamics.persistence.blowup import BlowUp
-    from popfit.dynamics.persistence.verdict import Persistence
+    from popfit.dynamics.persistence.result import BlowUp, Persistence
 
 MOST_ROWS = 40
 MOST_COLUMNS = 6  # with more states than this, only those present are written out
@@ -35,26 +34,29 @@ def command(
     as_json: JsonOption = False,
 ) -> None:
     """List a model's equilibria and their stability, and say whether every species persists."""
+    from popfit.dynamics.allowed import Analysis, allows
     from popfit.dynamics.equilibria.find import equilibria
-    from popfit.dynamics.persistence.verdict import persistence
+    from popfit.dynamics.persistence.permanence import persistence
     from popfit.dynamics.regimes import regimes
 
     point = choose_point(model, preset, changes, fit, treatment)
     found = equilibria(point.model, point.values)
     cases = regimes(point.model, point.values, found)
-    verdict = persistence(point.model, point.values)
+    permanence = persistence(point.model, point.values)
     if as_json:
         record = found.to_json() | {"origin": point.origin, "parameters": point.parameters}
-        record |= {"persistence": verdict.to_json()} | ({"regimes": cases.to_json()} if cases.cases else {})
+        record |= {"persistence": permanence.to_json()} | (
+            {"regimes": cases.to_json()} if cases.cases else {}
+        )
         print_json(record)
         return
     say(f"{point.model.name}, {point.origin}", style="bold")
-    if not found.forced:
+    if allows(Analysis.EQUILIBRIA, point.model, point.values):
         _print_equilibria(found, point.model.time_unit)
     for note in found.notes:
         say(note)
-    if not found.forced:
-        _print_persistence(verdict)
+    if allows(Analysis.PERMANENCE, point.model, point.values):
+        _print_persistence(permanence)
     if cases.lines():
         say()
         say("Regimes", style="bold")
@@ -95,10 +97,10 @@ def _print_equilibria(found: Equilibria, time_unit: str) -> None:
         say()
 
 
-def _print_persistence(verdict: Persistence) -> None:
-    say(f"Persistence: {verdict.verdict}" + (f" ({verdict.basis})" if verdict.basis else ""), style="bold")
-    say(verdict.reason)
-    attracting = [each for each in verdict.boundary if each.attracting and each.invasion_rates]
+def _print_persistence(found: Persistence) -> None:
+    say(f"Persistence: {found.verdict}" + (f" ({found.basis})" if found.basis else ""), style="bold")
+    say(found.reason)
+    attracting = [each for each in found.boundary if each.attracting and each.invasion_rates]
     if 0 < len(attracting) <= MOST_ROWS:
         rows = [
             [
@@ -110,7 +112,7 @@ def _print_persistence(verdict: Persistence) -> None:
         ]
         say()
         print_table(["residents", "settle on", "growth rate of each missing species when rare"], rows)
-    for point in verdict.singular:
+    for point in found.singular:
         _print_blow_up(point)
 
 
@@ -154,4 +156,4 @@ def _eigenvalues(values: tuple[complex, ...] | None, most: int) -> str:
     if values is None:
         return "none"
     texts = [f"{z.real:.3g}" + (f" ± {z.imag:.3g}i" if z.imag else "") for z in values if z.imag >= 0]
-    return ", ".join(texts[:most] + (["..."] if len(texts) > most else []))
+    return ", ".join([*texts[:most], "..."] if len(texts) > most else texts)

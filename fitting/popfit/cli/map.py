@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -24,6 +24,8 @@ from popfit.cli.terminal import print_table, say
 
 if TYPE_CHECKING:
     from popfit.cli.options import ModelPoint
+    from popfit.dynamics.map.chart import OutcomeMap
+    from popfit.long_run.result import MapDraws
 
 MOST_DRAWS = 1000
 
@@ -45,67 +47,65 @@ def command(
 ) -> None:
     """Map the long-run outcome over two parameters, with a saved fit and its posterior on top."""
     from popfit.dynamics.map.chart import outcome_map
+    from popfit.long_run.result import MapPoint
     from popfit.parallel import workers
     from popfit.progress import show_progress
+    from popfit.records import jsonable
 
     point, spans = choose_point(model, preset, changes, fit, treatment), ranges(vary, "--vary")
     path = figure_path(output, as_json, point.model.name, "map", *spans)
     with workers(jobs, scheduler), show_progress():
-        record = outcome_map(point.model, point.values, vary=spans, resolution=resolution).to_json()
+        chart = outcome_map(point.model, point.values, vary=spans, resolution=resolution)
     x, y = spans
     marked = point if fit is None else choose_point(model, None, None, fit, treatment)
-    record["point"] = {"x": marked.parameters[x], "y": marked.parameters[y], "fitted": fit is not None}
-    record["posterior"] = None if fit is None else _cloud(fit, marked, treatment, {"x": x, "y": y})
+    here = MapPoint(marked.parameters[x], marked.parameters[y], fitted=fit is not None)
+    draws = None if fit is None else _draws(fit, marked, treatment, x, y)
     if as_json:
-        print_json(record | {"origin": point.origin, "parameters": point.parameters})
+        marks = jsonable({"point": here, "posterior": draws})
+        print_json(chart.to_json() | marks | {"origin": point.origin, "parameters": point.parameters})
     else:
         say(f"{point.model.name}, {point.origin}", style="bold")
-        _print_map(record)
+        _print_map(chart, sampled=draws is not None)
     if path is not None:
         from popfit.report.figures.outcome_map import map_figure
 
-        save_figure(path, fit, lambda: map_figure(record), as_json)
+        save_figure(path, fit, lambda: map_figure(chart, here, draws), as_json)
 
 
-def _cloud(
-    folder: Path, fitted: ModelPoint, treatment: str | None, axes: dict[str, str]
-) -> dict[str, Any] | None:
+def _draws(folder: Path, fitted: ModelPoint, treatment: str | None, x: str, y: str) -> MapDraws | None:
     """The posterior draws of the two parameters; one that was held fixed keeps its value."""
+    from popfit.long_run.result import MapDraws
     from popfit.results.draws import read_cloud
 
-    cloud = read_cloud(folder, fitted.model.name)
-    if cloud is None:
+    saved = read_cloud(folder, fitted.model.name)
+    if saved is None:
         return None
-    draws = cloud.draws[:: -(-len(cloud.draws) // MOST_DRAWS)]
-    columns = dict(zip(cloud.names, draws.T.tolist(), strict=True))
-    found = {
-        axis: columns.get(f"{name}[{treatment}]")
-        or columns.get(name)
-        or [fitted.parameters[name]] * len(draws)
-        for axis, name in axes.items()
-    }
-    return {**found, "converged": bool(cloud.converged)}
+    draws = saved.draws[:: -(-len(saved.draws) // MOST_DRAWS)]
+    columns = dict(zip(saved.names, draws.T.tolist(), strict=True))
+    across, up = (
+        columns.get(f"{name}[{treatment}]") or columns.get(name) or [fitted.parameters[name]] * len(draws)
+        for name in (x, y)
+    )
+    return MapDraws(across, up, bool(saved.converged))
 
 
-def _print_map(record: dict[str, Any]) -> None:
+def _print_map(chart: OutcomeMap, sampled: bool) -> None:
+    from popfit.dynamics.outcomes.result import outcome_label
     from popfit.wording import listed, percent
 
-    say(
-        " and ".join(f"{s['name']} from {s['low']:g} to {s['high']:g}" for s in (record["x"], record["y"]))
-        + ":"
-    )
+    say(" and ".join(f"{s.name} from {s.low:g} to {s.high:g}" for s in (chart.x, chart.y)) + ":")
     say()
-    rows = [[each["label"], percent(each["area_fraction"])] for each in record["outcomes"]]
+    rows = [[outcome_label(each), percent(share)] for each, share in chart.area_fractions.items()]
     print_table(["outcome", "share of the map"], rows, numbers_from=1)
     say()
     for kind, title in (("hopf", "Hopf"), ("fold", "Fold")):
-        curves = [" + ".join(each["species"]) for each in record["boundaries"] if each["type"] == kind]
+        curves = [" + ".join(each.species) for each in chart.boundaries if each.type == kind]
         if curves:
             say(f"{title} boundaries: of {listed(dict.fromkeys(curves))}.")
-    if record["posterior"]:
+    if sampled:
         say(
             "The other parameters are held at their best fit, so the share of draws in a region is not its "
             "probability. The run's report gives that."
         )
-    for note in record["notes"]:
+    for note in chart.notes:
         say(note)

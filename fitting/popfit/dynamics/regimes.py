@@ -129,8 +129,8 @@ def _case(regime: Regime, view: _View, found: Equilibria) -> Case:
         low, high = (float((evaluate(limit, view.values) / factor)[0]) for limit in limits)
         bounds[state] = (low, high)
     names = {name: state for name, (state, _) in view.states.items()}
-    problems = () if found.forced else _contradictions(regime.claim, names, bounds, found)
-    return replace(case, holds=True, bounds=bounds, contradiction=next(iter(problems), None))
+    problems = _contradictions(regime.claim, names, bounds, found)
+    return replace(case, holds=True, bounds=bounds, contradiction=next(problems, None))
 
 
 def _contradictions(

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from popfit.dynamics.allowed import Analysis, refusal
 from popfit.dynamics.equilibria.find import defined_system
 from popfit.dynamics.equilibria.system import system_at
 from popfit.errors import InputError, unknown
@@ -68,7 +69,7 @@ def sweeps(model: Model, values: Array, vary: Ranges, count: int) -> list[Sweep]
     inside = values.copy()
     for each in found:
         inside[each.index] = each.value(np.pi / 6)  # a value that is special in no model
-    refuse_forced(model, inside)
+    require_attractors(model, inside)
     for each in found:
         _refuse_pole(model, inside, each)
     return found
@@ -80,12 +81,10 @@ def checked_resolution(resolution: int, most: int) -> int:
     return int(resolution)
 
 
-def refuse_forced(model: Model, values: Array) -> None:
-    if defined_system(model, values).forced:
-        raise InputError(
-            f"Time appears in the equations of {model.name}, so it is driven from outside and has no "
-            "equilibria or free cycles. Simulate it, or set the strength of the forcing to 0."
-        )
+def require_attractors(model: Model, values: Array) -> None:
+    defined_system(model, values)
+    if reason := refusal(Analysis.ATTRACTORS, model, values):
+        raise InputError(reason)
 
 
 def _refuse_pole(model: Model, values: Array, sweep: Sweep) -> None:

@@ -1,17 +1,14 @@
 """The communities that an experiment set up, as its last intervention left them."""
 
-from __future__ import annotations
-
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from popfit.estimate.fit import Fit
+from popfit.likelihood.design import Culture
+from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
-
-if TYPE_CHECKING:
-    from popfit.likelihood.design import Culture
-    from popfit.likelihood.likelihood import Likelihood
 
 
 @dataclass(frozen=True)
@@ -26,8 +23,37 @@ class Community:
         return self.cultures[0].treatment
 
     @property
-    def labels(self) -> list[str]:
-        return [culture.label for culture in self.cultures]
+    def labels(self) -> tuple[str, ...]:
+        return tuple(culture.label for culture in self.cultures)
+
+    @property
+    def shared_treatment(self) -> str:
+        """Empty if the cultures come from several."""
+        return self.treatment if all(each.treatment == self.treatment for each in self.cultures) else ""
+
+    def starts(self, likelihood: Likelihood, x: Array) -> Array:
+        """(C, n) the `last_start` of each culture, for (k,) `x`."""
+        return np.vstack([last_start(likelihood, x[None], culture) for culture in self.cultures])
+
+    def split(self, keys: Iterable[Hashable]) -> dict[int, "Community"]:
+        """The parts whose cultures have equal `keys`, each under the place of its first culture."""
+        places: dict[Hashable, list[int]] = {}
+        for place, key in enumerate(keys):
+            places.setdefault(key, []).append(place)
+        return {
+            part[0]: Community(tuple(self.cultures[i] for i in part), self.time) for part in places.values()
+        }
+
+
+def treatment_values(fit: Fit, x: Array | None = None) -> dict[str, Array]:
+    """The model's (..., m) values at (..., k) `x`, by default the fit, for each treatment.
+
+    The only key is "" when all treatments have the same values.
+    """
+    likelihood = fit.likelihood
+    values = {t: likelihood.model_values(fit.x if x is None else x, t) for t in likelihood.data.treatments}
+    first = next(iter(values.values()))
+    return {"": first} if all((v == first).all() for v in values.values()) else values
 
 
 def communities(likelihood: Likelihood) -> list[Community]:

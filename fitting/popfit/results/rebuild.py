@@ -51,7 +51,7 @@ def rebuild(kind: Any, value: Any, at: str = "", bulk: Mapping[str, object] | No
     elif origin is Literal:
         if value in parts:
             return value
-    elif is_dataclass(kind) and isinstance(value, dict):
+    elif is_dataclass(origin or kind) and isinstance(value, dict):
         return _rebuild_fields(kind, value, at, bulk or {})
     elif kind is float and isinstance(value, int | float | None):
         return nan if value is None else value
@@ -65,9 +65,11 @@ def rebuild(kind: Any, value: Any, at: str = "", bulk: Mapping[str, object] | No
 
 
 def _rebuild_fields(kind: Any, table: dict[str, object], at: str, bulk: Mapping[str, object]) -> object:
-    values = {}
+    values, arguments, kind = {}, get_args(kind), get_origin(kind) or kind
+    variables = dict(zip(kind.__parameters__, arguments, strict=True)) if arguments else {}
     for each in fields(kind):
         hint, source = _hints(kind)[each.name], bulk if each.metadata == BULKY else table
+        hint = variables.get(hint, hint)  # as in a generic dataclass
         if each.metadata == INLINE:
             values[each.name] = rebuild(hint, table if keys_of(hint) & table.keys() else None, at)
         elif each.name in source:

@@ -1,10 +1,7 @@
 """The stages of a run, in order. What follows a stage's function are its further arguments."""
 
 from popfit.study.stage import by_model, each_model, in_order, optional, required, whole_study
-from popfit.study.stages.attractors import find_attractors
-from popfit.study.stages.bootstrap_outcomes import count_outcomes
 from popfit.study.stages.checks import check_residuals, trace_curves
-from popfit.study.stages.equilibria import find_equilibria
 from popfit.study.stages.fit import (
     compare_models,
     derive,
@@ -15,12 +12,15 @@ from popfit.study.stages.fit import (
 )
 from popfit.study.stages.forecast import project_model, score_models
 from popfit.study.stages.intervals import profile_model, resample_model, tally_wins
-from popfit.study.stages.outcomes import weigh_outcomes
-from popfit.study.stages.persistence import judge_persistence
-from popfit.study.stages.phase import trace_paths
+from popfit.study.stages.long_run import (
+    find_attractors,
+    find_equilibria,
+    find_tipping_points,
+    judge_persistence,
+    trace_paths,
+)
+from popfit.study.stages.odds import count_outcomes, name_regimes, weigh_outcomes
 from popfit.study.stages.posterior import check_predictions, compare_predictions, sample_posterior
-from popfit.study.stages.regimes import name_regimes
-from popfit.study.stages.tipping import find_tipping_points
 
 STAGES = in_order(
     # These three may each replace the fit.

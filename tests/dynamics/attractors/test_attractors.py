@@ -216,7 +216,7 @@ def test_a_box_can_hold_a_species_out():
     [
         ({"N": "r*N"}, "unbounded", "without bound"),
         ({"N": "r*N^2"}, "unbounded", "without bound"),
-        ({"N": "-r - N^2"}, "undetermined", "negative"),
+        ({"N": "-r - N^2"}, "collapse", "negative"),
         ({"S": "-r*S*I", "I": "r*S*I - I", "R": "I"}, "equilibrium", "level of its own"),
     ],
 )

@@ -4,7 +4,8 @@ import pytest
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate.follow import Fate
+from popfit.dynamics.fate.follow import Fates
+from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.odds import fate_odds, odds
 from popfit.model.library import library_names
 from popfit.model.model import load_model
@@ -141,6 +142,7 @@ def test_odds_are_the_closed_form_conditions_of_competition():
 
 def test_an_undetermined_fate_counts_for_no_species():
     kind = np.array([Fate.EQUILIBRIUM, Fate.EQUILIBRIUM, Fate.FLUCTUATING, Fate.UNDETERMINED])
-    summary = fate_odds(("x", "y"), kind, np.array([[1, 0], [1, 0], [1, 1], [1, 1]], bool))
+    present = np.array([[1, 0], [1, 0], [1, 1], [1, 1]], bool)
+    summary = fate_odds(("x", "y"), Fates(kind, present, *[None] * 7))
     assert (summary.persists, summary.undetermined) == ({"x": 0.75, "y": 0.25}, 0.25)
     assert (summary.ends[0].persisting, summary.ends[0].probability) == (("x",), 0.5)

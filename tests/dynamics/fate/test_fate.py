@@ -3,7 +3,8 @@ import pytest
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
-from popfit.dynamics.fate.follow import Fate, fate
+from popfit.dynamics.fate.follow import fate
+from popfit.dynamics.fate.kinds import Fate
 from popfit.model.model import load_model
 
 PARADOX = "x: x*(1 - x/K) - x*y/(1 + x); y: y*(x/(1 + x) - 0.5)"  # a Hopf point at K = 3
@@ -100,7 +101,7 @@ def test_one_species(make, rate, expected):
 
 def test_falling_through_zero_is_not_unbounded_growth(make):
     found = fate(make("x: x*(1 - x) - h", h=1), [1.0], [1.0])
-    assert found.kind[0] == Fate.UNDETERMINED and found.lowest[0, 0] < 0
+    assert found.kind[0] == Fate.COLLAPSE and found.lowest[0, 0] < 0
 
 
 def test_an_epidemic_ends_on_its_line_of_equilibria_at_the_final_size(make):
@@ -125,6 +126,12 @@ def test_a_ratio_dependent_collapse_spares_a_species_that_can_regrow(make):
 def test_a_result_does_not_depend_on_the_batch_and_bad_rows_spoil_no_others(make):
     model, values = make(PARADOX, K=3), np.array([[2.0], [np.nan], [5.0], [0.5], [0.0]])
     together = fate(model, [1, 1], values)
-    assert together.kind.tolist() == [1, 0, 2, 1, 0]
+    assert together.kind.tolist() == [
+        "equilibrium",
+        "undetermined",
+        "fluctuating",
+        "equilibrium",
+        "undetermined",
+    ]
     for row in (0, 2, 3):
         np.testing.assert_allclose(fate(model, [1, 1], values[row]).state[0], together.state[row], rtol=1e-9)

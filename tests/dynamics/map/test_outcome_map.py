@@ -5,7 +5,7 @@ import pytest
 
 from popfit.dynamics.attractors.search import attractors
 from popfit.dynamics.map.chart import outcome_map
-from popfit.dynamics.outcomes.attractor_sets import outcome_label
+from popfit.dynamics.outcomes.result import outcome_label
 from popfit.dynamics.outcomes.tipping import tipping_points
 from popfit.errors import InputError
 from popfit.model.model import Model, load_model

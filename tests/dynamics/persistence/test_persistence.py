@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from popfit.dynamics.fate.probes import drained
+from popfit.dynamics.fate.collapse import drained
 from popfit.dynamics.persistence.criteria import bounded
-from popfit.dynamics.persistence.verdict import persistence
+from popfit.dynamics.persistence.permanence import persistence
 from popfit.model.model import load_model
 
 RATIO = "x: x*(1 - x) - a*x*y/(x + y); y: y*(x/(x + y) - 0.3)"

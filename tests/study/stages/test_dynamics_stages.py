@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from popfit.long_run.odds import DRAWS
 from popfit.report.figures.style import Colours, plot_style
 from popfit.report.page.blocks import Caution, Plot
 from popfit.report.page.images import image
@@ -16,7 +17,6 @@ from popfit.study.file.study import load_study
 from popfit.study.pipeline import posterior
 from popfit.study.run import execute
 from popfit.study.stage import Output, each_model, required
-from popfit.study.stages import outcomes
 
 MODEL = """
 [equations]
@@ -112,7 +112,7 @@ def test_gauses_probabilities_are_the_closed_form_conditions_on_the_same_draws(s
     kept = each_model(
         "kept",
         "Keeping",
-        lambda run, _, found: draws.append(found.thinned(outcomes.DRAWS)),
+        lambda run, _, found: draws.append(found.thinned(DRAWS)),
         required(posterior),
     )
     study = load_study(bundled("data") / "gause.toml", shared / "data" / "gause_1934_book_app_t03.csv")

@@ -8,6 +8,8 @@ import pytest
 from scipy.integrate import odeint
 
 from popfit.cli.main import run_command
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.outcomes.result import CoarseAttractor
 from popfit.report.figures.style import Colours, plot_style
 from popfit.report.page.blocks import Plot, Table
 from popfit.report.sections import attractors as attractors_section
@@ -122,12 +124,14 @@ def test_the_posterior_of_the_chosen_treatment_is_put_on_the_map(tmp_path, capsy
         ("~ab =", "=", "fluctuation of A and B is no longer possible, which leaves extinction of all"),
         ("=a =a", "=a", "one of the steady levels of A vanishes"),
         ("=ab", "+", "a steady state of A and B gives way to unbounded growth"),
+        ("=ab !", "!", "a steady state of A and B is no longer possible, which leaves collapse"),
+        ("=ab", "!", "a steady state of A and B gives way to collapse"),
         ("=ab", "?", "a steady state of A and B is no longer stable; what follows could not be determined"),
     ],
 )
 def test_changes_in_words(before, after, words):
-    kinds = {"=": "equilibrium", "~": "fluctuating", "+": "unbounded", "?": "undetermined"}
+    kinds = {"=": "equilibrium", "~": "fluctuating", "+": "unbounded", "?": "undetermined", "!": "collapse"}
     before, after = (
-        [{"type": kinds[e[0]], "species": list(e[1:])} for e in side.split()] for side in (before, after)
+        [CoarseAttractor(Fate(kinds[e[0]]), tuple(e[1:])) for e in side.split()] for side in (before, after)
     )
     assert what_changes(before, after, {"a": "A", "b": "B"}) == words

@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.spatial import KDTree
 
+from popfit.dynamics.allowed import Analysis, allows
 from popfit.dynamics.attractors.cycles import NEUTRAL, Cycle, closed_orbit
 from popfit.dynamics.attractors.linearise import invasion_exponents
 from popfit.dynamics.attractors.lyapunov import LyapunovSpectrum, lyapunov_spectrum
 from popfit.dynamics.attractors.oscillation import Chart, extent, pace, sample, turning_values
 from popfit.dynamics.attractors.result import Attractor
+from popfit.dynamics.fate.kinds import Fate, Oscillation
 from popfit.dynamics.fate.probes import names_present
 from popfit.model.model import Model
 from popfit.records import Array, Mask
@@ -56,19 +58,16 @@ def identify(model: Model, state: Array, values: Array) -> Sustained | Attractor
         state, loop = moved, float(pace(model, moved[None], values)[0])
         if np.isfinite(loop) and (cycle := closed_orbit(model, state, values, loop)) is not None:
             return _cycle(model, cycle, values, loop)
-    spectrum = (
-        lyapunov_spectrum(model, state, values, loop)
-        if np.isfinite(loop) and (state != 0).sum() > 2
-        else None
-    )
-    if spectrum is None:
+    if not (np.isfinite(loop) and (state != 0).sum() > 2 and allows(Analysis.LYAPUNOV, model, values)):
+        return None
+    if (spectrum := lyapunov_spectrum(model, state, values, loop)) is None:
         return None
     # Chaos can be a long prelude to a cycle, which the calmest stretch will then have reached.
     calmest = spectrum.stretches[np.argmin(spectrum.by_stretch[:, 0]), -1]
     if (cycle := closed_orbit(model, calmest, values, loop)) is not None:
         return _cycle(model, cycle, values, loop)
     measured = Attractor(
-        "undetermined",
+        Fate.UNDETERMINED,
         names_present(model, state != 0),
         lyapunov_exponents=tuple(spectrum.exponents.tolist()),
         lyapunov_errors=tuple(spectrum.errors.tolist()),
@@ -84,13 +83,13 @@ def _cycle(model: Model, cycle: Cycle, values: Array, loop: float) -> Sustained 
     absent, step = (cycle.orbit == 0).all(axis=0), cycle.period / len(cycle.orbit)
     species = names_present(model, ~absent)
     if cycle.largest > 1 - NEUTRAL:
-        return Attractor("undetermined", species, note=NEUTRAL_CYCLES, orbit=cycle.orbit)
+        return Attractor(Fate.UNDETERMINED, species, note=NEUTRAL_CYCLES, orbit=cycle.orbit)
     rates, exponents = invasion_exponents(model, cycle.orbit, values, step, absent)
     others = [*cycle.multipliers, *np.exp(np.array(exponents) * cycle.period)]
     wrapped = np.vstack([cycle.orbit, cycle.orbit[:2]])[None]  # so that every sample has two neighbours
     (heights,) = turning_values(model, wrapped, values, np.array([step]), 1)
     attractor = Attractor(
-        "cycle",
+        Oscillation.CYCLE,
         species,
         range=_named_range(model, extent(model, wrapped, values, step)),
         peaks={name: len(tops) for name, tops in zip(model.states, heights, strict=True) if name in species},
@@ -110,7 +109,7 @@ def _chaos(
     points = fine.reshape(-1, fine.shape[-1])
     attractor = replace(
         measured,
-        type="chaotic",
+        type=Oscillation.CHAOTIC,
         range=_named_range(model, extent(model, fine, values, loop / 64)),
         invasion_rates=invasion_exponents(model, points, values, loop / 64, starts[0] == 0)[0],
         orbit=sample(model, starts[:1], values, np.array([DRAWN_LOOPS * loop]), 4 * count)[0],

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from popfit.records import Array, Indices, Tabular, jsonable
+from popfit.dynamics.fate.kinds import Fate, Oscillation
+from popfit.records import BULKY, Array, Indices, Tabular, jsonable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,8 +17,8 @@ if TYPE_CHECKING:
 class Attractor:
     """Rates are per unit of the model's time. What does not apply to the `type` is None."""
 
-    type: str  # equilibrium, cycle, chaotic, unbounded or undetermined
-    species: tuple[str, ...]  # those present
+    type: Fate | Oscillation  # a fluctuation is named, or else undetermined
+    species: tuple[str, ...]  # those present; of a collapse, those that go below zero
     basin_fraction: float = 0.0  # of the starts that were tried
     state: Mapping[str, float] | None = None  # of an equilibrium
     range: Mapping[str, tuple[float, float]] | None = None
@@ -28,13 +29,11 @@ class Attractor:
     lyapunov_errors: tuple[float, ...] | None = None  # their standard errors
     invasion_rates: Mapping[str, float] | None = None  # growth rate of each absent species when rare
     note: str | None = None
-    orbit: Array | None = field(default=None, repr=False)
+    orbit: Array | None = field(default=None, repr=False, metadata=BULKY)
     """(K, n) at equal steps of time: one period of a cycle, a stretch of chaos, or the one equilibrium."""
 
     def to_json(self) -> dict[str, Any]:
-        return {
-            each.name: jsonable(getattr(self, each.name)) for each in fields(self) if each.name != "orbit"
-        }
+        return jsonable(self)
 
 
 @dataclass(frozen=True)
@@ -76,10 +75,7 @@ class Attractors(Tabular):
         return self.attractors[index]
 
     def to_json(self) -> dict[str, Any]:
-        rest = {
-            key: jsonable(getattr(self, key)) for key in ("states", "start_count", "box", "starts", "slice")
-        }
-        return {"model": self.model, "attractors": [each.to_json() for each in self], **rest}
+        return jsonable(self)
 
     def to_frame(self) -> pd.DataFrame:
         """One row per attractor."""
@@ -87,7 +83,7 @@ class Attractors(Tabular):
 
         rows = [
             [
-                each.type,
+                str(each.type),
                 " + ".join(each.species),
                 each.basin_fraction,
                 each.period,

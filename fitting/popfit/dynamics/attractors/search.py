@@ -13,8 +13,10 @@ from popfit.dynamics.attractors.result import Attractors, BasinSlice, Start
 from popfit.dynamics.attractors.settle import Catalogue
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import Parameters, parameter_values
+from popfit.dynamics.fate.collapse import near_collapse
+from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.probes import beside_unstable, usual_sizes
-from popfit.dynamics.sweep import Ranges, centres, refuse_forced
+from popfit.dynamics.sweep import Ranges, centres, require_attractors
 from popfit.errors import InputError, unknown
 from popfit.model.model import Model, load_model
 from popfit.records import Array, Indices
@@ -36,7 +38,7 @@ def attractors(
     plane: Sequence[str] | None = None,
     seed: int = 1,
 ) -> Attractors:
-    """Where orbits end up: at an equilibrium, on a cycle, in chaos, unbounded, or undetermined.
+    """Where orbits end up: at an equilibrium, on a cycle, in chaos, unbounded, collapsed or undetermined.
 
     `starts` is how many to scatter evenly over the `box`, such as `{"x": (0, 1)}`, or the starts themselves.
     Scattered starts are backed by a search, so that an attractor may be listed with a basin fraction of 0.
@@ -63,7 +65,7 @@ def survey(
     seed: int = 1,
 ) -> Attractors:
     """Follow `count` scattered starts and the (G, n) `given` ones. Fractions are of the first, if any."""
-    refuse_forced(model, values)
+    require_attractors(model, values)
     catalogue = Catalogue(model, values, classify(model, values))
     ends = _box(model, usual_sizes(catalogue.known)[0], box or {})
     grid = None if plane is None or plane == "auto" else _plane(model, plane, ends)
@@ -74,7 +76,7 @@ def survey(
         reached = labels = catalogue.settle(given)
     if plane == "auto":
         free = [name for name, (low, high) in zip(model.states, ends, strict=True) if low < high]
-        rivals = sum(each.type != "undetermined" for each in catalogue.found) > 1
+        rivals = sum(each.type != Fate.UNDETERMINED for each in catalogue.found) > 1
         plane = free[:2] if count and rivals and len(free) > 1 else None
         grid = None if plane is None else _plane(model, plane, ends)
     sliced = np.empty(0, int) if grid is None else catalogue.settle(grid.reshape(-1, len(ends)))
@@ -83,7 +85,7 @@ def survey(
     counts = np.bincount(labels, minlength=len(found))
     # A probe beside an unstable point may be slow to leave it; that alone shows nothing.
     asked = {*labels.tolist(), *reached.tolist(), *sliced.tolist()}
-    kept = [i for i, each in enumerate(found) if each.type != "undetermined" or i in asked]
+    kept = [i for i, each in enumerate(found) if each.type != Fate.UNDETERMINED or i in asked]
     kept.sort(key=lambda i: (-counts[i], -len(found[i].species)))
     place = np.zeros(len(found), int)
     place[kept] = np.arange(len(kept))
@@ -106,7 +108,8 @@ def _search(catalogue: Catalogue, points: Array, allowed: np.ndarray) -> Indices
     resists = ((known.invasion[0] < 0) | (known.states[0] > 0) | ~allowed).all(axis=1)
     for slot in np.flatnonzero(known.stable_within[0] & inside & resists).tolist():
         catalogue.equilibrium(slot)
-    probes = beside_unstable(known)[1][-MOST_PROBES:] * allowed
+    rare = near_collapse(catalogue.model, catalogue.values[None], known)[1]
+    probes = np.vstack([beside_unstable(known)[1][-MOST_PROBES:], rare]) * allowed
     return catalogue.settle(np.vstack([points, probes[(probes > 0).any(axis=1)]]))[: len(points)]
 
 

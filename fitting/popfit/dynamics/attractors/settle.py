@@ -1,6 +1,5 @@
 """Following many starts until each has reached an attractor, and listing the attractors."""
 
-from dataclasses import fields
 from functools import partial
 
 import numpy as np
@@ -10,8 +9,10 @@ from popfit.dynamics.attractors.oscillation import sample
 from popfit.dynamics.attractors.result import Attractor
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate.follow import Fate, Fates, fate
-from popfit.dynamics.fate.probes import TRACE, drained, names_present
+from popfit.dynamics.fate.collapse import collapsible, drained
+from popfit.dynamics.fate.follow import Fates, fate
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.fate.probes import TRACE, names_present
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track
@@ -29,9 +30,13 @@ _RESTING = {
     Stability.NON_HYPERBOLIC: "An eigenvalue is zero here, so only simulation shows that it attracts.",
 }
 _CONTINUUM = "Each start comes to rest at a level of its own, as happens when a total is conserved."
+_COLLAPSE = (
+    "A removal takes a density through zero to negative values, as a fixed harvest does to a small population. If "
+    "that is not meant, check that every loss vanishes with the species that suffers it."
+)
 _NEGATIVE = (
-    "A density becomes negative, as when a fixed harvest collapses a population. If that is not meant, check "
-    "that every loss vanishes with the species that suffers it."
+    "A state becomes negative, and then neither cycles nor is chaotic. If it is a density, check that every loss "
+    "vanishes with the species that suffers it."
 )
 _UNSETTLED = (
     "The orbits were still changing when the search ended. They may be settling very slowly, as beside a "
@@ -52,9 +57,7 @@ class Catalogue:
         self.found: list[Attractor] = []
         self._labels: dict[object, int] = {}
         self._sustained: list[Sustained] = []
-        self._rests: dict[
-            object, Array
-        ] = {}  # by key: the (K, n) unlisted states at which starts have rested
+        self._rests: dict[object, Array] = {}  # by key: (K, n) unlisted states at which starts have rested
         self._nameless: dict[bytes, Attractor] = {}  # by the species present: why their orbits have no name
 
     def equilibrium(self, slot: int) -> int:
@@ -62,7 +65,7 @@ class Catalogue:
         state, rates = self.known.states[0, slot], self.known.invasion[0, slot]
         named = dict(zip(self.model.states, state.tolist(), strict=True))
         attractor = Attractor(
-            "equilibrium",
+            Fate.EQUILIBRIUM,
             names_present(self.model, state > 0),
             state=named,
             range={name: (x, x) for name, x in named.items()},
@@ -104,21 +107,25 @@ class Catalogue:
             for part in parallel_map(follow, tasks):
                 parts.append(part)
                 advance()
-        return Fates(*(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Fates)))
+        return Fates.joined(parts)
 
     def _reached(self, fates: Fates, seeded: Mask, last: bool) -> Indices:
         labels = np.full(len(seeded), -1)
         for slot in np.unique(fates.equilibrium[fates.equilibrium >= 0]).tolist():
             labels[fates.equilibrium == slot] = self.equilibrium(slot)
-        negative = (fates.lowest < -1e-9 * np.abs(fates.high)).any(axis=1)
+        if (collapsed := fates.kind == Fate.COLLAPSE).any():
+            removed = fates.negative[collapsed].any(axis=0) & collapsible(self.model, self.values[None])[0]
+            attractor = Attractor(Fate.COLLAPSE, names_present(self.model, removed), note=_COLLAPSE)
+            labels[collapsed] = self._label(_COLLAPSE, attractor)
+        negative = fates.negative.any(axis=1) & ~collapsed
         if negative.any():  # not populations, perhaps; their cycles and chaos can be named all the same
             states = fates.state[negative]
             everyone = np.ones(len(states), bool)
             present = (states != 0).any(axis=0)
             labels[negative] = self._moving(states, present, seeded[negative], everyone, _NEGATIVE)
-        if (unbounded := ~negative & (fates.kind == Fate.UNBOUNDED)).any():
+        if (unbounded := fates.kind == Fate.UNBOUNDED).any():
             species = names_present(self.model, fates.present[unbounded].any(axis=0))
-            labels[unbounded] = self._label(_UNBOUNDED, Attractor("unbounded", species, note=_UNBOUNDED))
+            labels[unbounded] = self._label(_UNBOUNDED, Attractor(Fate.UNBOUNDED, species, note=_UNBOUNDED))
         for present in np.unique(fates.present[labels < 0], axis=0):
             here = (labels < 0) & (fates.present == present).all(axis=1)
             resting = here & (fates.kind == Fate.EQUILIBRIUM)
@@ -142,7 +149,7 @@ class Catalogue:
         low, high, names = states.min(axis=0), states.max(axis=0), self.model.states
         single = bool(self.known.classified[0]) and np.allclose(low, high, rtol=1e-3, atol=0)
         attractor = Attractor(
-            "equilibrium",
+            Fate.EQUILIBRIUM,
             names_present(self.model, present),
             state=dict(zip(names, states[0].tolist(), strict=True)) if single or len(states) == 1 else None,
             range=dict(zip(names, zip(low.tolist(), high.tolist(), strict=True), strict=True)),
@@ -201,7 +208,7 @@ class Catalogue:
         if given_up.any():
             # Which species such an orbit seems to have depends on the moment, so none is counted out.
             species = names_present(self.model, present | seeded[given_up].any(axis=0))
-            reason = reason or Attractor("undetermined", species, note=excuse)
+            reason = reason or Attractor(Fate.UNDETERMINED, species, note=excuse)
             labels[given_up] = self._label((reason.note, reason.species), reason)
         return labels
 

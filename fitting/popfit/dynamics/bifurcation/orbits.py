@@ -9,17 +9,18 @@ import numpy as np
 from popfit.dynamics.attractors.oscillation import pace, sample, turning_values
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate.follow import Fate
-from popfit.dynamics.fate.probes import draining_notes, names_present
+from popfit.dynamics.fate.collapse import draining_notes
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.fate.probes import names_present
 from popfit.dynamics.outcomes.attractor_sets import (
-    Endings,
-    Outcome,
+    AttractorBatch,
     carried_on,
     joined,
     outcomes,
     simulated,
     steady,
 )
+from popfit.dynamics.outcomes.result import Outcome
 from popfit.dynamics.sweep import Sweep, centres
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
@@ -70,31 +71,34 @@ def fluctuations(
             measured += part
             advance()
     distinct, index = outcomes(model, found, count)
-    draining = draining_notes(model, sets, known)
-    notes = _notes(sweep, [distinct[i] for i in index], bool(draining)) + draining
+    draining, unseen = draining_notes(model, sets, known)
+    notes = _notes(sweep, [distinct[i] for i in index], unseen) + draining
     if (_around_a_centre(found, known) & (found.kind == Fate.FLUCTUATING)).any():
         notes.append("The cycles around a centre are left out, because their size depends on the start.")
     return measured, notes
 
 
-def _search(model: Model, task: tuple[Array, Classified, int]) -> Endings:
+def _search(model: Model, task: tuple[Array, Classified, int]) -> AttractorBatch:
     sets, known, extra_starts = task
     return simulated(model, sets, known, extra_starts=extra_starts, effort=EFFORT)
 
 
-def _around_a_centre(found: Endings, known: Classified) -> Mask:
+def _around_a_centre(found: AttractorBatch, known: Classified) -> Mask:
     centre = (known.within == Stability.NON_HYPERBOLIC)[found.owner]
     return (centre & ((known.states[found.owner] > 0) == found.present[:, None]).all(axis=2)).any(axis=1)
 
 
-def _notes(sweep: Sweep, each: list[Outcome], draining: bool) -> list[str]:
+def _notes(sweep: Sweep, each: list[Outcome], unseen: bool) -> list[str]:
     notes, values = [], sweep.value(centres(len(each)))
-    for kind, what in (
-        ("unbounded", "Some orbits grow without bound"),
-        ("undetermined", "Some orbits did not settle" + (", or fell to zero," if draining else "")),
+    fates = [{attractor.type for attractor in outcome} for outcome in each]
+    unsettled = "did not settle, or fell to zero," if unseen else "did not settle"
+    for what, seen in (
+        ("Some orbits grow without bound", [Fate.UNBOUNDED in here for here in fates]),
+        ("Some orbits collapse", [{Fate.COLLAPSE} < here for here in fates]),
+        ("Every orbit collapses", [{Fate.COLLAPSE} == here for here in fates]),
+        (f"Some orbits {unsettled}", [Fate.UNDETERMINED in here for here in fates]),
     ):
-        where = values[[any(ending.type == kind for ending in outcome) for outcome in each]]
-        if len(where):
+        if len(where := values[seen]):
             span = f"= {where[0]:.4g}" if len(where) == 1 else f"from {where[0]:.4g} to {where[-1]:.4g}"
             notes.append(f"{what} at {len(where)} of the {len(values)} values tried ({sweep.name} {span}).")
     return notes

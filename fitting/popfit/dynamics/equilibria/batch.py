@@ -9,12 +9,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from popfit.dynamics.allowed import Analysis, allows
 from popfit.dynamics.equilibria.algebra import exact_polynomials, solve_face
 from popfit.dynamics.equilibria.assembly import likely_faces
 from popfit.dynamics.equilibria.elimination import planner
 from popfit.dynamics.equilibria.faces import FaceMethod, solve_faces
 from popfit.dynamics.equilibria.groebner import Budget, OverBudgetError
-from popfit.dynamics.equilibria.neighbours import NeighbourGraph, search_cloud
+from popfit.dynamics.equilibria.neighbours import NeighbourGraph, search_sets
 from popfit.dynamics.equilibria.polynomials import constant_values, rational_form
 from popfit.dynamics.equilibria.roots import Candidates, LinearSystem, solve_linear
 from popfit.dynamics.equilibria.search import distinct, imbalance, newton
@@ -68,7 +69,7 @@ def classify(model: Model, parameters: ArrayLike) -> Classified:
     finite, parts = np.flatnonzero(np.isfinite(values).all(axis=1)), []
     for system, members in systems(model, values[finite]):
         rows = finite[members][system.defined(values[finite[members]])]
-        if system.forced or not len(rows):
+        if not len(rows) or not allows(Analysis.EQUILIBRIA, model, values[rows[0]]):
             continue
         batch = _Classifier(system, values[rows])
         with np.errstate(all="ignore"):
@@ -106,7 +107,7 @@ class _Classifier:
         self._entries: tuple[Array, Array] | None = None
 
     @cached_property
-    def cloud(self) -> NeighbourGraph:
+    def graph(self) -> NeighbourGraph:
         return NeighbourGraph(self.values)
 
     @cached_property
@@ -180,7 +181,7 @@ class _Classifier:
         return (owner[kept], hits.states[kept], hits.error[kept]), doubtful, candidates.continuum
 
     def by_search(self, present: Mask) -> Found:
-        hits = search_cloud(self.system, present, self.cloud)
+        hits = search_sets(self.system, present, self.graph)
         isolated = np.isfinite(hits.error)
         self.complete[:] = False
         self.isolated[hits.start[~isolated]] = False

@@ -12,6 +12,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from popfit.dynamics.allowed import Analysis, forced, refusal
 from popfit.dynamics.equilibria.assembly import likely_faces
 from popfit.dynamics.equilibria.faces import Face, FaceMethod, solve_faces
 from popfit.dynamics.equilibria.result import Continuum, Equilibria, Equilibrium
@@ -23,10 +24,6 @@ from popfit.records import Array, Mask
 
 Parameters = Mapping[str, float] | ArrayLike | None
 
-FORCED = (
-    "Time appears in the equations, so the community is driven from outside and equilibria do not describe "
-    "it. Simulate it, or set the strength of the forcing to 0 to see the equilibria without it."
-)
 _SEARCHED = {
     FaceMethod.NOT_RATIONAL: "The equations are not ratios of polynomials",
     FaceMethod.OVER_BUDGET: "Exact algebra would take too long for {}",
@@ -78,8 +75,8 @@ def defined_system(model: Model, values: Array) -> System:
 def _equilibria(model: Model, given: tuple[float, ...]) -> Equilibria:
     values = np.array(given)
     system = defined_system(model, values)
-    if system.forced:
-        return Equilibria(model.name, model.states, (), complete=False, notes=(FORCED,), forced=True)
+    if reason := refusal(Analysis.EQUILIBRIA, model, values):
+        return Equilibria(model.name, model.states, (), False, (reason,), forced=forced(model, values))
     visited = likely_faces(system, values[None]) if system.faces is None else system.faces
     faces = list(solve_faces(system, values, visited))
     states = np.vstack([np.empty((0, system.size)), *(face.states for face in faces)])

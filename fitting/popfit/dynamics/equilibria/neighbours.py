@@ -43,12 +43,12 @@ class NeighbourGraph:
         return KDTree(self._places).query(self._places, list(range(1, count + 1)), eps=1)[1]
 
 
-def search_cloud(system: System, present: Mask, cloud: NeighbourGraph) -> Hits:
+def search_sets(system: System, present: Mask, graph: NeighbourGraph) -> Hits:
     """The roots on one face; `start` holds the parameter set of each."""
-    count, size = len(cloud.values), int(present.sum())
+    count, size = len(graph.values), int(present.sum())
 
     def attempt(owner: Indices, starts: Array, known: Hits | None, iterations: int) -> Hits:
-        hits = newton(system, present, starts, cloud.values[owner], iterations)
+        hits = newton(system, present, starts, graph.values[owner], iterations)
         parts = [(owner[hits.start], hits.states, hits.error)]
         if known is not None:
             parts.append((known.start, known.states, known.error))
@@ -65,7 +65,7 @@ def search_cloud(system: System, present: Mask, cloud: NeighbourGraph) -> Hits:
         rows = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
         return attempt(np.repeat(takers, counts), known.states[rows], known, _ITERATIONS)
 
-    anchors, nearest = cloud.anchors
+    anchors, nearest = graph.anchors
     each = STARTS_PER_SPECIES * size // 4 or 1
     found = attempt(
         np.repeat(anchors, each),
@@ -79,9 +79,9 @@ def search_cloud(system: System, present: Mask, cloud: NeighbourGraph) -> Hits:
     before = np.zeros(count, dtype=np.intp)
     for _ in range(_ROUNDS):
         counts = np.bincount(found.start, minlength=count)
-        lends = (counts[cloud.neighbours] > counts[:, None]) & (counts > before)[cloud.neighbours]
+        lends = (counts[graph.neighbours] > counts[:, None]) & (counts > before)[graph.neighbours]
         takers, which = np.nonzero(lends)
         if not len(takers):
             break
-        found, before = borrow(takers, cloud.neighbours[takers, which], found), counts
+        found, before = borrow(takers, graph.neighbours[takers, which], found), counts
     return found

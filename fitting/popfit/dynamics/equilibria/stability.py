@@ -72,12 +72,12 @@ def spectra(system: System, states: Array, values: Array, error: Array | float =
     return Spectra(
         eigenvalues=np.take_along_axis(eigenvalues, order, axis=1),
         invasion=invasion,
-        stability=_verdict(eigenvalues.real.max(axis=1)),
-        within=_verdict(np.where(own | np.isnan(eigenvalues), eigenvalues.real, -np.inf).max(axis=1)),
+        stability=_stability(eigenvalues.real.max(axis=1)),
+        within=_stability(np.where(own | np.isnan(eigenvalues), eigenvalues.real, -np.inf).max(axis=1)),
     )
 
 
-def _verdict(leading: Array) -> NDArray[np.int8]:
+def _stability(leading: Array) -> NDArray[np.int8]:
     cases = [Stability.STABLE, Stability.UNSTABLE, Stability.NON_HYPERBOLIC]
     return np.select([leading < 0, leading > 0, leading == 0], cases, Stability.SINGULAR).astype(np.int8)
 

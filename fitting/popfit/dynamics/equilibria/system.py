@@ -13,7 +13,6 @@ import numpy as np
 import sympy
 
 from popfit.dynamics.equilibria.signs import NEGATIVE, POSITIVE, ZERO, gain_and_loss, sign_reader
-from popfit.model.expression import TIME
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 from popfit.solve.formulas import Formulas, compile_formulas, partial_derivatives
@@ -33,10 +32,6 @@ class System:
     @property
     def size(self) -> int:
         return len(self.rates)
-
-    @cached_property
-    def forced(self) -> bool:
-        return any(rate.has(TIME) for rate in self.rates)
 
     def defined(self, values: Array) -> Mask:
         """(B,) False where the (B, m) parameters alone make a rate undefined, as K = 0 does in N/K."""

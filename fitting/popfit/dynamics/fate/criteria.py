@@ -5,7 +5,6 @@ Each is built so that a slow process fails it, and does not pass for its own end
 
 from __future__ import annotations
 
-import enum
 from dataclasses import dataclass, fields
 
 import numpy as np
@@ -13,6 +12,7 @@ from numpy.typing import NDArray
 
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
+from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.windows import Window
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
@@ -23,13 +23,6 @@ RARE = 1e-9  # of a species' own peak. Rare alone is never lost: it must also go
 STEADY = 2e-3  # change of level and swing between windows, in swings. A far slower trend passes for a cycle
 FLAT = 2e-5  # swing of a density that the solver's error alone could give
 HUGE = 1e30  # times the start and every equilibrium
-
-
-class Fate(enum.IntEnum):
-    UNDETERMINED = 0
-    EQUILIBRIUM = 1
-    FLUCTUATING = 2  # for ever: a cycle or chaos
-    UNBOUNDED = 3
 
 
 @dataclass
@@ -51,7 +44,8 @@ class Runs:
     species: Mask  # (B, n) those that were not being lost
     streak: Indices  # (B,) windows in a row that looked settled, with those species
     rising: Indices  # (B,) windows in a row in which a level rose
-    blow_ups: Indices  # (B,)
+    failures: Indices  # (B,) windows whose solve broke down
+    collapsible: Mask  # (B, n)
     seed: Array  # (B, 1) a species that underflows is put back at this density, to see whether it can regrow
 
     def select(self, kept: Mask) -> Runs:
@@ -60,7 +54,7 @@ class Runs:
 
 def judge(
     model: Model, runs: Runs, window: Window, known: Classified, patience: int
-) -> tuple[NDArray[np.int8], Indices, Mask]:
+) -> tuple[NDArray[np.str_], Indices, Mask]:
     """The fate, equilibrium slot and species that this window shows. Updates what `runs` remembers.
 
     Irregular fluctuation is accepted only after `patience` steps.
@@ -73,9 +67,11 @@ def judge(
     singular = known.stability == Stability.SINGULAR
     near, depth = _closeness(window.end, runs.peak, known)
     captured = near & np.where(singular, depth < 1e-50, attracting & (depth < 1e-6))
-    if len((collapsed := np.nonzero(captured & singular))[0]):
-        members = collapsed[0]
-        captured[collapsed] = ~_regrows(model, known.states[collapsed], runs.values[members], alive[members])
+    if len((at_singular := np.nonzero(captured & singular))[0]):
+        members = at_singular[0]
+        captured[at_singular] = ~_regrows(
+            model, known.states[at_singular], runs.values[members], alive[members]
+        )
 
     moments = np.stack([window.level, window.swing], axis=1)
     drift = moments - runs.moments
@@ -100,9 +96,11 @@ def judge(
     size = window.end.max(axis=1) / runs.ceiling
     unbounded = (size > HUGE) | ((runs.rising >= 30) & (size > 1e6))
     kind = np.select(
-        [arrived | resting, fluctuating, unbounded], [Fate.EQUILIBRIUM, Fate.FLUCTUATING, Fate.UNBOUNDED]
+        [arrived | resting, fluctuating, unbounded],
+        [Fate.EQUILIBRIUM, Fate.FLUCTUATING, Fate.UNBOUNDED],
+        Fate.UNDETERMINED,
     )
-    return kind.astype(np.int8), slot, np.where(arrived[:, None], positive[np.arange(len(slot)), slot], ~lost)
+    return kind, slot, np.where(arrived[:, None], positive[np.arange(len(slot)), slot], ~lost)
 
 
 def _closeness(state: Array, peak: Array, known: Classified) -> tuple[Mask, Array]:

@@ -1,12 +1,13 @@
 """What becomes of given starting communities in the long run.
 
 Each trajectory is followed over windows that double in length until it passes one of the tests in
-`verdicts`. If the solver's steps run out first, its fate is undetermined.
+`criteria`. If the solver's steps run out first, its fate is undetermined.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
 
 import numpy as np
 import sympy
@@ -14,8 +15,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.system import system_at
-from popfit.dynamics.fate.criteria import RARE, Fate, Runs, judge
-from popfit.dynamics.fate.windows import follow
+from popfit.dynamics.fate.collapse import collapsible, rates_at_zero
+from popfit.dynamics.fate.criteria import RARE, Runs, judge
+from popfit.dynamics.fate.kinds import SETTLED, Fate, used_up
+from popfit.dynamics.fate.windows import Window, follow
 from popfit.model.expression import TIME
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
@@ -25,21 +28,40 @@ from popfit.solve.ode import SolveStatus
 STEPS = 200_000  # for each start, at effort 1
 WINDOWS = 70
 _MOST_CELLS = 400_000  # starts times equilibria times states, judged at once
+_STUCK = (SolveStatus.NOT_A_NUMBER, SolveStatus.STALLED)
 
 
 @dataclass(frozen=True)
 class Fates:
-    """For B starts. Where the kind is undetermined or unbounded, `present` is only what was last seen."""
+    """For B starts. Unless the fate is settled, `present` is only what was last seen."""
 
-    kind: NDArray[np.int8]  # (B,) values of Fate
-    present: Mask  # (B, n) species that persist
+    kind: NDArray[np.str_]  # (B,) values of Fate
+    present: Mask  # (B, n)
     state: Array  # (B, n) the equilibrium, or the last state reached; 0 for a lost species
     time: Array  # (B,) how long it was followed
     equilibrium: Indices  # (B,) slot in `Classified` of the equilibrium reached, or -1
     low: Array  # (B, n) range over the last window
     high: Array
-    lowest: Array  # (B, n) lowest density seen after the start; negative if the equations allow that
-    collapsed: Mask  # (B, n) species that the equations took through zero; the kind is then undetermined
+    lowest: Array  # (B, n) lowest density seen after the start
+    negative: Mask  # (B, n) states that went below zero; the fate is then a collapse, or else undetermined
+
+    @property
+    def settled(self) -> Mask:
+        return np.isin(self.kind, SETTLED)
+
+    @property
+    def persisting(self) -> Mask:
+        """(B, n) none unless the fate is settled."""
+        return self.present & self.settled[:, None]
+
+    def lost(self, introduced: Mask) -> Mask:
+        """(B, n) those of the `introduced` species that die out, or that a collapse takes below zero."""
+        collapsed = self.negative & (self.kind == Fate.COLLAPSE)[:, None]
+        return (introduced & ~self.present & self.settled[:, None]) | collapsed
+
+    @staticmethod
+    def joined(parts: Sequence[Fates]) -> Fates:
+        return Fates(*(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Fates)))
 
 
 def fate(
@@ -60,7 +82,7 @@ def fate(
     (count,), n = np.broadcast_shapes(states.shape[:1], values.shape[:1]), len(model.states)
     states, values = np.broadcast_to(states, (count, n)), np.broadcast_to(values, (count, values.shape[1]))
     fates = Fates(
-        np.zeros(count, np.int8), states > 0, states.copy(), np.zeros(count), np.full(count, -1),
+        np.full(count, Fate.UNDETERMINED), states > 0, states.copy(), np.zeros(count), np.full(count, -1),
         states.copy(), states.copy(), np.full((count, n), np.inf), np.zeros((count, n), bool),
     )  # fmt: skip
     usable = np.flatnonzero(np.isfinite(states).all(axis=1) & np.isfinite(values).all(axis=1))
@@ -99,7 +121,8 @@ def _decide(
         species=states > 0,
         streak=np.zeros(count, int),
         rising=np.zeros(count, int),
-        blow_ups=np.zeros(count, int),
+        failures=np.zeros(count, int),
+        collapsible=collapsible(model, values),
         seed=np.full((count, 1), floor**0.7),
     )
     for number in range(WINDOWS):
@@ -110,35 +133,53 @@ def _decide(
         kind, slot, present = judge(model, runs, window, known, patience=budget // 16)
         if trend and number < 16:  # the environment may yet change
             kind[kind != Fate.UNBOUNDED] = Fate.UNDETERMINED
-        # A blow-up is approached in shorter windows, to see whether it is upwards.
-        runs.blow_ups += blown
-        again = blown & (runs.blow_ups < 6)
-        below = window.low < -RARE * runs.peak
-        negative = below.any(axis=1)
+        # A breakdown is approached in shorter windows, to see whether it is upwards or at zero.
+        removed = runs.collapsible.any(axis=1)
+        stuck = removed & np.isin(window.outcome, _STUCK)
+        runs.failures += blown | stuck
+        again = (blown | stuck) & (runs.failures < np.where(removed, 12, 6))
+        negative = _negative(model, runs, window, stuck & ~again)
+        crossed = negative.any(axis=1)
         kind[~solved] = Fate.UNDETERMINED
         kind[blown & ~again] = Fate.UNBOUNDED
-        kind[negative] = Fate.UNDETERMINED
+        kind[crossed] = Fate.UNDETERMINED
+        kind[(negative & runs.collapsible & (runs.state >= 0)).any(axis=1)] = Fate.COLLAPSE
         slot[kind != Fate.EQUILIBRIUM] = -1
 
         state = np.where(solved[:, None], window.end, runs.state)
         reached = known.states[np.arange(len(slot)), slot]
-        decided = np.isin(kind, (Fate.EQUILIBRIUM, Fate.FLUCTUATING))[:, None]
-        at = runs.rows
+        settled, at = np.isin(kind, SETTLED)[:, None], runs.rows
+        unlisted = (kind == Fate.EQUILIBRIUM) & (slot < 0)
+        present[unlisted] &= ~used_up(states[np.searchsorted(rows, at[unlisted])], state[unlisted])
         fates.kind[at], fates.equilibrium[at], fates.time[at] = kind, slot, runs.time - t0
-        fates.present[at] = np.where(decided, present, np.fmax(window.high, state) > RARE * runs.peak)
-        fates.state[at] = np.where(slot[:, None] >= 0, reached, np.where(decided & ~present, 0, state))
-        fates.collapsed[at] = below & (runs.state >= 0)
+        fates.present[at] = np.where(settled, present, np.fmax(window.high, state) > RARE * runs.peak)
+        fates.state[at] = np.where(slot[:, None] >= 0, reached, np.where(settled & ~present, 0, state))
+        fates.negative[at] = negative
         fates.low[at], fates.high[at] = window.low, window.high
         fates.lowest[at] = np.fmin(fates.lowest[at], window.low)
 
         runs.state = np.where((runs.peak > 0) & (state < runs.seed), runs.seed, state)
         runs.span = np.where(again, runs.span / 8, 2 * runs.span)
         runs.samples = np.clip(2 ** np.ceil(np.log2(window.steps / 3 + 1)), fewest, 8192).astype(int)
-        going = (kind == Fate.UNDETERMINED) & (solved | again) & ~negative
+        going = (kind == Fate.UNDETERMINED) & (solved | again) & ~crossed
         going &= runs.steps + window.steps < budget
         if not going.any():
             return
         runs, known = runs.select(going), known.select(going)
+
+
+def _negative(model: Model, runs: Runs, window: Window, stuck: Mask) -> Mask:
+    """(B, n) the states that went below zero, by more than the solver's error.
+
+    Rates such as N*log(K/N) - h have no value there. So a solve that is `stuck` counts too, if the removal was
+    about to take what was left.
+    """
+    negative = window.low < -RARE * runs.peak
+    if stuck.any():
+        left, step = np.fmin(window.low, runs.state), (runs.span / runs.samples)[:, None]
+        emptied = left + 2 * step * rates_at_zero(model, runs.state, runs.values, runs.time) < 0
+        negative |= stuck[:, None] & runs.collapsible & emptied
+    return negative
 
 
 def _first_span(model: Model, states: Array, values: Array, known: Classified) -> Array:

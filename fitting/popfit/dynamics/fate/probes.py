@@ -6,7 +6,6 @@ from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
-from popfit.solve.formulas import rates
 
 NUDGE = 0.05
 INOCULUM = 1e-6
@@ -45,33 +44,6 @@ def scattered(known: Classified, count: int) -> tuple[Indices, Array]:
         root = (1 + root) ** (1 / (n + 1))
     shares = 0.02 + (0.5 + np.outer(np.arange(1, count + 1), root ** -np.arange(1.0, n + 1))) % 1
     return np.repeat(np.arange(len(sizes)), count), (sizes[:, None] * shares).reshape(-1, n)
-
-
-def drained(model: Model, values: Array, states: Array) -> Mask:
-    """(n,) species that reach zero in a finite time, once rare enough among the others of some (S, n) `states`.
-
-    Their loss per head grows as a power of their rarity, as under a fixed harvest or a predation of sqrt(N)*P.
-    Solvers stall at such a zero, so it is read from the rates. `values` are (m,) or (S, m).
-    """
-    own, traces = np.eye(len(model.states), dtype=bool), np.array([1e-40, 1e-80, 1e-120])[:, None, None]
-    probes = np.where(own, traces[..., None], states[:, None])
-    per_head = rates(model, probes, values[..., None, :])[..., own] / traces
-    first, second = -np.diff(per_head, axis=0)
-    # A logarithm falls by equal steps, and never brings a population to zero.
-    return ((first > 0) & (second > 1.01 * first) & (second > 1e-6 * np.abs(per_head[-1]))).any(axis=0)
-
-
-def draining_notes(model: Model, sets: Array, known: Classified) -> list[str]:
-    """A caution if, under any of the (B, m) `sets`, a state can reach zero in a finite time."""
-    owner, starts = scattered(known, 8)
-    with np.errstate(all="ignore"):
-        names = names_present(model, drained(model, sets[owner], starts))
-    note = (
-        f"The equations can take {', '.join(names)} to zero in a finite time, or below it, as a fixed harvest "
-        "does. Such orbits are followed no further, so not every start may reach what is shown. "
-        "`popfit attractors` gives the share that does."
-    )
-    return [note] if names else []
 
 
 def _beside(known: Classified, chosen: Mask) -> tuple[Indices, Array]:

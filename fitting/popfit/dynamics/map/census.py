@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popfit.dynamics.equilibria.batch import Classified, classify
-from popfit.dynamics.outcomes.attractor_sets import Endings, face_codes, joined, steady
+from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, face_codes, joined, steady
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track
@@ -20,7 +20,7 @@ CELLS_PER_TILE = 2500
 class Census:
     """Of B parameter sets. The lists of equilibria are not kept: for a large model they would fill memory."""
 
-    stable: Endings
+    stable: AttractorBatch
     tallies: dict[int, NDArray[np.int8]]
     """By face code, the (B, 3) `tally` of its equilibria."""
     complete: Mask  # (B,)

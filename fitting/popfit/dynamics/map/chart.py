@@ -10,11 +10,12 @@ import numpy as np
 
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import Parameters, parameter_values
-from popfit.dynamics.fate.probes import draining_notes
+from popfit.dynamics.fate.collapse import draining_notes
 from popfit.dynamics.map.boundaries import Boundary, boundaries
 from popfit.dynamics.map.census import census
 from popfit.dynamics.map.refine import simulated_grid
-from popfit.dynamics.outcomes.attractor_sets import UNDETERMINED, Outcome, joined, outcome_label, outcomes
+from popfit.dynamics.outcomes.attractor_sets import joined, outcomes
+from popfit.dynamics.outcomes.result import UNDETERMINED, Outcome, outcome_label
 from popfit.dynamics.sweep import Ranges, Sweep, centres, checked_resolution, sweeps
 from popfit.model.model import Model, load_model
 from popfit.records import Array, Indices, Tabular, jsonable
@@ -45,10 +46,14 @@ class OutcomeMap(Tabular):
     def y_values(self) -> Array:
         return self.y.value(centres(self.grid.shape[0]))
 
+    @property
+    def area_fractions(self) -> dict[Outcome, float]:
+        return {outcome: float((self.grid == i).mean()) for i, outcome in enumerate(self.outcomes)}
+
     def to_json(self) -> dict[str, Any]:
         listed = [
-            {"label": outcome_label(outcome), "attractors": outcome, "area_fraction": (self.grid == i).mean()}
-            for i, outcome in enumerate(self.outcomes)
+            {"label": outcome_label(outcome), "attractors": outcome, "area_fraction": share}
+            for outcome, share in self.area_fractions.items()
         ]
         return jsonable(
             {
@@ -72,9 +77,7 @@ class OutcomeMap(Tabular):
         return pd.DataFrame(cells, columns=[self.x.name, self.y.name, "outcome"])
 
     def _heading(self) -> str:
-        shares = [
-            f"{(self.grid == i).mean():6.1%}  {outcome_label(each)}" for i, each in enumerate(self.outcomes)
-        ]
+        shares = [f"{share:6.1%}  {outcome_label(each)}" for each, share in self.area_fractions.items()]
         return "\n".join(
             [f"{self.model}: outcomes over {self.x.name} and {self.y.name}", *shares, *self.notes]
         )
@@ -105,13 +108,13 @@ def outcome_map(
     order = np.argsort(-np.bincount(index), kind="stable")
 
     spread = sets[np.random.default_rng(0).permutation(len(sets))[:SAMPLED_CELLS]]
-    draining = draining_notes(model, spread, classify(model, spread))
+    draining, unseen = draining_notes(model, spread, classify(model, spread))
     notes = []
     if any(UNDETERMINED in outcome for outcome in distinct):
+        what = "fell to zero or did not settle" if unseen else "did not settle"
         notes.append(
-            f"Undetermined cells have orbits that {'fell to zero or ' * bool(draining)}did not settle, as "
-            "happens beside a bifurcation or on ever closer passes to extinction. "
-            "`popfit attractors` looks at one point for longer."
+            f"Undetermined cells have orbits that {what}, as happens beside a bifurcation or on ever closer "
+            "passes to extinction. `popfit attractors` looks at one point for longer."
         )
     notes += draining
     if counted.complete.mean() < 0.99:

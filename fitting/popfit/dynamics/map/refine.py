@@ -10,8 +10,8 @@ from functools import partial
 import numpy as np
 
 from popfit.dynamics.equilibria.batch import classify
-from popfit.dynamics.fate.follow import Fate
-from popfit.dynamics.outcomes.attractor_sets import Endings, carried_on, joined, simulated
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, carried_on, joined, simulated
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track
@@ -22,8 +22,8 @@ CELLS_PER_TILE = 400
 EFFORT = 0.25
 
 
-def simulated_grid(model: Model, sets: Array, signature: Indices) -> Endings:
-    """The endings, other than stable equilibria, of a square grid of (R², m) `sets`.
+def simulated_grid(model: Model, sets: Array, signature: Indices) -> AttractorBatch:
+    """The attractors, other than stable equilibria, of a square grid of (R², m) `sets`.
 
     `signature` (R, R) is equal in cells whose equilibria are alike in number and stability.
     """
@@ -73,7 +73,7 @@ def _scrambled(keys: np.ndarray) -> np.ndarray:
     return (mixed ^ (mixed >> np.uint64(29))) * np.uint64(0xBF58476D1CE4E5B9)
 
 
-def _simulate(model: Model, sets: Array, hints: Endings | None, extra_starts: int) -> Endings:
+def _simulate(model: Model, sets: Array, hints: AttractorBatch | None, extra_starts: int) -> AttractorBatch:
     tiles = np.array_split(np.arange(len(sets)), 2 * -(-len(sets) // (2 * CELLS_PER_TILE)))
     tiles = [tile for tile in tiles if len(tile)]
     tasks = [(sets[tile], None if hints is None else hints.copied(tile, tile - tile[0])) for tile in tiles]
@@ -85,7 +85,7 @@ def _simulate(model: Model, sets: Array, hints: Endings | None, extra_starts: in
     return joined(parts)
 
 
-def _tile(model: Model, extra_starts: int, task: tuple[Array, Endings | None]) -> Endings:
+def _tile(model: Model, extra_starts: int, task: tuple[Array, AttractorBatch | None]) -> AttractorBatch:
     sets, hints = task
     return simulated(
         model, sets, classify(model, sets), extra_starts=extra_starts, effort=EFFORT, hints=hints

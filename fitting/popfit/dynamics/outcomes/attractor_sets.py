@@ -13,8 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popfit.dynamics.equilibria.batch import Classified, classify
-from popfit.dynamics.fate.follow import Fate, fate
+from popfit.dynamics.fate.collapse import near_collapse
+from popfit.dynamics.fate.follow import fate
+from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.probes import INOCULUM, TRACE, beside_foci, names_present, scattered, usual_sizes
+from popfit.dynamics.outcomes.result import UNDETERMINED, CoarseAttractor, Outcome
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 
@@ -23,64 +26,39 @@ STRIDES = (8, 8, 8, 4, 4, 2, 2, 1, 1, 1, 1)
 PATIENCE = 4
 
 
-@dataclass(frozen=True, order=True)
-class Ending:
-    """One way for the community to end up: equilibrium, fluctuating, unbounded or undetermined."""
-
-    type: str
-    species: tuple[str, ...]
-
-    def __str__(self) -> str:
-        if self.type in ("unbounded", "undetermined"):
-            return "unbounded growth" if self.type == "unbounded" else self.type
-        if not self.species:
-            return "all extinct"
-        return f"{' + '.join(self.species)} {'steady' if self.type == 'equilibrium' else self.type}"
-
-
-Outcome = tuple[Ending, ...]
-"""Every ending at one parameter set. With more than one, the start decides."""
-
-UNDETERMINED = Ending("undetermined", ())
-
-
-def outcome_label(outcome: Outcome) -> str:
-    counts = {ending: outcome.count(ending) for ending in outcome}
-    return ", or ".join(f"{e}" if count == 1 else f"{e} at {count} levels" for e, count in counts.items())
-
-
 @dataclass(frozen=True)
-class Endings:
-    """R endings, each of one parameter set."""
+class AttractorBatch:
+    """R attractors, each of one parameter set."""
 
     owner: Indices  # (R,) its parameter set
-    kind: NDArray[np.int8]  # (R,) values of Fate
+    kind: NDArray[np.str_]  # (R,) values of Fate
     present: Mask  # (R, n)
     state: Array  # (R, n) a point on it
 
-    def select(self, rows: Mask | Indices) -> Endings:
-        return Endings(*(getattr(self, field.name)[rows] for field in fields(self)))
+    def select(self, rows: Mask | Indices) -> AttractorBatch:
+        return AttractorBatch(*(getattr(self, field.name)[rows] for field in fields(self)))
 
-    def owned_by(self, owner: Indices) -> Endings:
-        return Endings(owner, self.kind, self.present, self.state)
+    def owned_by(self, owner: Indices) -> AttractorBatch:
+        return AttractorBatch(owner, self.kind, self.present, self.state)
 
-    def copied(self, sources: Indices, targets: Indices) -> Endings:
-        """The endings of each set in `sources`, given to the set at the same place in `targets`."""
+    def copied(self, sources: Indices, targets: Indices) -> AttractorBatch:
+        """The attractors of each set in `sources`, given to the set at the same place in `targets`."""
         order = np.argsort(self.owner, kind="stable")
         first, last = (np.searchsorted(self.owner[order], sources, side) for side in ("left", "right"))
         place = np.repeat(np.arange(len(sources)), last - first)
         rows = order[first[place] + np.arange(len(place)) - np.searchsorted(place, place)]
         return self.select(rows).owned_by(targets[place])
 
-    def distinct(self) -> Endings:
-        """One ending of each kind and species for each set, in order of the sets."""
+    def distinct(self) -> AttractorBatch:
+        """One attractor of each kind and species for each set, in order of the sets."""
         return self.select(
             np.unique(np.column_stack([self.owner, self.keys()]), axis=0, return_index=True)[1]
         )
 
     def keys(self) -> NDArray[np.int64]:
-        """(R,) equal for endings of one kind with the same species."""
-        return 4 * face_codes(self.present) + self.kind
+        """(R,) equal for attractors of one kind with the same species."""
+        codes = (self.kind[:, None] == np.array(list(Fate))).argmax(axis=1)
+        return len(Fate) * face_codes(self.present) + codes
 
 
 def face_codes(present: Mask) -> NDArray[np.int64]:
@@ -88,16 +66,18 @@ def face_codes(present: Mask) -> NDArray[np.int64]:
     return present @ (1 << (np.arange(present.shape[-1], dtype=np.int64) % 60))
 
 
-def joined(parts: Iterable[Endings]) -> Endings:
+def joined(parts: Iterable[AttractorBatch]) -> AttractorBatch:
     listed = list(parts)
-    return Endings(*(np.concatenate([getattr(p, field.name) for p in listed]) for field in fields(Endings)))
+    return AttractorBatch(
+        *(np.concatenate([getattr(p, field.name) for p in listed]) for field in fields(AttractorBatch))
+    )
 
 
-def steady(known: Classified) -> Endings:
+def steady(known: Classified) -> AttractorBatch:
     """The stable equilibria."""
     owner, slot = np.nonzero(known.stable)
     states = known.states[owner, slot]
-    return Endings(owner, np.full(len(owner), Fate.EQUILIBRIUM, np.int8), states > 0, states)
+    return AttractorBatch(owner, np.full(len(owner), Fate.EQUILIBRIUM), states > 0, states)
 
 
 def simulated(
@@ -107,10 +87,10 @@ def simulated(
     *,
     extra_starts: int,
     effort: float,
-    hints: Endings | None = None,
-) -> Endings:
-    """The endings of (B, m) `sets` other than their stable equilibria. `hints` come from similar sets."""
-    probes = [beside_foci(known), scattered(known, extra_starts)]
+    hints: AttractorBatch | None = None,
+) -> AttractorBatch:
+    """The attractors of (B, m) `sets` other than their stable equilibria. `hints` come from similar sets."""
+    probes = [beside_foci(known), scattered(known, extra_starts), near_collapse(model, sets, known)]
     if hints is not None:
         probes.append((hints.owner, _reseeded(hints, known)))
     owner, starts = (np.concatenate(column) for column in zip(*probes, strict=True))
@@ -127,15 +107,17 @@ def simulated(
 
 def _followed(
     model: Model, sets: Array, known: Classified, owner: Indices, starts: Array, effort: float
-) -> Endings:
+) -> AttractorBatch:
     fates = fate(model, starts, sets[owner], equilibria=known.select(owner), effort=effort)
     listed = (fates.equilibrium >= 0) & known.stable[owner, fates.equilibrium]
-    present = fates.present & (fates.kind != Fate.UNBOUNDED)[:, None]
-    return Endings(owner, fates.kind, present, fates.state).select(~listed)
+    present = fates.present & ~np.isin(fates.kind, (Fate.UNBOUNDED, Fate.COLLAPSE))[:, None]
+    return AttractorBatch(owner, fates.kind, present, fates.state).select(~listed)
 
 
-def carried_on(model: Model, sets: Array, found: Endings, shape: tuple[int, ...], effort: float) -> Endings:
-    """The simulated endings `found` on a grid of `shape`, with each fluctuation followed into other cells.
+def carried_on(
+    model: Model, sets: Array, found: AttractorBatch, shape: tuple[int, ...], effort: float
+) -> AttractorBatch:
+    """The simulated attractors `found` on a grid of `shape`, with each fluctuation followed into other cells.
 
     A cycle that surrounds a stable equilibrium is reached from few starts. Started from its neighbour's
     cycle, a cell shows whether it has one too, and the region gets its true edge rather than speckles.
@@ -162,7 +144,7 @@ def carried_on(model: Model, sets: Array, found: Endings, shape: tuple[int, ...]
     return found
 
 
-def outcomes(model: Model, found: Endings, count: int) -> tuple[list[Outcome], Indices]:
+def outcomes(model: Model, found: AttractorBatch, count: int) -> tuple[list[Outcome], Indices]:
     """The distinct outcomes, and which of them each of the `count` parameter sets has."""
     keys = found.keys()
     order = np.lexsort((keys, found.owner))
@@ -172,7 +154,7 @@ def outcomes(model: Model, found: Endings, count: int) -> tuple[list[Outcome], I
     table[owner, place] = keys[order]
     rows, index = np.unique(table, axis=0, return_inverse=True)
     named = {
-        key: Ending(Fate(found.kind[row]).name.lower(), names_present(model, found.present[row]))
+        key: CoarseAttractor(Fate(found.kind[row]), names_present(model, found.present[row]))
         for key, row in zip(*np.unique(keys, return_index=True), strict=True)
     }
     each = [_tidied([named[key] for key in row if key >= 0]) for row in rows]
@@ -180,23 +162,21 @@ def outcomes(model: Model, found: Endings, count: int) -> tuple[list[Outcome], I
     return distinct, np.array([distinct.index(outcome) for outcome in each])[index.ravel()]
 
 
-def _tidied(found: list[Ending]) -> Outcome:
-    """Beside a bifurcation a start may run out of time on its way to an ending that is listed already.
+def _tidied(found: list[CoarseAttractor]) -> Outcome:
+    """Beside a bifurcation a start may run out of time on its way to an attractor that is listed already.
 
-    It is taken to be doing so if that ending has its species, or all but one. Any other makes the outcome
+    It is taken to be doing so if that attractor has its species, or all but one. Any other makes the outcome
     say "undetermined".
     """
-    settled = [ending for ending in found if ending.type != "undetermined"]
-    unexplained = not settled or any(
-        not any(set(e.species) <= set(s.species) and len(s.species) <= len(e.species) + 1 for e in settled)
-        for s in found
-        if s.type == "undetermined"
-    )
-    settled.sort(key=lambda ending: (-len(ending.species), ending.species, ending.type))
-    return (*settled, UNDETERMINED) if unexplained else tuple(settled)
+    decided = [each for each in found if each.type.decided]
+    decided.sort(key=lambda each: (-len(each.species), each.species, each.type))
+    goals = [set(each.species) for each in decided if each.type != Fate.COLLAPSE]
+    slow = [set(each.species) for each in found if not each.type.decided]
+    explained = all(any(goal <= species and len(species - goal) <= 1 for goal in goals) for species in slow)
+    return tuple(decided) if decided and explained else (*decided, UNDETERMINED)
 
 
-def _reseeded(hints: Endings, known: Classified) -> Array:
+def _reseeded(hints: AttractorBatch, known: Classified) -> Array:
     """(R, n) starts in which every species is present, even one that had underflowed."""
     return np.where(
         hints.present,

@@ -6,78 +6,27 @@ Every probability is a share of all the sets, so those that could not be classif
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
+from itertools import compress
 
 import numpy as np
 
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
 from popfit.dynamics.equilibria.system import groups
-from popfit.dynamics.fate.follow import Fate
-from popfit.records import Array, Mask
-
-Species = tuple[str, ...]
-COLLAPSE = "collapse"  # the outcome of a start that the equations take below zero
-
-
-@dataclass(frozen=True)
-class Spread:
-    q05: float
-    q50: float
-    q95: float
-
-
-@dataclass(frozen=True)
-class Invasion(Spread):
-    positive: float  # probability, given that the equilibrium exists
-
-
-@dataclass(frozen=True)
-class CommunityOdds:
-    """Equilibria with exactly these species. Spreads are over the sets that have one, and of its most stable."""
-
-    species: Species
-    exists: float
-    stable: float
-    densities: Mapping[str, Spread]
-    leading_eigenvalue: Spread | None  # its real part; None if singular
-    invasion_rates: Mapping[str, Invasion]
-
-
-@dataclass(frozen=True)
-class Outcome:
-    """The stable equilibria that a set has, each named by its species."""
-
-    stable: tuple[Species, ...]
-    neutral: tuple[Species, ...]  # non-hyperbolic ones, such as a centre
-    probability: float
-
-
-@dataclass(frozen=True)
-class Odds:
-    draws: int
-    unclassified: int
-    complete: bool  # no equilibrium of any classified set can have been missed
-    coexistence: float  # a stable equilibrium with every species
-    multistable: float
-    no_stable_equilibrium: float
-    outcomes: tuple[Outcome, ...]  # exclusive, most probable first
-    communities: tuple[CommunityOdds, ...]
-
-
-@dataclass(frozen=True)
-class End:
-    outcome: str  # a name of Fate, in lower case, or COLLAPSE
-    persisting: Species
-    probability: float
-
-
-@dataclass(frozen=True)
-class FateOdds:
-    ends: tuple[End, ...]  # exclusive, most probable first
-    persists: Mapping[str, float]
-    undetermined: float
+from popfit.dynamics.fate.follow import Fates
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.outcomes.result import (
+    CommunityOdds,
+    FateOdds,
+    FateShare,
+    Invasion,
+    Odds,
+    Species,
+    Spread,
+    StableSet,
+)
+from popfit.records import Array
 
 
 def odds(names: Species, found: Classified) -> Odds:
@@ -102,7 +51,7 @@ def odds(names: Species, found: Classified) -> Odds:
         coexistence=next((each.stable for each in communities if each.species == names), 0.0),
         multistable=float((stable > 1).sum() / count),
         no_stable_equilibrium=float((stable == 0).sum() / count),
-        outcomes=tuple(Outcome(*key, times / count) for key, times in tally.most_common()),
+        outcomes=tuple(StableSet(*key, times / count) for key, times in tally.most_common()),
         communities=tuple(communities),
     )
 
@@ -137,18 +86,13 @@ def _quantiles(values: Array) -> tuple[float, float, float]:
     return low, middle, high
 
 
-def fate_odds(
-    names: Sequence[str], kind: np.ndarray, present: Mask, collapsed: Mask | bool = False
-) -> FateOdds:
-    """Sum up the (B,) `kind` and (B, n) `present` of some `Fates`, and (B,) whether any species `collapsed`."""
-    collapsed = np.broadcast_to(collapsed, kind.shape)
-    present = present & np.isin(kind, (Fate.EQUILIBRIUM, Fate.FLUCTUATING))[:, None]
+def fate_odds(names: Sequence[str], fates: Fates) -> FateOdds:
+    persisting = fates.persisting
     tally = Counter(
-        (COLLAPSE if fell else Fate(code).name.lower(), tuple(names[i] for i in np.flatnonzero(row).tolist()))
-        for code, row, fell in zip(kind, present, collapsed, strict=True)
+        (Fate(kind), tuple(compress(names, row))) for kind, row in zip(fates.kind, persisting, strict=True)
     )
     return FateOdds(
-        ends=tuple(End(*key, times / len(kind)) for key, times in tally.most_common()),
-        persists=dict(zip(names, present.mean(axis=0).tolist(), strict=True)),
-        undetermined=float(((kind == Fate.UNDETERMINED) & ~collapsed).mean()),
+        ends=tuple(FateShare(*key, times / len(persisting)) for key, times in tally.most_common()),
+        persists=dict(zip(names, persisting.mean(axis=0).tolist(), strict=True)),
+        undetermined=float((fates.kind == Fate.UNDETERMINED).mean()),
     )

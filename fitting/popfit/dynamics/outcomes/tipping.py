@@ -8,22 +8,12 @@ import numpy as np
 
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.system import MOST_FACES, system_at
-from popfit.dynamics.fate.follow import Fate
-from popfit.dynamics.outcomes.attractor_sets import (
-    UNDETERMINED,
-    Endings,
-    Outcome,
-    joined,
-    outcomes,
-    simulated,
-    steady,
-)
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, joined, outcomes, simulated, steady
+from popfit.dynamics.outcomes.result import FARTHEST, UNDETERMINED, Outcome, Tipping, TippingPoint
 from popfit.model.model import Model
 from popfit.records import Array
 
-FARTHEST = 10.0
-"""Each parameter is multiplied and divided by up to this factor, within its bounds. One that may
-change sign is not divided, but taken through zero."""
 LADDER = np.geomspace(0.01, np.log(FARTHEST), 24)
 """The log ratios tried. An outcome that comes and goes between two of them is missed."""
 RUNGS_AT_ONCE = 12
@@ -31,25 +21,6 @@ SUBDIVISIONS = 5
 REFINEMENTS = 3
 EFFORT = 0.12
 MOST_FACES_TRIED = 150_000  # over all the parameter sets: beyond this the search would take many seconds
-
-
-@dataclass(frozen=True)
-class TippingPoint:
-    parameter: str
-    value: float  # at which the outcome changes
-    change: float  # as a fraction of the present value: 0.18 is 18% more
-    outcome: Outcome  # just beyond it
-    exact: bool  # a stable equilibrium comes or goes there; otherwise it was located by simulation
-
-
-@dataclass(frozen=True)
-class Tipping:
-    """`points` are nearest first. A direction in which nothing changes has none."""
-
-    outcome: Outcome = ()
-    points: tuple[TippingPoint, ...] = ()
-    varied: tuple[str, ...] = ()
-    note: str | None = None  # why there was no search
 
 
 @dataclass(frozen=True, order=True)
@@ -68,7 +39,7 @@ class _Ray:
     sign: int
     limit: float
     crossing: bool  # it goes through zero, ever faster, instead of shrinking towards it
-    hints: Endings  # the simulated endings at `near`
+    hints: AttractorBatch  # the simulated attractors at `near`
     near: float = 0.0  # the farthest distance known to change nothing
     far: float | None = None  # the nearest known to change the outcome
     changed: list[_Trial] = field(default_factory=list)
@@ -114,7 +85,7 @@ def tipping_points(model: Model, values: Array) -> Tipping:
     return Tipping(present, points, tuple(names[i] for i in varied))
 
 
-def _ray(model: Model, index: int, value: float, sign: int, hints: Endings) -> _Ray:
+def _ray(model: Model, index: int, value: float, sign: int, hints: AttractorBatch) -> _Ray:
     parameter = list(model.parameters.values())[index]
     bound = parameter.upper if sign * value > 0 else parameter.lower
     inside = parameter.lower <= value <= parameter.upper  # a study may have widened the model's bounds

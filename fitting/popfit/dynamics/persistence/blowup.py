@@ -8,8 +8,7 @@ all the charts (x/y, y) that are used by hand.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -18,35 +17,12 @@ import sympy
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.equilibria.result import Equilibrium
 from popfit.dynamics.equilibria.system import System
+from popfit.dynamics.persistence.result import BlowUp, Direction
 from popfit.model.definition import Parameter
 from popfit.records import Array
 from popfit.solve.formulas import compile_formulas
 
 _NEUTRAL = 1e-12  # of the fastest rate along a direction
-
-
-@dataclass(frozen=True)
-class Direction:
-    shares: Mapping[str, float]  # of the rare species; they add up to 1
-    growth_rate: float  # of their total: the point attracts along this direction if negative, else repels
-    stable: bool  # neighbouring directions turn towards this one
-    invasion_rates: Mapping[str, float | None]  # growth rate of the share of each species that has none
-
-    @property
-    def collapses(self) -> bool:
-        """Whether some community with every species present falls in along this direction."""
-        return self.growth_rate < 0 and all((rate or 0) < 0 for rate in self.invasion_rates.values())
-
-
-@dataclass(frozen=True)
-class BlowUp:
-    state: Mapping[str, float]
-    rates: Mapping[
-        str, str
-    ]  # the first-order rate of each rare species, as a formula; empty if there is none
-    directions: tuple[Direction, ...]
-    complete: bool
-    notes: tuple[str, ...]
 
 
 class _NoLeadingTermError(Exception):

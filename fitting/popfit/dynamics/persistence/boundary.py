@@ -2,16 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-
 import numpy as np
 
 from popfit.dynamics.attractors.search import attractors
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.result import Equilibria
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate.follow import Fate, fate
+from popfit.dynamics.fate.follow import fate
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.persistence.result import BoundarySet
 from popfit.model.model import Model
 from popfit.records import Array, Mask
 from popfit.solve.formulas import rates
@@ -20,34 +19,12 @@ STARTS = 16  # on each face
 MOST_FACES = 64
 
 
-@dataclass(frozen=True)
-class BoundarySet:
-    """An equilibrium or attractor without some species."""
-
-    type: str  # equilibrium, cycle, chaotic, unbounded or undetermined
-    species: tuple[str, ...]
-    attracting: bool  # while the missing species stay away
-    state: Mapping[str, float] | None  # of an equilibrium
-    period: float | None  # of a cycle
-    invasion_rates: Mapping[str, float | None]  # long-run growth rate of each missing species when rare
-
-    @property
-    def label(self) -> str:
-        if not self.species:
-            return "the empty community"
-        noun = {"chaotic": "chaotic attractor", "undetermined": "unsettled orbit"}.get(self.type, self.type)
-        return f"the {noun} of {' + '.join(self.species)}"
-
-    @property
-    def resists(self) -> bool:
-        """Whether no missing species can invade."""
-        return bool(self.invasion_rates) and all((rate or 0) < 0 for rate in self.invasion_rates.values())
-
-
 def boundary_equilibria(found: Equilibria, within: np.ndarray) -> list[BoundarySet]:
     """Those that are not singular; `within` is the Stability of each against its own species."""
     return [
-        BoundarySet("equilibrium", point.species, bool(code == Stability.STABLE), point.state, None, growth)
+        BoundarySet(
+            Fate.EQUILIBRIUM, point.species, bool(code == Stability.STABLE), point.state, None, growth
+        )
         for point, code in zip(found, within, strict=True)
         if (growth := point.invasion_rates) and point.stability != "singular"
     ]
@@ -63,7 +40,7 @@ def scattered(known: Classified, faces: Mask, decades: float = 2) -> Array:
 
 @np.errstate(all="ignore")
 def boundary_attractors(model: Model, values: Array, known: Classified, faces: Mask) -> list[BoundarySet]:
-    """Whatever orbits on the (F, n) `faces` end in, other than equilibria."""
+    """Whatever orbits on the (F, n) `faces` end in, other than equilibria. A collapse leaves the face."""
     starts = scattered(known, faces)
     # A Leslie-Gower predator has no rate at all without its prey.
     starts = starts[np.isfinite(rates(model, starts, values)).all(axis=1)]
@@ -77,5 +54,5 @@ def boundary_attractors(model: Model, values: Array, known: Classified, faces: M
     return [
         BoundarySet(each.type, each.species, True, None, each.period, each.invasion_rates or {})
         for each in found
-        if each.type != "equilibrium" and len(each.species) < len(model.states)
+        if each.type not in (Fate.EQUILIBRIUM, Fate.COLLAPSE) and len(each.species) < len(model.states)
     ]

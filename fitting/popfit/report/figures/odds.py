@@ -1,81 +1,42 @@
-"""The figure of outcome probabilities, and the names of outcomes."""
-
-from __future__ import annotations
+"""The figure of outcome probabilities."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.outcomes.result import FateShare, StableSet
+from popfit.long_run.result import CultureOdds
 from popfit.report.figures.style import FAINT, GREY, INK, legend, panels, shortened
 from popfit.report.page.blocks import Plot
+from popfit.report.text.outcomes import fate_label, stable_label
+from popfit.results.records.long_run import OutcomesRecord
 from popfit.wording import listed, probability
 
 MOST_BARS = 6
 MOST_PANELS = 6
 
-Record = Mapping[str, Any]
-Names = Mapping[str, str]
 Bar = tuple[str, float, str]  # label, probability, a key of _COLOURS
 
 _COLOURS = {"no species lost": INK, "depends on the start": GREY, "species lost": "#aab1bb", "other": "white"}
 
 
-def community(species: Sequence[str], names: Names) -> str:
-    if len(species) > 5:
-        return f"{len(species)} species ({listed([names[s] for s in species], most=3)})"
-    return " + ".join(names[state] for state in species) or "no species"
-
-
-def outcome_label(outcome: Record, names: Names) -> str:
-    if not outcome["stable"]:
-        return "none, but one is neutral" if outcome["neutral"] else "none is stable"
-    if len(outcome["stable"]) == 1 and len(outcome["stable"][0]) == 1:
-        return f"{community(outcome['stable'][0], names)} alone"
-    either = "either " if len(outcome["stable"]) > 1 else ""
-    return either + " or ".join(community(species, names) for species in outcome["stable"])
-
-
-def end_label(end: Record, names: Names) -> str:
-    if end["outcome"] in ("undetermined", "unbounded"):
-        return end["outcome"]
-    if end["outcome"] == "collapse":
-        return "collapse to below zero"
-    if not end["persisting"]:
-        return "everything dies out"
-    return f"{community(end['persisting'], names)}, {'steady' if end['outcome'] == 'equilibrium' else 'fluctuating'}"
-
-
-def cultures_label(fate: Record, quoted: bool = False) -> str:
-    labels = listed([f"“{label}”" if quoted else label or "all" for label in fate["cultures"]], most=2)
-    return labels + (" (one picked at random)" if mixes_starts(fate) else "")
-
-
-def fullest_fates(record: Record) -> list[Record]:
-    return [f for f in record["fates"] if len(f["introduced"]) == len(record["fates"][0]["introduced"])]
-
-
-def mixes_starts(fate: Record) -> bool:
-    """Whether its odds may owe something to differences between cultures, and not only to uncertainty."""
-    return fate.get("own_starts", False) and fate["ends"][0]["probability"] <= 0.99
-
-
-def odds_plot(model: str, record: Record, names: Names) -> Plot:
-    groups: list[tuple[str, list[Bar]]] = []
-    for each in record["equilibria"][: MOST_PANELS // 2]:
-        whole = max((len(c["species"]) for c in each["communities"]), default=0)
-        whole = max(whole, *(len(fate["introduced"]) for fate in record["fates"]))
-        bars = [(outcome_label(o, names), o["probability"], _shade(o, whole)) for o in each["outcomes"]]
-        if each["unclassified"]:
-            bars.append(("not classified", each["unclassified"] / each["draws"], "other"))
-        place = f" in {shortened(each['treatment'])}" if "treatment" in each else ""
+def odds_plot(model: str, record: OutcomesRecord, names: Mapping[str, str]) -> Plot:
+    odds, groups = record.odds, list[tuple[str, list[Bar]]]()
+    for each in odds.equilibria[: MOST_PANELS // 2]:
+        whole = max((len(c.species) for c in each.found.communities), default=0)
+        whole = max(whole, *(len(fate.introduced) for fate in odds.fates))
+        bars = [(stable_label(o, names), o.probability, _shade(o, whole)) for o in each.found.outcomes]
+        if each.found.unclassified:
+            bars.append(("not classified", each.found.unclassified / each.found.draws, "other"))
+        place = f" in {shortened(each.treatment)}" if each.treatment else ""
         groups.append((f"Stable equilibria{place}", bars))
-    fullest = fullest_fates(record)
+    fullest = odds.fullest
     for fate in fullest[: MOST_PANELS // 2]:
-        bars = [(end_label(end, names), end["probability"], _end_shade(end, fate)) for end in fate["ends"]]
-        whose = listed([shortened(label, 20) for label in fate["cultures"] if label], most=2)
+        bars = [(fate_label(s, names), s.probability, _fate_shade(s, fate)) for s in fate.ends]
+        whose = listed([shortened(label, 20) for label in fate.cultures if label], most=2)
         groups.append(("From the experiment's start" + (f": {whose}" if whose else ""), bars))
     groups = [(title, _few(bars)) for title, bars in groups]
 
@@ -90,28 +51,28 @@ def odds_plot(model: str, record: Record, names: Names) -> Plot:
     caption = (
         f"Posterior probability of each long-run outcome under {model}. The bars of a panel add up to 1."
     )
-    if record["equilibria"]:
+    if odds.equilibria:
         caption += (
             " Where several equilibria are stable, the start decides between them. A cycle can attract as well "
             "as, or instead of, an equilibrium; the fate of the experiment's own start takes that into account."
         )
-    if max(len(fullest), len(record["equilibria"])) > MOST_PANELS // 2:
+    if max(len(fullest), len(odds.equilibria)) > MOST_PANELS // 2:
         caption += " The tables have the other treatments."
-    if not record["converged"]:
+    if not record.converged:
         caption += " Sampling did not converge."
     return Plot(f"outcomes-{model}", figure, caption)
 
 
-def _shade(outcome: Record, whole: int) -> str:
-    if len(outcome["stable"]) != 1:
-        return "depends on the start" if outcome["stable"] else "other"
-    return "no species lost" if len(outcome["stable"][0]) == whole else "species lost"
+def _shade(outcome: StableSet, whole: int) -> str:
+    if len(outcome.stable) != 1:
+        return "depends on the start" if outcome.stable else "other"
+    return "no species lost" if len(outcome.stable[0]) == whole else "species lost"
 
 
-def _end_shade(end: Record, fate: Record) -> str:
-    if end["outcome"] in ("undetermined", "unbounded"):
+def _fate_shade(share: FateShare, fate: CultureOdds) -> str:
+    if share.outcome in (Fate.UNDETERMINED, Fate.UNBOUNDED):
         return "other"
-    return "no species lost" if end["persisting"] == fate["introduced"] else "species lost"
+    return "no species lost" if share.persisting == fate.introduced else "species lost"
 
 
 def _few(bars: list[Bar]) -> list[Bar]:
@@ -141,7 +102,7 @@ def _draw(panel: Axes, title: str, bars: Sequence[Bar], last: bool) -> None:
     panel.set(
         title=title, xlim=(0, 1.12), ylim=(top + 0.15, -0.15), xlabel="Posterior probability" if last else ""
     )
-    panel.spines["bottom"].set_bounds(0, 1)
+    panel.spines.bottom.set_bounds(0, 1)
     panel.tick_params(axis="y", length=0)
     panel.tick_params(axis="x", labelbottom=last)
     panel.grid(axis="x", color=FAINT, linewidth=0.5, zorder=0)

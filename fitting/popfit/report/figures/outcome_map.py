@@ -1,7 +1,7 @@
-"""The map of outcomes over two parameters, drawn from `OutcomeMap.to_json()`."""
+"""The map of outcomes over two parameters."""
 
 import textwrap
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from popfit.dynamics.map.chart import OutcomeMap
+from popfit.dynamics.outcomes.result import UNDETERMINED, Outcome, outcome_label
+from popfit.long_run.result import MapDraws, MapPoint
 from popfit.report.figures.style import GREY, INK, panels, shortened
 
 # Paul Tol's light colours, on which black lines and points stay readable, and then stronger ones.
@@ -22,54 +25,52 @@ _BOUNDARIES = {"hopf": ("Hopf", "-"), "fold": ("fold", (0, (4, 2)))}
 _LEGEND_WIDTH = 30  # characters
 
 
-def map_figure(record: Mapping[str, Any]) -> Figure:
-    """With "point" or "posterior" in the record, those are drawn on top."""
+def map_figure(chart: OutcomeMap, point: MapPoint | None = None, draws: MapDraws | None = None) -> Figure:
     figure, (axes,) = panels(1, height=4.2)
-    x, y, grid = record["x"], record["y"], np.array(record["grid"])
-    colours, entries = _outcome_colours(record["outcomes"])
+    x, y, grid = chart.x, chart.y, chart.grid
+    colours, entries = _outcome_colours(chart.outcomes)
     edges = [
-        (np.geomspace if side["log"] else np.linspace)(side["low"], side["high"], len(grid) + 1)
-        for side in (x, y)
+        (np.geomspace if side.log else np.linspace)(side.low, side.high, len(grid) + 1) for side in (x, y)
     ]
     axes.pcolormesh(*edges, grid, cmap=ListedColormap(colours), vmin=-0.5, vmax=len(colours) - 0.5)
-    for curve in record["boundaries"]:
-        label, dashes = _BOUNDARIES[curve["type"]]
+    for curve in chart.boundaries:
+        label, dashes = _BOUNDARIES[curve.type]
         look: dict[str, Any] = {"color": INK, "linewidth": 1.4, "linestyle": dashes}
-        if not curve["changes_stability"]:
+        if not curve.changes_stability:
             label, look = f"{label}, of an unstable point", look | {"color": GREY, "linewidth": 0.6}
-        axes.plot(curve["x"], curve["y"], **look)
+        axes.plot(curve.x, curve.y, **look)
         entries[label] = Line2D([], [], **look)
-    entries |= _fit(axes, record)
+    entries |= _fit(axes, chart, point, draws)
     for name, side in (("x", x), ("y", y)):
-        scale = "log" if side["log"] else "linear"
-        axes.set(**{f"{name}scale": scale, f"{name}lim": (side["low"], side["high"])})
-    axes.set(xlabel=shortened(x["name"]), ylabel=shortened(y["name"]), title=shortened(record["model"], 50))
+        scale = "log" if side.log else "linear"
+        axes.set(**{f"{name}scale": scale, f"{name}lim": (side.low, side.high)})
+    axes.set(xlabel=shortened(x.name), ylabel=shortened(y.name), title=shortened(chart.model, 50))
     labels = [textwrap.fill(shortened(label, 4 * _LEGEND_WIDTH), _LEGEND_WIDTH) for label in entries]
     figure.legend(list(entries.values()), labels, loc="outside right center", fontsize=7.5, labelspacing=0.45)
     return figure
 
 
-def _outcome_colours(outcomes: list[Any]) -> tuple[list[str], dict[str, Artist]]:
+def _outcome_colours(outcomes: Sequence[Outcome]) -> tuple[list[str], dict[str, Artist]]:
     unused, colours = iter(_COLOURS), []
     entries: dict[str, Artist] = {}
     for outcome in outcomes:
-        if any(each["type"] == "undetermined" for each in outcome["attractors"]):
+        if UNDETERMINED in outcome:
             colour, label = _UNDETERMINED, "undetermined"
         else:
             colour = next(unused, _RARE)
-            label = "rarer outcomes" if colour == _RARE else outcome["label"]
+            label = "rarer outcomes" if colour == _RARE else outcome_label(outcome)
         colours.append(colour)
         entries[label] = Patch(facecolor=colour, edgecolor=GREY, linewidth=0.4)
     return colours, entries
 
 
-def _fit(axes: Axes, record: Mapping[str, Any]) -> dict[str, Artist]:
+def _fit(axes: Axes, chart: OutcomeMap, point: MapPoint | None, draws: MapDraws | None) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
-    if cloud := record.get("posterior"):
-        label = "posterior draws" + ("" if cloud["converged"] else " (not converged)")
-        [entries[label]] = axes.plot(cloud["x"], cloud["y"], "o", color=INK, alpha=0.35, ms=1.8, mew=0)
-    if point := record.get("point"):
-        inside = all(record[axis]["low"] <= point[axis] <= record[axis]["high"] for axis in "xy")
-        label = ("best fit" if point["fitted"] else "present values") + ("" if inside else " (off the map)")
-        [entries[label]] = axes.plot(point["x"], point["y"], "*", color="white", mec=INK, mew=0.8, ms=11)
+    if draws:
+        label = "posterior draws" if draws.converged else "posterior draws (not converged)"
+        [entries[label]] = axes.plot(draws.x, draws.y, "o", color=INK, alpha=0.35, ms=1.8, mew=0)
+    if point:
+        inside = chart.x.low <= point.x <= chart.x.high and chart.y.low <= point.y <= chart.y.high
+        label = ("best fit" if point.fitted else "present values") + ("" if inside else " (off the map)")
+        [entries[label]] = axes.plot(point.x, point.y, "*", color="white", mec=INK, mew=0.8, ms=11)
     return entries

@@ -1,5 +1,6 @@
 """The phase plot: fitted paths among the equilibria."""
 
+from collections.abc import Sequence
 from itertools import combinations
 from typing import Any
 
@@ -8,10 +9,15 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
+from popfit.dynamics.equilibria.result import Equilibrium
+from popfit.long_run.result import PhasePath, PhasePortrait
+from popfit.records import Array
 from popfit.report.figures.marks import few_ticks
 from popfit.report.figures.style import GREY, INK, Colours, legend, panels, shortened
 from popfit.report.page.blocks import Plot
+from popfit.report.text.fates import in_treatment
 from popfit.report.text.names import column_labels, species_names
+from popfit.results.records.long_run import EquilibriaRecord
 from popfit.results.saved import Results
 from popfit.wording import listed
 
@@ -26,44 +32,43 @@ _MARKS: dict[str, dict[str, Any]] = {
 }
 
 
-def phase_plot(results: Results, model: str, plot: dict[str, Any], ahead: int, colours: Colours) -> Plot:
-    """`plot` is one of those saved by the phase stage, whose paths run `ahead` experiments' lengths on."""
+def phase_plot(
+    results: Results, model: str, record: EquilibriaRecord, plot: PhasePortrait, ahead: int, colours: Colours
+) -> Plot:
+    """The paths of `plot` run `ahead` experiments' lengths on."""
     states = results.model(model).states
     labels = [shortened(column_labels(results, model)[state]) for state in states]
     points = {
-        f"#{count}": point
-        for count, point in enumerate(results.models[model]["equilibria"], 1)
-        if point.get("treatment", "") == plot["treatment"]
+        f"#{count}": point.found
+        for count, point in enumerate(record.equilibria, 1)
+        if point.treatment == plot.treatment
     }
-    places = {name: np.array([point["state"][state] for state in states]) for name, point in points.items()}
-    in_view = {name: at for name, at in places.items() if ((plot["low"] <= at) & (at <= plot["high"])).all()}
+    places = {name: np.array([point.state[state] for state in states]) for name, point in points.items()}
+    in_view = {name: at for name, at in places.items() if ((plot.low <= at) & (at <= plot.high)).all()}
     pairs = list(combinations(range(min(len(states), MOST_STATES)), 2)) or [(0, 0)]
     figure, all_axes = panels(len(pairs), height=3.3 if len(states) == 2 else 2.2)
     entries: dict[str, Artist] = {}
     for axes, pair in zip(all_axes, pairs, strict=True):
         _frame(axes, plot, pair, labels)
-        if len(states) == 1:
+        if plot.rates is not None and len(states) == 1:
             axes.axhline(0, color=GREY, linewidth=0.7)
-            axes.plot(plot["grid"][0], plot["rates"][:, 0], color=colours.model(model))
+            axes.plot(plot.grid[0], plot.rates[:, 0], color=colours.model(model))
             spots = {name: (at[0], 0.0) for name, at in in_view.items()}
         else:
-            entries |= _paths(axes, plot["paths"], pair, colours.model(model))
+            entries |= _paths(axes, plot.paths, pair, colours.model(model))
             spots = {name: (at[pair[0]], at[pair[1]]) for name, at in in_view.items()}
         entries |= _equilibria(axes, spots, points)
         few_ticks(axes)
-    if len(states) == 2:
+    if plot.rates is not None and len(states) == 2:
         names = species_names(results, model)
         for index, state in enumerate(states):
-            entries |= _nullcline(
-                all_axes[0], plot, index, shortened(names[state], 20), colours.species(state)
-            )
-    if len(states) == 2:
+            name, rate = shortened(names[state], 20), plot.rates[..., index]
+            entries |= _nullcline(all_axes[0], plot.grid, rate, name, colours.species(state))
         figure.legend(list(entries.values()), list(entries), loc="outside right center")
     elif entries:
         legend(figure, entries)
-    all_axes[0].set_title(shortened(plot["treatment"]))
-    whose = model + (f" in “{plot['treatment']}”" if plot["treatment"] else "")
-    caption = _caption(whose, len(states), ahead)
+    all_axes[0].set_title(shortened(plot.treatment))
+    caption = _caption(model + in_treatment(plot.treatment), len(states), ahead)
     if hidden := [name for name in points if name not in in_view]:
         caption += f" Outside the plot: {listed(hidden, most=8)}."
     return Plot(f"phase-{model}", figure, caption)
@@ -72,21 +77,16 @@ def phase_plot(results: Results, model: str, plot: dict[str, Any], ahead: int, c
 def _caption(whose: str, states: int, ahead: int) -> str:
     if states == 1:
         return f"Rate of change against population under {whose}. Equilibria lie where the curve meets zero."
-    seen = (
-        ""
-        if states == 2
-        else ", two species at a time" + (f" (the first {MOST_STATES})" if states > MOST_STATES else "")
-    )
-    return (
-        f"Phase plot of {whose}{seen}. Each fitted path runs from its start through the experiment, "
-        f"and on for {ahead} times as long."
-        + (" A species stops changing on its dashed line." if states == 2 else "")
-    )
+    paths = f"Each fitted path runs from its start through the experiment, and on for {ahead} times as long."
+    if states == 2:
+        return f"Phase plot of {whose}. {paths} A species stops changing on its dashed line."
+    which = f" (the first {MOST_STATES})" if states > MOST_STATES else ""
+    return f"Phase plot of {whose}, two species at a time{which}. {paths}"
 
 
-def _frame(axes: Axes, plot: dict[str, Any], pair: tuple[int, int], labels: list[str]) -> None:
+def _frame(axes: Axes, plot: PhasePortrait, pair: tuple[int, int], labels: list[str]) -> None:
     for name, index in zip("xy", dict.fromkeys(pair), strict=False):
-        low, high, linear_to = plot["low"][index], plot["high"][index], plot["linear_to"][index]
+        low, high, linear_to = plot.low[index], plot.high[index], plot.linear_to[index]
         margin = 0.04 * (high - low)
         if np.isfinite(linear_to):
             linear_to = 10 ** np.floor(np.log10(linear_to))
@@ -97,10 +97,10 @@ def _frame(axes: Axes, plot: dict[str, Any], pair: tuple[int, int], labels: list
         axes.set_ylabel("Rate of change")
 
 
-def _paths(axes: Axes, paths: list[dict[str, Any]], pair: tuple[int, int], colour: str) -> dict[str, Artist]:
+def _paths(axes: Axes, paths: Sequence[PhasePath], pair: tuple[int, int], colour: str) -> dict[str, Artist]:
     entries: dict[str, Artist] = {}
     for path in paths:
-        during, after = path["during"][:, pair].T, path["after"][:, pair].T
+        during, after = path.during[:, pair].T, path.after[:, pair].T
         [entries["start"]] = axes.plot(*during[:, :1], "s", color=colour, markersize=4, zorder=4)
         [entries["experiment"]] = axes.plot(*during, color=colour, linewidth=1.4, zorder=3)
         [entries["afterwards"]] = axes.plot(*after, color=colour, linewidth=0.7, alpha=0.55)
@@ -126,13 +126,13 @@ def _arrow(axes: Axes, path: np.ndarray, colour: str) -> None:
 
 
 def _equilibria(
-    axes: Axes, spots: dict[str, tuple[float, float]], points: dict[str, Any]
+    axes: Axes, spots: dict[str, tuple[float, float]], points: dict[str, Equilibrium]
 ) -> dict[str, Artist]:
     """Marks and names. Equilibria that coincide in this view share a label."""
     entries: dict[str, Artist] = {}
     clusters: list[tuple[np.ndarray, list[str]]] = []
     for name, spot in spots.items():
-        stability = points[name]["stability"]
+        stability = points[name].stability
         mark = _EVERY_MARK | _MARKS.get(stability, _MARKS["neither"])
         [entries[stability]] = axes.plot(*spot, **mark)
         seen = (axes.transScale + axes.transLimits).transform(spot)
@@ -164,9 +164,9 @@ def _equilibria(
     return entries
 
 
-def _nullcline(axes: Axes, plot: dict[str, Any], index: int, name: str, colour: str) -> dict[str, Artist]:
-    rate = np.ma.masked_invalid(plot["rates"][..., index])
-    if not rate.count() or not rate.min() < 0 < rate.max():
+def _nullcline(axes: Axes, grid: Sequence[Array], rate: Array, name: str, colour: str) -> dict[str, Artist]:
+    known = np.ma.masked_invalid(rate)
+    if not known.count() or not known.min() < 0 < known.max():
         return {}
-    axes.contour(*plot["grid"], rate, [0], colors=colour, linewidths=1.1, linestyles="dashed", zorder=1)
+    axes.contour(*grid, known, [0], colors=colour, linewidths=1.1, linestyles="dashed", zorder=1)
     return {f"{name} steady": Line2D([], [], color=colour, linewidth=1.1, linestyle="dashed")}

@@ -1,19 +1,15 @@
 """What the bootstrap says of the intervals, the choice of model and the long-run outcome."""
 
-from typing import Any
-
 from popfit.estimate.bootstrap.intervals import Wins
-from popfit.report.figures.odds import cultures_label, end_label
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
-from popfit.report.text.fates import rates_were_given
-from popfit.report.text.names import data_summary, species_names
+from popfit.report.sections.refit_outcomes import refit_outcomes
+from popfit.report.text.names import data_summary
 from popfit.results.records.intervals import BesideRecord, BootstrapRecord, WinsRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, interval, listed, percent
 
-MOST_ROWS = 24
 SURE = 0.9
 FEW_REPLICATES = 10
 _HOW = {"replicates": "resamples of whole replicates", "parametric": "data sets simulated from the fit"}
@@ -47,17 +43,9 @@ def build(results: Results, colours: Colours) -> Section | None:
                     "Both kinds of interval, side by side", [_both(results, *each) for each in done.items()]
                 )
             )
-        for name in done:
-            own = results.models[name]["bootstrap"]
-            if loose := own.get("outcomes_withheld_for"):
-                blocks.append(
-                    f"The long-run outcomes of the refits of {name} are not counted. The data do not determine "
-                    f"{listed(loose, most=4)}, and refits that leave such values alone would seem to agree."
-                )
-            elif own.get("outcomes", {}).get("fates"):
-                table = _fates(results, name, own["outcomes"])
-                blocks.append(table if name == best else Folded(f"Long-run outcomes of {name}", [table]))
-        sentences += _fate_sentence(results, best, results.models[best]["bootstrap"].get("outcomes"))
+        outcomes, said = refit_outcomes(results, best)
+        blocks += outcomes
+        sentences += said
     return Section("Bootstrap", blocks, sentences) if blocks else None
 
 
@@ -114,31 +102,3 @@ def _both(results: Results, model: str, record: BootstrapRecord) -> Table:
         f"ways that the noise model lacks. Of the parametric refits, {parametric.failed if parametric else 0:,} failed."
     )
     return Table(caption, ["Parameter", "By replicates", "Parametric"], rows)
-
-
-def _fates(results: Results, model: str, outcomes: dict[str, Any]) -> Table:
-    names = species_names(results, model)
-    rows: list[list[Cell]] = [
-        [
-            cultures_label(fate) * (not position),
-            end_label(end, names),
-            percent(end["probability"]),
-        ]
-        for fate in outcomes["fates"]
-        for position, end in enumerate(fate["ends"][:6])
-    ]
-    refits = counted(outcomes["draws"], "refit")
-    caption = f"Where each culture ends if left alone after its last event, in {refits} of {model}."
-    caption += " results.json has the rest." if len(rows) > MOST_ROWS else ""
-    return Table(caption, ["Culture", "In the long run", "Share of refits"], rows[:MOST_ROWS])
-
-
-def _fate_sentence(results: Results, model: str, outcomes: dict[str, Any] | None) -> list[Sentence]:
-    if not outcomes or not outcomes["fates"] or rates_were_given(results, model):
-        return []
-    fate, names = outcomes["fates"][0], species_names(results, model)
-    ends = [f"“{end_label(end, names)}” in {percent(end['probability'])}" for end in fate["ends"][:2]]
-    where = f" for “{fate['cultures'][0]}”" if len(outcomes["fates"]) > 1 else ""
-    text = f"Over {counted(outcomes['draws'], 'bootstrap refit')}, the outcome{where} is {listed(ends)}."
-    doubtful = fate["ends"][0]["probability"] < SURE
-    return [Sentence(Topic.FATE, text, Weight.MAJOR if doubtful else Weight.MINOR, model)]

@@ -1,13 +1,16 @@
 """The equilibria of each fitted model, and where the experiment's own cultures end up."""
 
-from typing import Any
+from collections.abc import Sequence
 
+from popfit.dynamics.equilibria.result import Equilibrium
+from popfit.long_run.result import CultureFate
 from popfit.report.figures.phase import phase_plot
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic
 from popfit.report.text.fates import describe, fate_sentences, near_extinction, open_rates
 from popfit.report.text.names import species_names, time_unit
+from popfit.results.records.long_run import EquilibriaRecord, PhaseRecord
 from popfit.results.saved import Results
 from popfit.wording import MISSING, counted, listed, number
 
@@ -16,49 +19,49 @@ _DISPUTED = " (but the data allow another outcome)"
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    analysed = [name for name in results.ranked if "equilibria" in results.models[name]]
-    if not analysed:
+    if not (records := results.each(EquilibriaRecord)):
         return None
-    first, *others = analysed
-    blocks = _findings(results, first)
-    if (drawing := results.drawing("phase", first)) is not None:
+    first, *others = records
+    blocks = _findings(results, first, records[first])
+    if phase := results.read(PhaseRecord, first):
         blocks += [
-            phase_plot(results, first, plot, drawing["lengths_ahead"], colours) for plot in drawing["plots"]
+            phase_plot(results, first, records[first], plot, phase.lengths_ahead, colours)
+            for plot in phase.plots
         ]
     blocks += [
-        Folded(f"Equilibria and long-run fate under {name}", _findings(results, name)) for name in others
+        Folded(f"Equilibria and long-run fate under {name}", _findings(results, name, records[name]))
+        for name in others
     ]
-    notes = results.models[first]["equilibria_notes"]
+    notes = records[first].equilibria_notes
     sentences = fate_sentences(results, first) or [
         Sentence(Topic.FATE, note, model=first) for note in notes[:1]
     ]
     return Section("Equilibria and long-run fate", blocks, sentences)
 
 
-def _findings(results: Results, model: str) -> list[Block]:
-    record = results.models[model]
+def _findings(results: Results, model: str, record: EquilibriaRecord) -> list[Block]:
     blocks: list[Block] = [sentence.text for sentence in fate_sentences(results, model)]
-    if len(record["fates"]) > 1:
-        blocks.append(_fates(results, model))
-    blocks += record["equilibria_notes"]
-    if record["equilibria"]:
+    if len(record.fates) > 1:
+        blocks.append(_fates(results, model, record.fates))
+    blocks += record.equilibria_notes
+    if record.equilibria:
         if loose := open_rates(results, model):
             blocks.append(Caution(f"These equilibria may be only one possibility among many: {loose}."))
-        blocks.append(_equilibria(results, model))
-    elif record["equilibria_complete"] and not record["equilibria_notes"]:
+        blocks.append(_equilibria(results, model, record))
+    elif record.equilibria_complete and not record.equilibria_notes:
         blocks.append(f"The fitted {model} has no equilibrium without negative values.")
     return blocks
 
 
-def _fates(results: Results, model: str) -> Table:
-    names, fates = species_names(results, model), results.models[model]["fates"]
+def _fates(results: Results, model: str, fates: Sequence[CultureFate]) -> Table:
+    names = species_names(results, model)
     rows = [
         [
-            listed(fate["cultures"], most=3),
+            listed(fate.cultures, most=3),
             describe(fate, names)
-            + _DISPUTED * fate.get("disputed", False)
+            + (_DISPUTED if fate.disputed else "")
             + f". {near_extinction(results, model, fate)}".rstrip(". "),
-            None if fate["equilibrium"] is None else f"#{fate['equilibrium'] + 1}",
+            None if fate.equilibrium is None else f"#{fate.equilibrium + 1}",
         ]
         for fate in fates[:MOST_ROWS]
     ]
@@ -66,25 +69,26 @@ def _fates(results: Results, model: str) -> Table:
     return Table(caption, ["Culture", "In the long run", "Equilibrium"], rows)
 
 
-def _equilibria(results: Results, model: str) -> Table:
-    record, names, unit = results.models[model], species_names(results, model), time_unit(results, model)
+def _equilibria(results: Results, model: str, record: EquilibriaRecord) -> Table:
+    names, unit = species_names(results, model), time_unit(results, model)
     # Of a long list, the stable ones are those worth keeping.
-    kept = sorted(enumerate(record["equilibria"], 1), key=lambda item: item[1]["stability"] != "stable")
-    counts, points = zip(*sorted(kept[:MOST_ROWS], key=lambda item: item[0]), strict=True)
+    kept = sorted(enumerate(record.equilibria, 1), key=lambda item: item[1].found.stability != "stable")
+    shown = dict(sorted(kept[:MOST_ROWS]))
+    points, treatments = [each.found for each in shown.values()], [each.treatment for each in shown.values()]
     details: dict[str, list[Cell]] = {
-        "Kind": [point["kind"] for point in points],
+        "Kind": [point.kind for point in points],
         "Leading eigenvalue": [_leading(point) for point in points],
-        "Return time": [point["return_time"] for point in points],
-        "Period": [point["period"] for point in points],
+        "Return time": [point.return_time for point in points],
+        "Period": [point.period for point in points],
         "Can invade": [_invaders(point, names) for point in points],
     }
-    columns: list[tuple[str, list[Cell]]] = [("", [f"#{count}" for count in counts])]
-    if "treatment" in points[0]:
-        columns.append(("Treatment", [point["treatment"] for point in points]))
-    columns += [(names[s], [point["state"][s] for point in points]) for s in results.model(model).states]
+    columns: list[tuple[str, list[Cell]]] = [("", [f"#{count}" for count in shown])]
+    if any(treatments):
+        columns.append(("Treatment", [*treatments]))
+    columns += [(names[s], [point.state[s] for point in points]) for s in results.model(model).states]
     columns += [(title, cells) for title, cells in details.items() if any(cells)]
     caption = (
-        f"{'Every non-negative equilibrium' if record['equilibria_complete'] else 'The equilibria found'} of the "
+        f"{'Every non-negative equilibrium' if record.equilibria_complete else 'The equilibria found'} of the "
         f"fitted {model}; stable ones are in bold.{_cut(len(kept))}"
     )
     if any(details["Return time"]):
@@ -92,27 +96,24 @@ def _equilibria(results: Results, model: str) -> Table:
     if any(details["Can invade"]):
         caption += " An absent species can invade if it grows when rare."
     caption += f" Time unit: {unit}." if unit else ""
-    stable = [row for row, point in enumerate(points) if point["stability"] == "stable"]
+    stable = [row for row, point in enumerate(points) if point.stability == "stable"]
     titles, cells = zip(*columns, strict=True)
     return Table(caption, titles, list(zip(*cells, strict=True)), stable)
 
 
 def _cut(count: int) -> str:
-    return (
-        f" Only {MOST_ROWS} of {counted(count, 'row')} are shown; results.json has all."
-        if count > MOST_ROWS
-        else ""
-    )
+    shown = f" Only {MOST_ROWS} of {counted(count, 'row')} are shown; results.json has all."
+    return shown if count > MOST_ROWS else ""
 
 
-def _leading(point: dict[str, Any]) -> str:
-    if not point["eigenvalues"]:
+def _leading(point: Equilibrium) -> str:
+    if not point.eigenvalues:
         return MISSING
-    real, imaginary = point["eigenvalues"][0]
+    real, imaginary = point.eigenvalues[0].real, point.eigenvalues[0].imag
     # On the edge of stability, what is left of the real part is rounding error.
-    real = 0 if point["stability"] == "non-hyperbolic" and abs(real) < 1e-9 * abs(imaginary) else real
+    real = 0 if point.stability == "non-hyperbolic" and abs(real) < 1e-9 * abs(imaginary) else real
     return number(real) + (f" ± {number(abs(imaginary))}i" if imaginary else "")
 
 
-def _invaders(point: dict[str, Any], names: dict[str, str]) -> str:
-    return ", ".join(names[state] for state, rate in point["invasion_rates"].items() if rate and rate > 0)
+def _invaders(point: Equilibrium, names: dict[str, str]) -> str:
+    return ", ".join(names[state] for state, rate in point.invasion_rates.items() if rate and rate > 0)

@@ -1,105 +1,98 @@
 """Whether every species of the fitted community recovers from rarity."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
 
-from popfit.report.figures.odds import community
+from popfit.dynamics.persistence.result import Basis, BlowUp, BoundarySet, Permanence, Persistence
+from popfit.long_run.result import InTreatment
+from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Code, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
-from popfit.report.text.fates import open_rates
+from popfit.report.text.fates import fates_of, open_rates
 from popfit.report.text.names import species_names, time_unit
+from popfit.report.text.outcomes import community
+from popfit.results.records.long_run import PersistenceRecord
+from popfit.results.saved import Results
 from popfit.wording import number
-
-if TYPE_CHECKING:
-    from popfit.report.figures.style import Colours
-    from popfit.results.saved import Results
-
 
 MOST_ROWS = 30
 
-_VERDICTS = {
-    "permanent": "is permanent: every species recovers from any start that has them all",
-    "not permanent": "is not permanent: from some starts with every species, not all of them last",
-    "undetermined": "could not be judged permanent or not",
+_MEANINGS = {
+    Permanence.PERMANENT: "is permanent: every species recovers from any start that has them all",
+    Permanence.NOT_PERMANENT: "is not permanent: from some starts with every species, not all of them last",
+    Permanence.UNDETERMINED: "could not be judged permanent or not",
 }
-_BASES = {"proved": " (proved for these values)", "numerical": " (numerical evidence, not a proof)", None: ""}
-
-Record = Mapping[str, Any]
+_BASES = {
+    Basis.PROVED: " (proved for these values)",
+    Basis.NUMERICAL: " (numerical evidence, not a proof)",
+    None: "",
+}
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    judged = [name for name in results.ranked if "persistence" in results.models[name]]
-    if not judged:
+    if not (records := results.each(PersistenceRecord)):
         return None
-    first, *others = judged
-    blocks = _findings(results, first)
-    blocks += [Folded(f"Persistence under {name}", _findings(results, name)) for name in others]
-    (record, *more), sentences = results.models[first]["persistence"], []
+    first, *others = records
+    blocks = _findings(results, first, records[first])
+    blocks += [
+        Folded(f"Persistence under {name}", _findings(results, name, records[name])) for name in others
+    ]
+    (judged, *more), sentences = records[first].persistence, []
     # "Not permanent" is news only where the experiment's own cultures keep every species.
-    fate = next(iter(results.models[first].get("fates", ())), None)
-    news = fate is not None and not fate["lost"] and fate["after"] is None
-    if (
-        not more
-        and record["basis"]
-        and len(results.model(first).states) > 1
-        and news
-        and not _doubt(results, first)
-    ):
-        sentences = [Sentence(Topic.FATE, _verdict(first, record), Weight.MINOR + 5, first)]
+    fate = next(iter(fates_of(results, first)), None)
+    news = fate is not None and not fate.lost and fate.after is None
+    several = len(results.model(first).states) > 1
+    if not more and judged.found.basis and several and news and not _doubt(results, first):
+        sentences = [Sentence(Topic.FATE, _headline(first, judged), Weight.MINOR + 5, first)]
     return Section("Recovery from rarity", blocks, sentences)
 
 
-def _verdict(model: str, record: Record) -> str:
-    place = f" in {record['treatment']}" if "treatment" in record else ""
-    return f"The fitted {model}{place} {_VERDICTS[record['verdict']]}{_BASES[record['basis']]}."
+def _headline(model: str, judged: InTreatment[Persistence]) -> str:
+    place = f" in {judged.treatment}" if judged.treatment else ""
+    return f"The fitted {model}{place} {_MEANINGS[judged.found.verdict]}{_BASES[judged.found.basis]}."
 
 
 def _doubt(results: Results, model: str) -> str:
     """Why a verdict on the fitted values may say nothing of the community itself; empty if there is no reason."""
-    disputed = any(fate.get("disputed") for fate in results.models[model].get("fates", ()))
+    disputed = any(fate.disputed for fate in fates_of(results, model))
     return open_rates(results, model) or (
         "others that fit about as well give another outcome" if disputed else ""
     )
 
 
-def _findings(results: Results, model: str) -> list[Block]:
+def _findings(results: Results, model: str, record: PersistenceRecord) -> list[Block]:
     names, unit = species_names(results, model), time_unit(results, model)
     per, blocks = f" per {unit}" if unit else "", list[Block]()
     if doubt := _doubt(results, model):
         blocks.append(
             Caution(f"What follows holds for the fitted values, and may not for the real community: {doubt}.")
         )
-    for record in results.models[model]["persistence"]:
-        blocks.append(f"{_verdict(model, record)} {_renamed(record, names)}")
-        attracting = [each for each in record["boundary"] if each["attracting"] and each["invasion_rates"]]
+    for judged in record.persistence:
+        blocks.append(f"{_headline(model, judged)} {_renamed(judged.found.reason, names)}")
+        attracting = [each for each in judged.found.boundary if each.attracting and each.invasion_rates]
         if attracting:
             blocks.append(_invasions(model, attracting, names, per))
-        blocks += [_blow_up(point, names, per) for point in record["singular"]]
+        blocks += [_blow_up(point, names, per) for point in judged.found.singular]
     return blocks
 
 
-def _renamed(record: Record, names: Mapping[str, str]) -> str:
+def _renamed(reason: str, names: Mapping[str, str]) -> str:
     """The reason, with the spreadsheet's names for the states."""
-    return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), record["reason"])
+    return re.sub(r"\w+", lambda word: names.get(word[0], word[0]), reason)
 
 
-def _invasions(model: str, attracting: list[Record], names: Mapping[str, str], per: str) -> Table:
-    attracting = sorted(
-        attracting, key=lambda each: max(rate or 0 for rate in each["invasion_rates"].values())
-    )
-    shown = sorted(attracting[:MOST_ROWS], key=lambda each: len(each["species"]))
+def _invasions(model: str, attracting: list[BoundarySet], names: Mapping[str, str], per: str) -> Table:
+    attracting = sorted(attracting, key=lambda each: max(rate or 0 for rate in each.invasion_rates.values()))
+    shown = sorted(attracting[:MOST_ROWS], key=lambda each: len(each.species))
     rows: list[list[Cell]] = [
         [
-            community(each["species"], names),
-            each["type"] + (f" of period {number(each['period'])}" if each["period"] else ""),
-            "; ".join(f"{names[state]} {_signed(rate)}" for state, rate in each["invasion_rates"].items()),
+            community(each.species, names),
+            each.type + (f" of period {number(each.period)}" if each.period else ""),
+            "; ".join(f"{names[state]} {_signed(rate)}" for state, rate in each.invasion_rates.items()),
         ]
         for each in shown
     ]
-    closed = [i for i, each in enumerate(shown) if all((r or 0) < 0 for r in each["invasion_rates"].values())]
+    closed = [i for i, each in enumerate(shown) if each.resists]
     caption = (
         f"Where smaller communities of the fitted {model} settle, and the long-run growth rate{per} of each "
         "missing species when it is rare. A positive rate means it can invade."
@@ -109,25 +102,23 @@ def _invasions(model: str, attracting: list[Record], names: Mapping[str, str], p
     return Table(caption, ["Residents", "Settle on", "Growth rate when rare"], rows, closed)
 
 
-def _blow_up(point: Record, names: Mapping[str, str], per: str) -> Folded:
-    present = [state for state, value in point["state"].items() if value > 0]
-    blocks: list[Block] = list(point["notes"])
-    if point["rates"]:
+def _blow_up(point: BlowUp, names: Mapping[str, str], per: str) -> Folded:
+    present = [state for state, value in point.state.items() if value > 0]
+    blocks: list[Block] = list(point.notes)
+    if point.rates:
         blocks[:0] = [
             "Here the rates depend on the ratios of the rare species, so there are no eigenvalues. Close to "
             "the point the equations become:",
-            Code("\n".join(f"d{state}/dt = {rate}" for state, rate in point["rates"].items())),
+            Code("\n".join(f"d{state}/dt = {rate}" for state, rate in point.rates.items())),
         ]
     rows: list[list[Cell]] = [
         [
-            "; ".join(
-                f"{names[state]} {number(share)}" for state, share in ray["shares"].items() if share > 0
-            ),
-            "attracts" if ray["growth_rate"] < 0 else "repels" if ray["growth_rate"] > 0 else "neutral",
-            _signed(ray["growth_rate"]),
-            "yes" if ray["stable"] else "no",
+            "; ".join(f"{names[state]} {number(share)}" for state, share in ray.shares.items() if share > 0),
+            "attracts" if ray.growth_rate < 0 else "repels" if ray.growth_rate > 0 else "neutral",
+            _signed(ray.growth_rate),
+            "yes" if ray.stable else "no",
         ]
-        for ray in point["directions"][:MOST_ROWS]
+        for ray in point.directions[:MOST_ROWS]
     ]
     if rows:
         caption = f"Mixtures that keep their shares near the point, and their growth rate{per}."

@@ -1,36 +1,33 @@
 """The cases of the model's theory that the fit falls in."""
 
-from __future__ import annotations
+from collections.abc import Mapping, Sequence
 
-from typing import TYPE_CHECKING, Any
-
+from popfit.long_run.result import CaseOdds, RegimeOdds
+from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Heading, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import species_names
+from popfit.results.records.long_run import RegimesRecord
+from popfit.results.saved import Results
 from popfit.wording import interval, listed, number, probability
-
-if TYPE_CHECKING:
-    from popfit.report.figures.style import Colours
-    from popfit.results.saved import Results
-
 
 _LEAST_SHOWN = 0.01  # posterior probability of a case that the fit itself is not in
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    named = [name for name in results.ranked if results.models[name].get("regimes")]
-    if not named:
+    if not (records := results.each(RegimesRecord)):
         return None
     blocks: list[Block] = [
         "A regime is a range of parameter values for which theory gives the long-run outcome. "
         "Each is a statement about the model, so it is only as good as the model's fit."
     ]
-    for name in named:
+    for name, record in records.items():
         shown: list[Block] = list(_cast(results, name))
-        shown += [block for record in results.models[name]["regimes"] for block in _blocks(name, record)]
+        shown += [block for each in record.regimes for block in _blocks(name, each)]
         best = name == results.ranked[0]
         blocks += [Heading(name), *shown] if best else [Folded(f"Regimes of {name}", shown)]
-    return Section("Regimes", blocks, _sentences(named[0], results.models[named[0]]["regimes"]))
+    first = next(iter(records))
+    return Section("Regimes", blocks, _sentences(first, records[first].regimes))
 
 
 def _cast(results: Results, name: str) -> list[str]:
@@ -46,19 +43,19 @@ def _cast(results: Results, name: str) -> list[str]:
     return [f"The populations are {listed(roles)}."] if len(roles) > 1 else []
 
 
-def _blocks(name: str, record: dict[str, Any]) -> list[Block]:
-    subject = f"{name} in treatment {record['treatment']}" if record["treatment"] else name
-    cases = [case for case in record["cases"] if case["holds"] or case["probability"] >= _LEAST_SHOWN]
-    cases.sort(key=lambda case: not case["holds"])
-    blocks: list[Block] = [f"{subject}: {record['note']}"] if record["note"] else []
+def _blocks(name: str, record: RegimeOdds) -> list[Block]:
+    subject = f"{name} in treatment {record.treatment}" if record.treatment else name
+    cases = [case for case in record.cases if case.holds or (case.probability or 0) >= _LEAST_SHOWN]
+    cases.sort(key=lambda case: not case.holds)
+    blocks: list[Block] = [f"{subject}: {record.note}"] if record.note else []
     if not cases:
         return blocks
-    sampled = record["converged"] is not None
+    sampled = record.converged is not None
     rows: list[list[Cell]] = [
         [
-            case["name"],
-            "yes" if case["holds"] else "no",
-            *([probability(case["probability"])] if sampled else []),
+            case.name,
+            "yes" if case.holds else "no",
+            *([probability(case.probability)] if sampled else []),
             _conclusion(case),
         ]
         for case in cases
@@ -70,20 +67,20 @@ def _blocks(name: str, record: dict[str, Any]) -> list[Block]:
     )
     columns = ["Regime", "Best fit", *(["Probability"] if sampled else []), "Conclusion"]
     blocks.append(Table(caption, columns, rows))
-    if record["converged"] is False:
+    if record.converged is False:
         blocks.append(Caution("The sampler did not converge, so these probabilities are unreliable."))
-    return [*blocks, _conditions(subject, cases, record["scaled"])]
+    return [*blocks, _conditions(subject, cases, record.scaled)]
 
 
-def _conclusion(case: dict[str, Any]) -> str:
-    if case["contradiction"]:
-        return f"The stated conclusion does not hold here: {case['contradiction']}."
-    limits = "; ".join(f"{state} {interval(*ends)}" for state, ends in case["bounds"].items())
-    return f"{case['conclusion']} Long-run bounds: {limits}." if limits else case["conclusion"]
+def _conclusion(case: CaseOdds) -> str:
+    if case.contradiction:
+        return f"The stated conclusion does not hold here: {case.contradiction}."
+    limits = "; ".join(f"{state} {interval(*ends)}" for state, ends in case.bounds.items())
+    return f"{case.conclusion} Long-run bounds: {limits}." if limits else case.conclusion
 
 
-def _conditions(subject: str, cases: list[dict[str, Any]], scaled: dict[str, float]) -> Folded:
-    rows = [[case["name"], case["condition"] or "always", case["source"] or None] for case in cases]
+def _conditions(subject: str, cases: list[CaseOdds], scaled: Mapping[str, float]) -> Folded:
+    rows = [[case.name, case.condition or "always", case.source or None] for case in cases]
     file = "the scaled model's file" if scaled else "the model's file"
     caption = f"Conditions of the regimes of {subject}. Names other than parameters are defined in {file}."
     blocks: list[Block] = [Table(caption, ["Regime", "Condition", "Source"], rows)]
@@ -93,15 +90,15 @@ def _conditions(subject: str, cases: list[dict[str, Any]], scaled: dict[str, flo
     return Folded("Conditions and sources", blocks)
 
 
-def _sentences(name: str, records: list[dict[str, Any]]) -> list[Sentence]:
+def _sentences(name: str, records: Sequence[RegimeOdds]) -> list[Sentence]:
     """Only a point in one or two regimes can be summed up in a sentence."""
-    cases = [case for case in records[0]["cases"] if case["holds"]]
-    if len(records) > 1 or not 1 <= len(cases) <= 2 or any(case["contradiction"] for case in cases):
+    cases = [case for case in records[0].cases if case.holds]
+    if len(records) > 1 or not 1 <= len(cases) <= 2 or any(case.contradiction for case in cases):
         return []
     labels = [
-        f"“{case['name']}”"
-        + (f" (posterior probability {probability(case['probability'])})" if records[0]["converged"] else "")
+        f"“{case.name}”"
+        + (f" (posterior probability {probability(case.probability)})" if records[0].converged else "")
         for case in cases
     ]
-    text = f"The best fit of {name} lies in the regime{'s' * (len(cases) > 1)} {listed(labels)}."
+    text = f"The best fit of {name} lies in the {'regimes' if len(cases) > 1 else 'regime'} {listed(labels)}."
     return [Sentence(Topic.FATE, text, Weight.MINOR, name)]

@@ -3,36 +3,41 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.outcomes.result import CoarseAttractor, Tipping, TippingPoint
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.fates import in_treatment
 from popfit.report.text.names import species_names
+from popfit.results.records.long_run import TippingRecord
 from popfit.results.saved import Results
 from popfit.wording import MISSING, listed, number
 
 WITHIN_ERROR = 2.0  # standard errors
 
-Ending = Mapping[str, Any]
-
 
 def build(results: Results, colours: Colours) -> Section | None:
-    analysed = [name for name in results.ranked if "tipping" in results.models[name]]
-    if not analysed:
+    if not (records := results.each(TippingRecord)):
         return None
-    first, *others = analysed
-    blocks = _findings(results, first)
-    blocks += [Folded(f"Tipping points of {name}", _findings(results, name)) for name in others]
-    return Section("How far from a tipping point", blocks, _sentences(results, first))
+    first, *others = records
+    blocks = _findings(results, first, records[first])
+    blocks += [
+        Folded(f"Tipping points of {name}", _findings(results, name, records[name])) for name in others
+    ]
+    return Section("How far from a tipping point", blocks, _sentences(results, first, records[first]))
 
 
-def what_changes(before: Sequence[Ending], after: Sequence[Ending], names: Mapping[str, str]) -> str:
-    """A clause such as "P is lost", from the endings on either side of a tipping point."""
+def what_changes(
+    before: Sequence[CoarseAttractor], after: Sequence[CoarseAttractor], names: Mapping[str, str]
+) -> str:
+    """A clause such as "P is lost", from the attractors on either side of a tipping point."""
     lost, gained = _without(before, after), _without(after, before)
-    if any(ending["type"] == "undetermined" for ending in gained):
+    if any(not each.type.decided for each in gained):
         what = f"{_phrase(lost, names)} is no longer stable" if lost else "the outcome changes"
         return f"{what}; what follows could not be determined"
     if len(lost + gained) == 1 and (lost + gained)[0] in (after if lost else before):
-        species = listed(names[state] for state in (lost + gained)[0]["species"])
+        species = listed(names[state] for state in (lost + gained)[0].species)
         return (
             f"one of the steady levels of {species} vanishes"
             if lost
@@ -42,42 +47,44 @@ def what_changes(before: Sequence[Ending], after: Sequence[Ending], names: Mappi
         return f"{_phrase(lost, names)} is no longer possible, which leaves {_phrase(after, names)}"
     if not lost:
         return f"{_phrase(gained, names)} becomes possible too, depending on the start"
-    if len(lost) == len(gained) == 1 and "unbounded" not in (lost[0]["type"], gained[0]["type"]):
+    if len(lost) == len(gained) == 1 and lost[0].type.settled and gained[0].type.settled:
         return ("from some starts, " if len(after) > 1 else "") + _step(lost[0], gained[0], names)
     return f"{_phrase(lost, names)} gives way to {_phrase(gained, names)}"
 
 
-def _without(endings: Sequence[Ending], others: Sequence[Ending]) -> list[Ending]:
-    """Counting repeats: two stable levels of the same species are two endings."""
-    left = list(endings)
+def _without(
+    attractors: Sequence[CoarseAttractor], others: Sequence[CoarseAttractor]
+) -> list[CoarseAttractor]:
+    """Counting repeats: two stable levels of the same species are two attractors."""
+    left = list(attractors)
     for other in others:
         if other in left:
             left.remove(other)
     return left
 
 
-def _step(old: Ending, new: Ending, names: Mapping[str, str]) -> str:
-    gone = [names[state] for state in old["species"] if state not in new["species"]]
-    come = [names[state] for state in new["species"] if state not in old["species"]]
+def _step(old: CoarseAttractor, new: CoarseAttractor, names: Mapping[str, str]) -> str:
+    gone = [names[state] for state in old.species if state not in new.species]
+    come = [names[state] for state in new.species if state not in old.species]
     parts = [f"{listed(gone)} {'is' if len(gone) == 1 else 'are'} lost"] if gone else []
     parts += [f"{listed(come)} can persist"] if come else []
-    if old["type"] != new["type"] and new["species"]:
-        parts.append("lasting cycles begin" if new["type"] == "fluctuating" else "the fluctuations die away")
+    if old.type != new.type and new.species:
+        parts.append("lasting cycles begin" if new.type == Fate.FLUCTUATING else "the fluctuations die away")
     return listed(parts)
 
 
-def _phrase(endings: Sequence[Ending], names: Mapping[str, str]) -> str:
-    def one(ending: Ending) -> str:
-        species = listed((names[state] for state in ending["species"]), most=4)
-        if ending["type"] == "unbounded" or not species:
-            return "unbounded growth" if ending["type"] == "unbounded" else "extinction of all"
-        alone = " alone" if len(ending["species"]) == 1 < len(names) else ""
-        return f"{'a steady state' if ending['type'] == 'equilibrium' else 'fluctuation'} of {species}{alone}"
+def _phrase(attractors: Sequence[CoarseAttractor], names: Mapping[str, str]) -> str:
+    def one(each: CoarseAttractor) -> str:
+        species = listed((names[state] for state in each.species), most=4)
+        if not species:
+            return "extinction of all" if each.type.settled else str(each)
+        alone = " alone" if len(each.species) == 1 < len(names) else ""
+        return f"{'a steady state' if each.type == Fate.EQUILIBRIUM else 'fluctuation'} of {species}{alone}"
 
-    return " or ".join(map(one, endings))
+    return " or ".join(map(one, attractors))
 
 
-def _findings(results: Results, model: str) -> list[Block]:
+def _findings(results: Results, model: str, record: TippingRecord) -> list[Block]:
     names = species_names(results, model)
     blocks: list[Block] = []
     if vague := _undetermined(results, model):
@@ -85,23 +92,23 @@ def _findings(results: Results, model: str) -> list[Block]:
             f"The data do not determine {listed(vague, most=6)}, so other values that fit as well may have other "
             "tipping points."
         )
-    for search in results.models[model]["tipping"]:
-        whose = model + (f" in “{search['treatment']}”" if "treatment" in search else "")
-        if search["note"]:
-            blocks.append(f"No tipping points were sought for {whose}. {search['note']}")
+    for each in record.tipping:
+        search, whose = each.found, model + in_treatment(each.treatment)
+        if search.note:
+            blocks.append(f"No tipping points were sought for {whose}. {search.note}")
             continue
         nearest = _nearest(search)
-        reach = f"a factor of {search['farthest_factor']:g} either way, within its bounds"
+        reach = f"a factor of {search.farthest_factor:g} either way, within its bounds"
         blocks.append(
-            f"With every species introduced, the fitted {whose} ends in {_phrase(search['outcome'], names)}."
+            f"With every species introduced, the fitted {whose} ends in {_phrase(search.outcome, names)}."
         )
         rows: list[list[Cell]] = [
             [
-                point["parameter"],
-                _change(point) + ("" if point["exact"] else " (by simulation)"),
-                point["value"],
-                _distance_text(results, model, search, point),
-                what_changes(search["outcome"], point["outcome"], names),
+                point.parameter,
+                _change(point) + ("" if point.exact else " (by simulation)"),
+                point.value,
+                _distance_text(_estimate(results, model, each.treatment, point.parameter), point),
+                what_changes(search.outcome, point.outcome, names),
             ]
             for point in nearest
         ]
@@ -113,54 +120,53 @@ def _findings(results: Results, model: str) -> list[Block]:
             blocks.append(
                 Table(caption, ["Parameter", "Change", "To", "Standard errors away", "What happens"], rows)
             )
-        tipping = {point["parameter"] for point in nearest}
-        if robust := [name for name in search["varied"] if name not in tipping]:
+        tipping = {point.parameter for point in nearest}
+        if robust := [name for name in search.varied if name not in tipping]:
             blocks.append(
                 f"Nothing was seen to change when {listed(robust, 'or', most=20)} moved by up to {reach}."
             )
     return blocks
 
 
-def _nearest(search: Mapping[str, Any]) -> list[dict[str, Any]]:
+def _nearest(search: Tipping) -> list[TippingPoint]:
     """Of each parameter's two directions, the one with the smaller factor; nearest first."""
-    found: dict[str, dict[str, Any]] = {}
-    for point in search["points"]:
-        found.setdefault(point["parameter"], point)
+    found: dict[str, TippingPoint] = {}
+    for point in search.points:
+        found.setdefault(point.parameter, point)
     return list(found.values())
 
 
-def _change(point: Mapping[str, Any]) -> str:
-    size = 100 * point["change"]
+def _change(point: TippingPoint) -> str:
+    size = 100 * point.change
     return ("+" if size > 0 else "") + number(size, 2) + "%"
 
 
-def _estimate(results: Results, model: str, search: Mapping[str, Any], name: str) -> dict[str, Any]:
+def _estimate(results: Results, model: str, treatment: str, name: str) -> dict[str, Any]:
     parameters = results.models[model]["parameters"]
-    return parameters.get(f"{name}[{search.get('treatment')}]") or parameters.get(name, {})
+    return parameters.get(f"{name}[{treatment}]") or parameters.get(name, {})
 
 
-def _distance(estimate: Mapping[str, Any], point: Mapping[str, Any]) -> float | None:
+def _distance(estimate: Mapping[str, Any], point: TippingPoint) -> float | None:
     if estimate.get("status") != "estimated" or not estimate["stderr"]:
         return None
-    return abs(point["value"] - estimate["value"]) / estimate["stderr"]
+    return abs(point.value - estimate["value"]) / estimate["stderr"]
 
 
-def _distance_text(results: Results, model: str, search: Mapping[str, Any], point: Mapping[str, Any]) -> str:
-    estimate = _estimate(results, model, search, point["parameter"])
+def _distance_text(estimate: Mapping[str, Any], point: TippingPoint) -> str:
     distance = _distance(estimate, point)
     words = {"fixed": "not fitted", "at-bound": "on a bound", "unidentifiable": "not determined"}
     return words.get(estimate.get("status", ""), MISSING) if distance is None else number(distance, 2)
 
 
-def _sentences(results: Results, model: str) -> list[Sentence]:
-    pairs = [(search, point) for search in results.models[model]["tipping"] for point in search["points"][:1]]
+def _sentences(results: Results, model: str, record: TippingRecord) -> list[Sentence]:
+    pairs = [(search, point) for search in record.tipping for point in search.found.points[:1]]
     if not pairs or _undetermined(results, model):
         return []
-    search, point = min(pairs, key=lambda pair: _factor(1 + pair[1]["change"]))
-    what = what_changes(search["outcome"], point["outcome"], species_names(results, model))
-    where = f" in “{search['treatment']}”" if "treatment" in search else ""
-    text = f"The nearest tipping point of {model}{where} is {point['parameter']} {_change(point)}: {what}."
-    distance = _distance(_estimate(results, model, search, point["parameter"]), point)
+    search, point = min(pairs, key=lambda pair: _factor(1 + pair[1].change))
+    what = what_changes(search.found.outcome, point.outcome, species_names(results, model))
+    where = in_treatment(search.treatment)
+    text = f"The nearest tipping point of {model}{where} is {point.parameter} {_change(point)}: {what}."
+    distance = _distance(_estimate(results, model, search.treatment, point.parameter), point)
     close = distance is not None and distance < WITHIN_ERROR
     text += " That is within the estimate's uncertainty." if close else ""
     return [Sentence(Topic.FATE, text, Weight.NOTABLE + 10 * close, model)]

@@ -1,45 +1,50 @@
 """The long-run fate of each species, in words."""
 
-from typing import Any
-
+from popfit.dynamics.fate.kinds import Fate
+from popfit.long_run.result import CultureFate
 from popfit.report.page.section import Sentence, Topic, Weight
 from popfit.report.text.names import species_names
+from popfit.results.records.long_run import EquilibriaRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, listed, number
 
 CLOSE_RIVAL = 6.0  # in AICc: a model this near the best has a say in the conclusion
-USED_UP = 1e-12  # of its starting level: a resource on a line of equilibria can stop this near zero
 
 
-def describe(fate: dict[str, Any], names: dict[str, str]) -> str:
+def in_treatment(treatment: str) -> str:
+    return f" in “{treatment}”" if treatment else ""
+
+
+def fates_of(results: Results, model: str) -> tuple[CultureFate, ...]:
+    """Fullest community first; none if the stage failed."""
+    record = results.read(EquilibriaRecord, model)
+    return record.fates if record else ()
+
+
+def describe(fate: CultureFate, names: dict[str, str]) -> str:
     """A clause such as 'A settles at 120 and B at 30, while C dies out'."""
-    if fate["outcome"] == "unbounded":
+    if fate.outcome == Fate.UNBOUNDED:
         return "a population or a running total grows without limit, so the model gives no long-run fate"
-    if fate["outcome"] == "undetermined":
-        return f"the outcome is undetermined: {fate['reason']}"
-    if fate["outcome"] == "collapse":
-        verb, them = ("collapses", "it") if len(fate["lost"]) == 1 else ("collapse", "them")
+    if fate.outcome == Fate.UNDETERMINED:
+        return f"the outcome is undetermined: {fate.reason}"
+    if fate.outcome == Fate.COLLAPSE:
+        verb, them = ("collapses", "it") if len(fate.lost) == 1 else ("collapse", "them")
         return (
-            f"{listed((names[s] for s in fate['lost']), most=5)} {verb}: the equations take {them} to zero and "
+            f"{listed((names[s] for s in fate.lost), most=5)} {verb}: the equations take {them} to zero and "
             "then below, where they no longer describe a population"
         )
-    level, spent = fate["state"] or {}, _spent(fate)
-    kept, lost = [s for s in fate["persisting"] if s not in spent], fate["lost"] + spent
+    kept, lost = fate.persisting, fate.lost
     if not kept:
         return "every species dies out" if lost else "no species is present"
-    if fate["outcome"] == "equilibrium" and len(kept) <= 4:
+    if fate.state and len(kept) <= 4:
+        vague = "a level that the data do not determine"
         levels = [
-            f"{names[s]} {'at' if i else 'settles at'} "
-            + (
-                "a level that the data do not determine"
-                if s in fate.get("open_levels", ())
-                else number(level[s])
-            )
+            f"{names[s]} {'at' if i else 'settles at'} {vague if s in fate.open_levels else number(fate.state[s])}"
             for i, s in enumerate(kept)
         ]
         clause = ("no species is lost: " if len(kept) > 1 and not lost else "") + listed(levels)
     else:
-        how = "at steady levels" if fate["outcome"] == "equilibrium" else "in lasting fluctuations"
+        how = "at steady levels" if fate.outcome == Fate.EQUILIBRIUM else "in lasting fluctuations"
         clause = (
             f"{listed((names[s] for s in kept), most=5)} {'persists' if len(kept) == 1 else 'persist'} {how}"
         )
@@ -47,23 +52,18 @@ def describe(fate: dict[str, Any], names: dict[str, str]) -> str:
     return clause + (gone if lost else "")
 
 
-def _spent(fate: dict[str, Any]) -> list[str]:
-    level, start = fate["state"] or {}, fate["start"]
-    return [s for s in fate["persisting"] if s in level and level[s] < USED_UP * (start[s] or 0)]
-
-
 def fate_sentences(results: Results, model: str) -> list[Sentence]:
     """What becomes of the fullest community under `model`, and what could make it otherwise."""
-    record, names = results.models[model], species_names(results, model)
-    if not record.get("fates"):
+    record, names = results.read(EquilibriaRecord, model), species_names(results, model)
+    if record is None or not record.fates:
         return []
-    first = record["fates"][0]
-    alike = [fate for fate in record["fates"] if fate["introduced"] == first["introduced"]]
-    unlike = next((fate for fate in alike if _outcome(fate, names) != _outcome(first, names)), None)
+    first = record.fates[0]
+    alike = [fate for fate in record.fates if fate.introduced == first.introduced]
+    unlike = next((fate for fate in alike if _survivors(fate, names) != _survivors(first, names)), None)
     if unlike is None:
         where = ""
-        if any(describe(fate, names) != describe(first, names) for fate in record["fates"]):
-            whole = len(alike) == 1 and len(first["introduced"]) == len(first["start"])
+        if any(describe(fate, names) != describe(first, names) for fate in record.fates):
+            whole = len(alike) == 1 and len(first.introduced) == len(first.start)
             where = " with all species together" if whole else f" in {_culture(first)}"
         text = f"Under the fitted {model}{where}, {describe(first, names)}."
     else:
@@ -71,15 +71,15 @@ def fate_sentences(results: Results, model: str) -> list[Sentence]:
             f"Under the fitted {model}, the outcome differs between cultures. In {_culture(first)}, "
             f"{describe(first, names)}; in {_culture(unlike)}, {describe(unlike, names)}."
         )
-    if first["after"] is not None:
-        text = f"If left alone after the last event (time {number(first['after'])}), u{text[1:]}"
+    if first.after is not None:
+        text = f"If left alone after the last event (time {number(first.after)}), u{text[1:]}"
     loose = open_rates(results, model)
     remarks = [
         f"That says nothing of the real population, since {loose}."
-        if loose and first["outcome"] == "unbounded"
+        if loose and first.outcome == Fate.UNBOUNDED
         else "",
         "The data do not settle this: other values that fit about as well give another outcome."
-        if any(fate.get("disputed") for fate in alike)
+        if any(fate.disputed for fate in alike)
         else "",
         "What would happen if the events went on was not analysed."
         if (results.drawing("fit", model) or {}).get("repeats_events", False)
@@ -93,7 +93,8 @@ def fate_sentences(results: Results, model: str) -> list[Sentence]:
 
 def open_rates(results: Results, model: str) -> str:
     """A clause that names the parameters of the equations that the data leave open; empty if there are none."""
-    loose = results.models[model].get("undetermined_rates")
+    record = results.read(EquilibriaRecord, model)
+    loose = record.undetermined_rates if record else ()
     return f"the data do not determine {listed(loose, most=4)}" if loose else ""
 
 
@@ -104,40 +105,38 @@ def rates_were_given(results: Results, model: str) -> bool:
 
 def untouched_rates(results: Results, model: str) -> list[str]:
     """Those that no count bears on at all, such as the competition between species that were only grown alone."""
-    record = results.models[model]
-    symmetries = record.get("identifiability", {}).get("symmetries", ())
+    record = results.read(EquilibriaRecord, model)
+    symmetries = results.models[model].get("identifiability", {}).get("symmetries", ())
     unused = {name for each in symmetries if each["kind"] == "unused" for name in each["parameters"]}
-    return [name for name in record.get("undetermined_rates", ()) if name in unused]
+    return [name for name in record.undetermined_rates if name in unused] if record else []
 
 
-def _culture(fate: dict[str, Any]) -> str:
-    return f"“{fate['cultures'][0]}”"
+def _culture(fate: CultureFate) -> str:
+    return f"“{fate.cultures[0]}”"
 
 
-def _outcome(fate: dict[str, Any], names: dict[str, str]) -> tuple[str, frozenset[str]]:
-    return fate["outcome"], frozenset(names[state] for state in fate["persisting"])
+def _survivors(fate: CultureFate, names: dict[str, str]) -> tuple[Fate, frozenset[str]]:
+    return fate.outcome, frozenset(names[state] for state in fate.persisting)
 
 
-def near_extinction(results: Results, model: str, fate: dict[str, Any]) -> str:
+def near_extinction(results: Results, model: str, fate: CultureFate) -> str:
     """Equations let a population recover from a fraction of an individual; a cage does not."""
     drawing = results.drawing("curves", model)
     if drawing is None or not drawing["whole_numbers"]:
         return ""
-    lows = {
-        s: low for s, low in (fate["lowest"] or {}).items() if s in drawing["quantities"] and low is not None
-    }
-    state = min(sorted(lows.keys() - _spent(fate)), key=lambda state: lows[state], default=None)
-    if state is None or lows[state] >= 0.5:
+    lows = [
+        (low, state) for state, low in fate.lowest.items() if state in drawing["quantities"] and low < 0.5
+    ]
+    if not lows:
         return ""
+    low, state = min(lows)
     name = species_names(results, model)[state]
-    return f"But {name} falls to {number(lows[state], 1)} on the way, where a real population could be lost."
+    return f"But {name} falls to {number(low, 1)} on the way, where a real population could be lost."
 
 
-def _other_states(record: dict[str, Any], fate: dict[str, Any]) -> str:
+def _other_states(record: EquilibriaRecord, fate: CultureFate) -> str:
     stable = [
-        point
-        for point in record["equilibria"]
-        if point["stability"] == "stable" and point.get("treatment", fate["treatment"]) == fate["treatment"]
+        each for each in record.equilibria if each.found.stability == "stable" and each.covers(fate.treatment)
     ]
     if len(stable) < 2:
         return ""
@@ -145,11 +144,11 @@ def _other_states(record: dict[str, Any], fate: dict[str, Any]) -> str:
 
 
 def _dissent(results: Results, model: str) -> str:
-    own = _outcome(results.models[model]["fates"][0], species_names(results, model))
+    own = _survivors(fates_of(results, model)[0], species_names(results, model))
     gaps = {row["model"]: row["delta_aicc"] for row in results.comparison}
     for rival in results.ranked[1:] if model == results.ranked[0] else ():
-        fates, names, gap = results.models[rival].get("fates"), species_names(results, rival), gaps.get(rival)
-        if fates and (gap is None or gap < CLOSE_RIVAL) and _outcome(fates[0], names) != own:
+        fates, names, gap = fates_of(results, rival), species_names(results, rival), gaps.get(rival)
+        if fates and (gap is None or gap < CLOSE_RIVAL) and _survivors(fates[0], names) != own:
             standing = "" if gap is None else ", which fits almost as well"
             return f"Under {rival}{standing}, {describe(fates[0], names)}."
     return ""

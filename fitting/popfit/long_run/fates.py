@@ -1,0 +1,129 @@
+"""The fate of each community that the experiment set up, and whether the data settle it."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from popfit.dynamics.equilibria.margins import margins
+from popfit.dynamics.equilibria.result import Equilibria, Equilibrium
+from popfit.dynamics.fate.follow import Fates, fate
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.fate.probes import names_present
+from popfit.estimate.alternatives import at_the_limits, equally_good
+from popfit.estimate.fit import Fit
+from popfit.long_run.communities import Community, communities, last_start
+from popfit.long_run.result import CultureFate, InTreatment
+from popfit.model.model import Model
+from popfit.records import Array
+
+EFFORT = 8  # for so few starts, slow spirals can be followed much further than usual
+# A level is not quoted if equally good fits move it by more than this factor.
+COUNTED_FACTOR, UNCOUNTED_FACTOR = 1.5, 1.05
+MOST_WATCHED = 32  # equilibria whose nearness to a change is measured, the least unstable first
+
+
+def in_one_list(found: Mapping[str, Equilibria]) -> tuple[InTreatment[Equilibrium], ...]:
+    """The list in which a fate's `equilibrium` is a place."""
+    return tuple(InTreatment(point, treatment) for treatment, each in found.items() for point in each)
+
+
+def culture_fates(fit: Fit, found: Mapping[str, Equilibria]) -> tuple[CultureFate, ...]:
+    """Fullest community first. `found` are the fit's equilibria by treatment."""
+    others, limits = equally_good(fit), at_the_limits(fit, partial(_margins, fit, found))
+    fates = [
+        replace(_doubted(fit, alike, own, others, limits), equilibrium=_place(own, alike, found))
+        for community in communities(fit.likelihood)
+        for alike, own in _by_fate(fit, community)
+    ]
+    return tuple(sorted(fates, key=lambda each: -len(each.introduced)))
+
+
+def _margins(fit: Fit, found: Mapping[str, Equilibria], x: Array) -> Array:
+    """(B, G) the margins of the fit's equilibria in every treatment, at (B, k) `x` very near the fit."""
+    likelihood, parts = fit.likelihood, [np.zeros((len(x), 0))]
+    for label, each in found.items():
+        regular = [point for point in each if point.eigenvalues]
+        regular.sort(key=lambda point: sum(value.real > 0 for value in point.eigenvalues or ()))
+        if regular:
+            states = np.array([list(point.state.values()) for point in regular[:MOST_WATCHED]])
+            values = likelihood.model_values(x, label or likelihood.cultures[0].treatment)
+            parts.append(margins(likelihood.model, states, values))
+    return np.hstack(parts)
+
+
+def _by_fate(fit: Fit, community: Community) -> Iterator[tuple[Community, CultureFate]]:
+    """Each part of the community whose cultures share a fate, with that fate."""
+    model, starts = fit.likelihood.model, community.starts(fit.likelihood, fit.x)
+    values = fit.likelihood.model_values(fit.x, community.treatment)
+    fates = fate(model, starts, values, effort=EFFORT, t0=community.time)
+    species = np.where(fates.negative.any(axis=1, keepdims=True), -1 * fates.negative, fates.present)
+    keys = zip(fates.kind, fates.equilibrium, map(tuple, species), strict=True)
+    for row, alike in community.split(keys).items():
+        yield alike, _described(model, alike, starts[row], fates, row)
+
+
+def _described(model: Model, community: Community, start: Array, fates: Fates, row: int) -> CultureFate:
+    names, kind, introduced = model.states, Fate(fates.kind[row]), (start > 0) | fates.present[row]
+    persisting = np.flatnonzero(fates.persisting[row])
+    lowest = np.where(start > 0, np.minimum(start, fates.lowest[row]), fates.lowest[row])
+    ranges = {names[i]: (fates.low[row, i], fates.high[row, i]) for i in persisting}
+    reason = None
+    if fates.negative[row].any():
+        deepest = names[np.where(fates.negative[row], lowest, np.inf).argmin()]
+        reason = f"the equations drive {deepest} below zero"
+    elif not kind.decided:
+        reason = "the community had not settled when the simulation ended"
+        if which := ", ".join(names_present(model, (start > 0) & (lowest < 1e-70))):
+            reason = f"the community had not settled, and {which} had fallen to almost nothing on the way"
+    return CultureFate(
+        cultures=community.labels,
+        treatment=community.shared_treatment,
+        after=community.time if community.cultures[0].events else None,
+        start=dict(zip(names, start, strict=True)),
+        introduced=names_present(model, introduced),
+        outcome=kind,
+        persisting=names_present(model, fates.persisting[row]),
+        lost=names_present(model, fates.lost(introduced)[row]),
+        state=dict(zip(names, fates.state[row], strict=True)) if kind == Fate.EQUILIBRIUM else None,
+        range=ranges if kind == Fate.FLUCTUATING else None,
+        lowest={names[i]: lowest[i] for i in persisting if start[i] > 0},
+        reason=reason,
+    )
+
+
+def _doubted(fit: Fit, community: Community, own: CultureFate, others: Array, limits: Array) -> CultureFate:
+    """The fit's `own` fate, with how the (B, k) `others`, which fit about as well, disagree with it.
+
+    The points at the `limits` of the intervals can dispute the fate, but not a level: every level has an error.
+    """
+    likelihood, names, points = fit.likelihood, fit.likelihood.model.states, np.vstack([others, limits])
+    if not (len(points) and own.outcome.decided):
+        return own
+    starts = last_start(likelihood, points, community.cultures[0])
+    values = likelihood.model_values(points, community.treatment)
+    fates = fate(likelihood.model, starts, values, t0=community.time)
+    agree = (fates.kind == own.outcome) & (fates.persisting == np.isin(names, own.persisting)).all(axis=1)
+    levels = fates.state[: len(others)][agree[: len(others)]]
+    open_levels = tuple(
+        name
+        for name in own.persisting
+        if own.state
+        and np.abs(np.log(levels[:, names.index(name)] / own.state[name])).max(initial=0)
+        > np.log(COUNTED_FACTOR if name in likelihood.data.quantities else UNCOUNTED_FACTOR)
+    )
+    disputed = bool((~agree & (fates.kind != Fate.UNDETERMINED)).any())
+    return replace(own, disputed=disputed, open_levels=open_levels)
+
+
+def _place(own: CultureFate, community: Community, found: Mapping[str, Equilibria]) -> int | None:
+    for place, point in enumerate(in_one_list(found)):
+        state = list(point.found.state.values())
+        if (
+            own.state
+            and point.covers(community.treatment)
+            and np.allclose(state, [*own.state.values()], 1e-6, 0)
+        ):
+            return place
+    return None

@@ -1,0 +1,91 @@
+"""Draws carried through to the ecology: how probable each long-run outcome is."""
+
+import numpy as np
+
+from popfit.dynamics.allowed import Analysis, allows
+from popfit.dynamics.equilibria.batch import Classified, classify
+from popfit.dynamics.equilibria.system import MOST_FACES, system_at
+from popfit.dynamics.fate.follow import Fates, fate
+from popfit.dynamics.fate.probes import names_present
+from popfit.dynamics.outcomes.odds import fate_odds, odds
+from popfit.estimate.fit import Fit
+from popfit.long_run.communities import Community, communities, last_start, treatment_values
+from popfit.long_run.result import CultureOdds, InTreatment, OutcomeOdds
+from popfit.model.model import Model
+from popfit.parallel import parallel_map
+from popfit.progress import track
+from popfit.records import Array
+
+DRAWS = 2000
+MOST_EQUILIBRIA = 200_000  # over all draws: a large community gets fewer draws
+EFFORT = 0.5
+_TASK = 250  # draws
+
+
+def outcome_odds(fit: Fit, draws: Array) -> OutcomeOdds:
+    """From (S, k) draws, which are thinned if need be."""
+    model, fitted = fit.likelihood.model, first_values(fit)
+    system = system_at(model, fitted)
+    faces = MOST_FACES if system.faces is None else max(len(system.faces), 1)
+    count = min(len(draws), int(np.clip(MOST_EQUILIBRIA // faces, 200, DRAWS)))
+    draws = draws[np.linspace(0, len(draws) - 1, count).round().astype(int)]
+    points = treatment_values(fit, draws)
+    found = {label: classify(model, values) for label, values in points.items()}
+    started = [part for each in communities(fit.likelihood) for part in _by_fitted_fate(fit, each)]
+    fates = []
+    with track(f"Long-run outcomes of {model.name}", len(started)) as advance:
+        for community in started:
+            label = "" if "" in points else community.treatment
+            fates.append(_culture_odds(fit, community, draws, points[label], found[label]))
+            advance()
+    equilibria = tuple(
+        InTreatment(odds(model.states, each), label)
+        for label, each in found.items()
+        if each.classified.any() or allows(Analysis.EQUILIBRIA, model, fitted)
+    )
+    return OutcomeOdds(count, equilibria, tuple(sorted(fates, key=lambda each: -len(each.introduced))))
+
+
+def first_values(fit: Fit) -> Array:
+    """(m,) those of the first treatment, which stand for all in what depends only on the form of the equations."""
+    return next(iter(treatment_values(fit).values()))
+
+
+def _by_fitted_fate(fit: Fit, community: Community) -> list[Community]:
+    """Cultures whose own starts send them different ways. Pooled, their shares would pass for uncertainty."""
+    if len(community.cultures) == 1:
+        return [community]
+    likelihood = fit.likelihood
+    starts, values = community.starts(likelihood, fit.x), likelihood.model_values(fit.x, community.treatment)
+    fates = fate(likelihood.model, starts, values, t0=community.time)
+    return list(community.split(map(tuple, fates.present)).values())
+
+
+def _culture_odds(
+    fit: Fit, community: Community, draws: Array, values: Array, found: Classified
+) -> CultureOdds:
+    """Cultures with starts of their own take turns, so the odds are those of one picked at random."""
+    model, cultures = fit.likelihood.model, community.cultures[: len(draws)]
+    starts = np.empty((len(draws), len(model.states)))
+    for turn, culture in enumerate(cultures):
+        starts[turn :: len(cultures)] = last_start(fit.likelihood, draws[turn :: len(cultures)], culture)
+    parts = np.split(np.arange(len(draws)), range(_TASK, len(draws), _TASK))
+    tasks = [(model, starts[rows], values[rows], found.select(rows), community.time) for rows in parts]
+    fates = Fates.joined(list(parallel_map(_follow, tasks)))
+    introduced = names_present(model, np.any((starts > 0) | fates.present, axis=0))
+    shares = fate_odds(model.states, fates)
+    return CultureOdds(
+        ends=shares.ends,
+        persists={name: shares.persists[name] for name in introduced},
+        undetermined=shares.undetermined,
+        cultures=community.labels,
+        treatment=community.shared_treatment,
+        introduced=introduced,
+        all_persist=sum(share.probability for share in shares.ends if share.persisting == introduced),
+        own_starts=len({culture.fitted_initial for culture in cultures}) > 1,
+    )
+
+
+def _follow(task: tuple[Model, Array, Array, Classified, float]) -> Fates:
+    model, starts, values, found, time = task
+    return fate(model, starts, values, equilibria=found, effort=EFFORT, t0=time)

@@ -1,0 +1,42 @@
+"""Short names for communities, their fates and the cultures that have them."""
+
+from collections.abc import Mapping, Sequence
+
+from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.outcomes.result import FateShare, StableSet
+from popfit.long_run.result import CultureOdds
+from popfit.wording import listed
+
+
+def community(species: Sequence[str], names: Mapping[str, str]) -> str:
+    if len(species) > 5:
+        return f"{len(species)} species ({listed([names[s] for s in species], most=3)})"
+    return " + ".join(names[state] for state in species) or "no species"
+
+
+def stable_label(outcome: StableSet, names: Mapping[str, str]) -> str:
+    if not outcome.stable:
+        return "none, but one is neutral" if outcome.neutral else "none is stable"
+    if len(outcome.stable) == 1 and len(outcome.stable[0]) == 1:
+        return f"{community(outcome.stable[0], names)} alone"
+    either = "either " if len(outcome.stable) > 1 else ""
+    return either + " or ".join(community(species, names) for species in outcome.stable)
+
+
+def fate_label(share: FateShare, names: Mapping[str, str]) -> str:
+    if not share.outcome.settled:
+        return "collapse to below zero" if share.outcome == Fate.COLLAPSE else str(share.outcome)
+    if not share.persisting:
+        return "everything dies out"
+    how = "steady" if share.outcome == Fate.EQUILIBRIUM else "fluctuating"
+    return f"{community(share.persisting, names)}, {how}"
+
+
+def cultures_label(fate: CultureOdds, quoted: bool = False) -> str:
+    labels = listed([f"“{label}”" if quoted else label or "all" for label in fate.cultures], most=2)
+    return f"{labels} (one picked at random)" if mixes_starts(fate) else labels
+
+
+def mixes_starts(fate: CultureOdds) -> bool:
+    """Whether its odds may owe something to differences between cultures, and not only to uncertainty."""
+    return fate.own_starts and fate.ends[0].probability <= 0.99

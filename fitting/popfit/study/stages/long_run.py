@@ -1,0 +1,91 @@
+"""The long run of the fitted point: equilibria, fates, attractors, tipping points and permanence."""
+
+import pandas as pd
+
+from popfit.dynamics.allowed import Analysis, allows
+from popfit.dynamics.equilibria.find import equilibria
+from popfit.dynamics.equilibria.result import Equilibria
+from popfit.dynamics.outcomes.result import outcome_label
+from popfit.dynamics.outcomes.tipping import tipping_points
+from popfit.dynamics.persistence.permanence import persistence
+from popfit.estimate.alternatives import undetermined_rates
+from popfit.long_run.attractors import reached_attractors
+from popfit.long_run.communities import treatment_values
+from popfit.long_run.fates import culture_fates, in_one_list
+from popfit.long_run.phase import LENGTHS_AHEAD, phase_portrait
+from popfit.long_run.result import InTreatment
+from popfit.records import jsonable
+from popfit.results.records.long_run import (
+    AttractorSearch,
+    AttractorsRecord,
+    EquilibriaRecord,
+    PersistenceRecord,
+    PhaseRecord,
+    TippingRecord,
+)
+from popfit.study.stage import Candidate, Output, Run
+
+MOST_PLOTS = 4  # treatments with parameters of their own
+
+
+def find_equilibria(run: Run, candidate: Candidate) -> Output[dict[str, Equilibria]]:
+    """The product is keyed by treatment, or by "" for all."""
+    fit = candidate.fit
+    found = {label: equilibria(candidate.model, values) for label, values in treatment_values(fit).items()}
+    notes = [
+        note if all(note in other.notes for other in found.values()) else f"{label}: {note}"
+        for label in found
+        for note in found[label].notes
+    ]
+    record = EquilibriaRecord(
+        equilibria=in_one_list(found),
+        equilibria_complete=all(each.complete for each in found.values()),
+        equilibria_notes=tuple(dict.fromkeys(notes)),
+        fates=culture_fates(fit, found),
+        undetermined_rates=tuple(undetermined_rates(fit)),
+    )
+    table = pd.concat({label: each.to_frame() for label, each in found.items()})
+    if "" not in found:
+        table.insert(0, "treatment", table.index.get_level_values(0), allow_duplicates=True)
+    return Output([record], tables={"equilibria": table} if record.equilibria else {}, product=found)
+
+
+def find_attractors(run: Run, candidate: Candidate) -> Output[None] | None:
+    found = {
+        label: reached_attractors(candidate.fit, label, run.settings.seed)
+        for label, values in treatment_values(candidate.fit).items()
+        if allows(Analysis.ATTRACTORS, candidate.model, values)  # or else the equilibria's notes say why not
+    }
+    listed = tuple(InTreatment(one, label) for label, each in found.items() for one in each.attractors)
+    searches = tuple(
+        AttractorSearch(label, each, tuple(one.orbit for one in each)) for label, each in found.items()
+    )
+    return Output([AttractorsRecord(listed, searches)]) if found else None
+
+
+def find_tipping_points(run: Run, candidate: Candidate) -> Output[None] | None:
+    searches = tuple(
+        InTreatment(tipping_points(candidate.model, values), label)
+        for label, values in treatment_values(candidate.fit).items()
+        if allows(Analysis.ATTRACTORS, candidate.model, values)
+    )
+    rows = [
+        search.column | jsonable(point) | {"outcome": outcome_label(point.outcome)}
+        for search in searches
+        for point in search.found.points
+    ]
+    tables = {"tipping": pd.DataFrame(rows)} if rows else {}
+    return Output([TippingRecord(searches)], tables=tables) if searches else None
+
+
+def judge_persistence(run: Run, candidate: Candidate) -> Output[None]:
+    points = treatment_values(candidate.fit).items()
+    judged = tuple(InTreatment(persistence(candidate.model, values), label) for label, values in points)
+    return Output([PersistenceRecord(judged)])
+
+
+def trace_paths(run: Run, candidate: Candidate, found: dict[str, Equilibria]) -> Output[None] | None:
+    if not allows(Analysis.PHASE_PLOT, candidate.model):
+        return None
+    plots = tuple(phase_portrait(candidate.fit, label, found[label]) for label in list(found)[:MOST_PLOTS])
+    return Output([PhaseRecord(plots, LENGTHS_AHEAD)])
