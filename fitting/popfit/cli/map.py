@@ -75,9 +75,10 @@ def command(
 def _draws(folder: Path, fitted: ModelPoint, treatment: str | None, x: str, y: str) -> MapDraws | None:
     """The posterior draws of the two parameters; one that was held fixed keeps its value."""
     from popfit.long_run.result import MapDraws
-    from popfit.results.draws import read_cloud
+    from popfit.results.records.posterior import PosteriorRecord
+    from popfit.results.saved import load_results
 
-    saved = read_cloud(folder, fitted.model.name)
+    saved = load_results(folder).read(PosteriorRecord, fitted.model.name)
     if saved is None:
         return None
     draws = saved.draws[:: -(-len(saved.draws) // MOST_DRAWS)]
@@ -86,7 +87,7 @@ def _draws(folder: Path, fitted: ModelPoint, treatment: str | None, x: str, y: s
         columns.get(f"{name}[{treatment}]") or columns.get(name) or [fitted.parameters[name]] * len(draws)
         for name in (x, y)
     )
-    return MapDraws(across, up, bool(saved.converged))
+    return MapDraws(across, up, saved.summary.converged)
 
 
 def _print_map(chart: OutcomeMap, sampled: bool) -> None:

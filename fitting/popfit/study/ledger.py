@@ -12,7 +12,6 @@ from popfit.records import jsonable
 from popfit.results.arrays import save_arrays
 from popfit.results.export import file_stems, write_table
 from popfit.results.folder import SAVED_FOLDER
-from popfit.results.record import Record
 from popfit.results.records.study import Failure
 from popfit.study.stage import Output, Run
 
@@ -33,18 +32,16 @@ class Ledger:
         self._rows: dict[str, dict[str, Any]] = {}
         (draft / SAVED_FOLDER).mkdir()
 
-    def enter(self, stage: str, model: str | None, output: Output[object]) -> None:
+    def enter(self, model: str | None, output: Output[object]) -> None:
         """Take all of `output`, or none of it if any part cannot be saved."""
         table, rows = self._records[model], _strict(output.comparison)
         before = set(self.draft.rglob("*"))
         try:
             for record in output.records:
-                keys, bulk = record.parts() if isinstance(record, Record) else (record, {})
+                keys, bulk = record.parts()
                 table = merged(table, _strict(keys))
-                if bulk and isinstance(record, Record):
+                if bulk:
                     save_arrays(self.path(f"{SAVED_FOLDER}/{record.file}.npz", model), bulk)
-            if output.drawing:
-                save_arrays(self.path(f"{SAVED_FOLDER}/{stage}.npz", model), output.drawing)
             for name, frame in output.tables.items():
                 self.write_table(name, model, frame)
             for name, write in output.files.items():

@@ -59,10 +59,10 @@ def execute(
     with claim(folder) as workspace:
         ledger = Ledger(workspace.draft, (candidate.name for candidate in study.candidates), study.simulated)
         warnings = [text for rival in study.candidates for text in rival.likelihood.data.summary.warnings]
-        ledger.enter("data", None, Output([_data_record(data)], warnings=warnings))
+        ledger.enter(None, Output([_data_record(data)], warnings=warnings))
         for rival in study.candidates:
             if rival.likelihood.data is not data:
-                ledger.enter("data", rival.name, Output([_data_record(rival.likelihood.data)]))
+                ledger.enter(rival.name, Output([_data_record(rival.likelihood.data)]))
         run = run_stages(stages, study.candidates, settings, workspace.checkpoints, ledger)
 
         def record() -> dict[str, Any]:

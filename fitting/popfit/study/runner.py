@@ -72,7 +72,7 @@ def attempt(
     try:
         output = work()
         if output is not None:
-            ledger.enter(stage, model, output)
+            ledger.enter(model, output)
     except Exception as error:
         if isinstance(error, OSError) and error.errno in _NO_ROOM:
             raise  # what is left would be a poor exchange for the earlier results

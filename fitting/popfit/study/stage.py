@@ -9,10 +9,9 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Generic, TypeVar, TypeVarTuple, cast
+from typing import TYPE_CHECKING, Generic, TypeVar, TypeVarTuple, cast
 
 if TYPE_CHECKING:
-    import numpy as np
     import pandas as pd
 
     from popfit.estimate.fit import Fit
@@ -65,16 +64,6 @@ class Candidate:
             raise RuntimeError(f"{self.name} has not been fitted yet")
         return self.best
 
-    def points(self, x: np.ndarray | None = None) -> dict[str, np.ndarray]:
-        """Model parameter values (m,) at `x` (k,), by default the fit, for each treatment.
-
-        The only key is "" when all treatments have the same values.
-        """
-        x = self.fit.x if x is None else x
-        values = {t: self.likelihood.model_values(x, t) for t in self.likelihood.data.treatments}
-        first = next(iter(values.values()))
-        return {"": first} if all((v == first).all() for v in values.values()) else values
-
 
 @dataclass(frozen=True)
 class Run:
@@ -91,11 +80,9 @@ class Run:
 class Output(Generic[Product]):
     """What a stage found, for one model or for the whole study."""
 
-    records: Sequence[Record | Mapping[str, Any]] = ()
+    records: Sequence[Record] = ()
     comparison: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """By model name: scores to add to that model's row of the comparison."""
-    drawing: Mapping[str, Any] = field(default_factory=dict)
-    """What only figures need, read back with `Results.drawing`: JSON values and NumPy arrays, nested."""
     tables: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     """Written without the index as KEY-MODEL.csv (KEY.csv for a whole-study stage)."""
     files: Mapping[str, Callable[[Path], object]] = field(default_factory=dict)

@@ -10,13 +10,14 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from popfit import load_results
 from popfit.parallel import workers
 from popfit.report.figures.style import Colours, plot_style
 from popfit.report.page.blocks import Caution, Plot, Table
 from popfit.report.page.section import Weight
 from popfit.report.sections import loo as loo_section
 from popfit.report.sections import posterior as posterior_section
-from popfit.results.draws import read_cloud
+from popfit.results.records.posterior import PosteriorRecord
 from popfit.study.file.study import load_study
 from popfit.study.pipeline import STAGES
 from popfit.study.run import execute
@@ -62,10 +63,10 @@ def results(tmp_path_factory):
     return run(tmp_path_factory.mktemp("posterior"))
 
 
-def test_the_record_the_table_and_the_cloud_describe_the_same_draws(results):
-    record, cloud = results.models["growth"]["posterior"], read_cloud(results.folder, "growth")
-    rate = cloud.draws[:, cloud.names.index("r")]
-    assert record["converged"] is cloud.converged is True
+def test_the_record_the_table_and_the_chains_describe_the_same_draws(results):
+    record, saved = results.models["growth"]["posterior"], results.read(PosteriorRecord, "growth")
+    rate = saved.draws[:, saved.names.index("r")]
+    assert record["converged"] is saved.summary.converged is True
     assert record["parameters"]["r"]["q95"] == pytest.approx(np.quantile(rate, 0.95))
     assert record["derived"]["doubling"]["mean"] == pytest.approx(np.mean(np.log(2) / rate))
     assert pd.read_csv(results.folder / "draws-growth.csv")["r"].to_numpy() == pytest.approx(rate)
@@ -138,7 +139,9 @@ def test_a_killed_run_resumes_and_gives_the_draws_of_an_unbroken_one(tmp_path):
     subprocess.run(command("unbroken", "1"), check=True, capture_output=True)
     for model in ("line", "growth"):
         folders = [tmp_path / "broken", tmp_path / "unbroken"]
-        assert np.array_equal(*(read_cloud(folder, model).draws for folder in folders))
+        assert np.array_equal(
+            *(load_results(folder).read(PosteriorRecord, model).draws for folder in folders)
+        )
         one, other = (
             json.loads((folder / "results.json").read_text())["models"][model] for folder in folders
         )

@@ -9,7 +9,7 @@ from popfit.report.figures.odds import odds_plot
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
-from popfit.report.text.fates import fates_of, open_rates, rates_were_given, untouched_rates
+from popfit.report.text.fates import fates_of, open_rates, rates_were_given, untouched_rates, whole_counts
 from popfit.report.text.names import species_names, time_unit
 from popfit.report.text.outcomes import community, cultures_label, fate_label, mixes_starts, stable_label
 from popfit.results.records.long_run import OutcomesRecord
@@ -74,13 +74,13 @@ def _rests_on_priors(results: Results, model: str) -> str:
 
 def _under_one(results: Results, model: str, odds: OutcomeOdds) -> str:
     """An equilibrium at a fraction of an individual is extinction by another name."""
-    curves, names = results.drawing("curves", model), species_names(results, model)
+    counts, names = whole_counts(results, model), species_names(results, model)
     levels = [
         (density.q50, names[state])
         for each in odds.equilibria
         for stable in each.found.communities
         for state, density in stable.densities.items()
-        if curves and curves["whole_numbers"] and state in curves["quantities"] and stable.stable > 0.5
+        if state in counts and stable.stable > 0.5
     ]
     level, name = min(levels, default=(1, ""))
     return f"But {name} would settle near {number(level, 1)}, under one individual." if level < 1 else ""

@@ -1,10 +1,10 @@
 """For each parameter, the smallest change that alters the outcome."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import CoarseAttractor, Tipping, TippingPoint
+from popfit.estimate.identifiability.quantity import Estimate
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
@@ -141,21 +141,21 @@ def _change(point: TippingPoint) -> str:
     return ("+" if size > 0 else "") + number(size, 2) + "%"
 
 
-def _estimate(results: Results, model: str, treatment: str, name: str) -> dict[str, Any]:
-    parameters = results.models[model]["parameters"]
-    return parameters.get(f"{name}[{treatment}]") or parameters.get(name, {})
+def _estimate(results: Results, model: str, treatment: str, name: str) -> Estimate | None:
+    parameters = results.fits[model].parameters
+    return parameters.get(f"{name}[{treatment}]") or parameters.get(name)
 
 
-def _distance(estimate: Mapping[str, Any], point: TippingPoint) -> float | None:
-    if estimate.get("status") != "estimated" or not estimate["stderr"]:
+def _distance(estimate: Estimate | None, point: TippingPoint) -> float | None:
+    if estimate is None or estimate.status != "estimated" or not estimate.stderr:
         return None
-    return abs(point.value - estimate["value"]) / estimate["stderr"]
+    return abs(point.value - estimate.value) / estimate.stderr
 
 
-def _distance_text(estimate: Mapping[str, Any], point: TippingPoint) -> str:
+def _distance_text(estimate: Estimate | None, point: TippingPoint) -> str:
     distance = _distance(estimate, point)
     words = {"fixed": "not fitted", "at-bound": "on a bound", "unidentifiable": "not determined"}
-    return words.get(estimate.get("status", ""), MISSING) if distance is None else number(distance, 2)
+    return words.get(estimate.status, number(distance, 2)) if estimate else MISSING
 
 
 def _sentences(results: Results, model: str, record: TippingRecord) -> list[Sentence]:
@@ -178,7 +178,5 @@ def _factor(ratio: float) -> float:
 
 
 def _undetermined(results: Results, model: str) -> list[str]:
-    parameters = results.models[model]["parameters"].items()
-    return [
-        name for name, entry in parameters if entry["status"] == "unidentifiable" and entry["kind"] == "model"
-    ]
+    parameters = results.fits[model].parameters.items()
+    return [name for name, entry in parameters if entry.status == "unidentifiable" and entry.kind == "model"]

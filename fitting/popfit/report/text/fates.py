@@ -1,9 +1,14 @@
 """The long-run fate of each species, in words."""
 
+from math import isnan, nan
+
 from popfit.dynamics.fate.kinds import Fate
+from popfit.estimate.compare import ComparisonRow
 from popfit.long_run.result import CultureFate
 from popfit.report.page.section import Sentence, Topic, Weight
 from popfit.report.text.names import species_names
+from popfit.results.records.checks import CurvesRecord
+from popfit.results.records.fit import PointRecord
 from popfit.results.records.long_run import EquilibriaRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, listed, number
@@ -82,7 +87,7 @@ def fate_sentences(results: Results, model: str) -> list[Sentence]:
         if any(fate.disputed for fate in alike)
         else "",
         "What would happen if the events went on was not analysed."
-        if (results.drawing("fit", model) or {}).get("repeats_events", False)
+        if results.require(PointRecord, model).repeats_events
         else "",
         near_extinction(results, model, first),
         "" if untouched_rates(results, model) else _other_states(record, first),
@@ -99,15 +104,15 @@ def open_rates(results: Results, model: str) -> str:
 
 
 def rates_were_given(results: Results, model: str) -> bool:
-    parameters = results.models[model]["parameters"].values()
-    return all(entry["status"] == "fixed" for entry in parameters if entry["kind"] == "model")
+    parameters = results.fits[model].parameters.values()
+    return all(entry.status == "fixed" for entry in parameters if entry.kind == "model")
 
 
 def untouched_rates(results: Results, model: str) -> list[str]:
     """Those that no count bears on at all, such as the competition between species that were only grown alone."""
     record = results.read(EquilibriaRecord, model)
-    symmetries = results.models[model].get("identifiability", {}).get("symmetries", ())
-    unused = {name for each in symmetries if each["kind"] == "unused" for name in each["parameters"]}
+    symmetries = results.fits[model].identifiability.symmetries
+    unused = {name for each in symmetries if each.kind == "unused" for name in each.parameters}
     return [name for name in record.undetermined_rates if name in unused] if record else []
 
 
@@ -119,14 +124,16 @@ def _survivors(fate: CultureFate, names: dict[str, str]) -> tuple[Fate, frozense
     return fate.outcome, frozenset(names[state] for state in fate.persisting)
 
 
+def whole_counts(results: Results, model: str) -> set[str]:
+    """The measured quantities, if they are numbers of individuals."""
+    curves = results.read(CurvesRecord, model)
+    return set(curves.quantities) if curves and curves.whole_numbers else set()
+
+
 def near_extinction(results: Results, model: str, fate: CultureFate) -> str:
     """Equations let a population recover from a fraction of an individual; a cage does not."""
-    drawing = results.drawing("curves", model)
-    if drawing is None or not drawing["whole_numbers"]:
-        return ""
-    lows = [
-        (low, state) for state, low in fate.lowest.items() if state in drawing["quantities"] and low < 0.5
-    ]
+    counts = whole_counts(results, model)
+    lows = [(low, state) for state, low in fate.lowest.items() if state in counts and low < 0.5]
     if not lows:
         return ""
     low, state = min(lows)
@@ -145,10 +152,10 @@ def _other_states(record: EquilibriaRecord, fate: CultureFate) -> str:
 
 def _dissent(results: Results, model: str) -> str:
     own = _survivors(fates_of(results, model)[0], species_names(results, model))
-    gaps = {row["model"]: row["delta_aicc"] for row in results.comparison}
+    gaps = {name: row.delta_aicc for name, row in results.rows(ComparisonRow).items()}
     for rival in results.ranked[1:] if model == results.ranked[0] else ():
-        fates, names, gap = fates_of(results, rival), species_names(results, rival), gaps.get(rival)
-        if fates and (gap is None or gap < CLOSE_RIVAL) and _survivors(fates[0], names) != own:
-            standing = "" if gap is None else ", which fits almost as well"
+        fates, names, gap = fates_of(results, rival), species_names(results, rival), gaps.get(rival, nan)
+        if fates and (isnan(gap) or gap < CLOSE_RIVAL) and _survivors(fates[0], names) != own:
+            standing = "" if isnan(gap) else ", which fits almost as well"
             return f"Under {rival}{standing}, {describe(fates[0], names)}."
     return ""

@@ -5,6 +5,7 @@ from popfit.estimate.cautions import constant_series, rival_optimum, vanished, w
 from popfit.estimate.compare import Comparison, compare
 from popfit.estimate.fit import fit
 from popfit.estimate.nested import refit_from_rival
+from popfit.long_run.communities import treatment_values
 from popfit.results.records.fit import (
     ComparisonRecord,
     CultureStart,
@@ -40,7 +41,10 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
     record = PointRecord(
         {"time": data.time, "value": data.value, "row": data.row, **codes, "predicted": predicted},
         Labels(data.quantities, data.replicates, data.treatments, data.columns, data.has_replicates, data.t0),
-        {label: dict(zip(model.parameters, own, strict=True)) for label, own in candidate.points().items()},
+        {
+            label: dict(zip(model.parameters, own, strict=True))
+            for label, own in treatment_values(candidate.fit).items()
+        },
         [CultureStart(c.label, c.treatment, dict(zip(model.states, own, strict=True))) for c, own in starts],
         cautions=[*constant, *likelihood.design.notes, *doubts],
         all_constant=len(constant) == len(data.quantities),
