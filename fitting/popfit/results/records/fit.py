@@ -10,7 +10,7 @@ from popfit.results.record import Record
 
 
 @dataclass(frozen=True)
-class Labels:
+class DataLabels:
     quantities: Sequence[str]
     replicates: Sequence[str]
     treatments: Sequence[str]
@@ -32,7 +32,7 @@ class PointRecord(Record):
 
     observations: Mapping[str, Array | Indices] = field(metadata=BULKY)
     """(n,) each: time, value, predicted and row; quantity, replicate and treatment as codes into `labels`."""
-    labels: Labels = field(metadata=BULKY)
+    labels: DataLabels = field(metadata=BULKY)
     points: Mapping[str, Mapping[str, float]] = field(metadata=BULKY)
     """The model's parameters by treatment, or under "" if all treatments share them."""
     cultures: Sequence[CultureStart] = field(metadata=BULKY)

@@ -9,9 +9,9 @@ from popfit.long_run.communities import treatment_values
 from popfit.results.records.fit import (
     ComparisonRecord,
     CultureStart,
+    DataLabels,
     DerivedQuantity,
     DerivedRecord,
-    Labels,
     PointRecord,
 )
 from popfit.results.records.intervals import Beside, beside_values
@@ -40,7 +40,9 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
     protocols = (likelihood.settings, *likelihood.settings.treatments.values())
     record = PointRecord(
         {"time": data.time, "value": data.value, "row": data.row, **codes, "predicted": predicted},
-        Labels(data.quantities, data.replicates, data.treatments, data.columns, data.has_replicates, data.t0),
+        DataLabels(
+            data.quantities, data.replicates, data.treatments, data.columns, data.has_replicates, data.t0
+        ),
         {
             label: dict(zip(model.parameters, own, strict=True))
             for label, own in treatment_values(candidate.fit).items()
