@@ -35,9 +35,7 @@ def stored(value: Any) -> dict[str, Any]:
         item = getattr(value, field.name)
         if field.metadata == INLINE:
             table |= {} if item is None else stored(item)
-        elif field.metadata not in (BULKY, UNSAVED) and not (
-            field.metadata == SPARSE and _is_default(item, field)
-        ):
+        elif not field.metadata or (field.metadata == SPARSE and not _is_default(item, field)):
             table[field.name] = item
     return table
 

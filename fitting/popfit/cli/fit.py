@@ -39,14 +39,8 @@ def command(
     from popfit.study.file.study import parse_study
     from popfit.study.run import default_folder, settings_for
 
-    layout = {
-        "time": time,
-        "replicate": replicate,
-        "treatment": treatment,
-        "species": species,
-        "value": value,
-    }
-    given = reading.data_options(columns, others, sheet=sheet, dates=dates, **layout)
+    roles = {"time": time, "replicate": replicate, "treatment": treatment, "species": species, "value": value}
+    given = reading.data_options(columns, others, sheet=sheet, dates=dates, **roles)
     with reading.keys_as_flags():
         draft = draft_study(data, models, given, to_edit=False)
         text = study_text(draft, data.stem, data.name, models, noise)

@@ -41,14 +41,8 @@ def command(
 
     name = f"{data.stem}.toml"
     path = Path(name) if output is None else output / name if output.is_dir() else output
-    layout = {
-        "time": time,
-        "replicate": replicate,
-        "treatment": treatment,
-        "species": species,
-        "value": value,
-    }
-    given = reading.data_options(columns, others, sheet=sheet, dates=dates, **layout)
+    roles = {"time": time, "replicate": replicate, "treatment": treatment, "species": species, "value": value}
+    given = reading.data_options(columns, others, sheet=sheet, dates=dates, **roles)
     with reading.keys_as_flags():
         draft = draft_study(data, models or (), given, to_edit=True)
         # Read back as a run would, so that no file is written that does not run.

@@ -1,16 +1,21 @@
 """The regimes that a fit falls in, and how probable each regime is."""
 
+from __future__ import annotations
+
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popfit.dynamics.equilibria.find import equilibria
 from popfit.dynamics.regimes import regimes, regimes_hold
 from popfit.estimate.fit import Fit
-from popfit.estimate.posterior.posterior import Posterior
 from popfit.long_run.communities import treatment_values
 from popfit.long_run.odds import DRAWS
 from popfit.long_run.result import CaseOdds, RegimeOdds
+
+if TYPE_CHECKING:
+    from popfit.estimate.posterior.posterior import Posterior
 
 
 def regime_odds(fit: Fit, treatment: str, posterior: Posterior | None) -> RegimeOdds:

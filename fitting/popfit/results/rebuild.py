@@ -83,10 +83,8 @@ def keys_of(kind: Any) -> set[str]:
     """The keys that a dataclass, or a union of them, may have in results.json."""
     if not is_dataclass(kind):
         return {key for part in get_args(kind) for key in keys_of(part)}
-    inline = [_hints(kind)[each.name] for each in fields(kind) if each.metadata == INLINE]
-    return {each.name for each in fields(kind) if each.metadata not in (INLINE, BULKY)}.union(
-        *map(keys_of, inline)
-    )
+    keys = {each.name for each in fields(kind) if each.metadata not in (INLINE, BULKY)}
+    return keys.union(*(keys_of(_hints(kind)[each.name]) for each in fields(kind) if each.metadata == INLINE))
 
 
 def _converted(convert: Callable[[], object], at: str) -> object:

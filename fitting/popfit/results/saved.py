@@ -104,10 +104,9 @@ class Results(Tabular):
         """The record of this kind, for one model or the whole study; None if its stage left none."""
         if (kind, model) not in self._records:
             table, bulk = self._table(kind, model), self.drawing(kind.file, model) if kind.file else None
-            found = bulk or keys_of(kind) & table.keys()
-            self._records[kind, model] = (
-                self._rebuild(kind, table, _place(kind, model), bulk) if found else None
-            )
+            if not (bulk or keys_of(kind) & table.keys()):
+                return None
+            self._records[kind, model] = self._rebuild(kind, table, _place(kind, model), bulk)
         return self._records[kind, model]
 
     def require(self, kind: type[R], model: str | None = None) -> R:

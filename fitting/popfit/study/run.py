@@ -7,7 +7,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from popfit.data.dataset import Dataset
 from popfit.errors import InputError
 from popfit.records import jsonable
 from popfit.results.export import file_stems
@@ -20,7 +19,7 @@ from popfit.study.ledger import Ledger
 from popfit.study.pipeline import STAGES
 from popfit.study.provenance import reproduction
 from popfit.study.runner import attempt, run_stages
-from popfit.study.stage import Output, RunOptions, Stage
+from popfit.study.stage import Output, RunOptions, Stage, whole_study
 
 Draw = Callable[[Results, Path], Sequence[str]]
 """Writes the report of some results into a folder, and returns its opening sentences."""
@@ -53,41 +52,41 @@ def execute(
     Returns the saved results and the report's opening sentences.
     """
     folder = Path(folder)
-    data = study.candidates[0].likelihood.data
     heading = {"format": FORMAT, "title": study.title, "seed": settings.seed, "simulated": study.simulated}
     reproduce = reproduction(study, settings)
     with claim(folder) as workspace:
-        ledger = Ledger(workspace.draft, (candidate.name for candidate in study.candidates), study.simulated)
-        warnings = [text for rival in study.candidates for text in rival.likelihood.data.summary.warnings]
-        ledger.enter(None, Output([_data_record(data)], warnings=warnings))
-        for rival in study.candidates:
-            if rival.likelihood.data is not data:
-                ledger.enter(rival.name, Output([_data_record(rival.likelihood.data)]))
+        draft = workspace.draft
+        ledger = Ledger(draft, (candidate.name for candidate in study.candidates), study.simulated)
+        _enter_data(study, ledger)
         run = run_stages(stages, study.candidates, settings, workspace.checkpoints, ledger)
 
         def record() -> dict[str, Any]:
             return jsonable(heading | ledger.to_json(run) | {"reproduce": reproduce})
 
-        drafted = Results(workspace.draft, record())
+        drafted = Results(draft, record())
         _write_tables(drafted, ledger)
-        opening = attempt(
-            lambda: Output(product=draw(drafted, workspace.draft)),
-            REPORT_STAGE,
-            "Drawing the report",
-            None,
-            ledger,
+        report = whole_study(
+            REPORT_STAGE, "Drawing the report", lambda _: Output(product=draw(drafted, draft))
         )
+        opening = attempt(report, [run], None, ledger)
         results = Results(folder, record())
         text = json.dumps(results.record, indent=1, allow_nan=False)
-        (workspace.draft / RESULTS_FILE).write_text(text + "\n", encoding="utf-8")
+        (draft / RESULTS_FILE).write_text(text + "\n", encoding="utf-8")
         workspace.publish()
         if not ledger.failures:
             workspace.forget_checkpoints()
     return results, (opening and opening.product) or ()
 
 
-def _data_record(data: Dataset) -> DataRecord:
-    return DataRecord(data.summary, data.summary.lines())
+def _enter_data(study: Study, ledger: Ledger) -> None:
+    first = study.candidates[0]
+    for rival in study.candidates:
+        summary = rival.likelihood.data.summary
+        ledger.enter(None, Output(warnings=summary.warnings))
+        if rival is first or rival.likelihood.data is not first.likelihood.data:
+            ledger.enter(
+                None if rival is first else rival.name, Output([DataRecord(summary, summary.lines())])
+            )
 
 
 def _write_tables(results: Results, ledger: Ledger) -> None:

@@ -3,9 +3,8 @@
 import errno
 import os
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
-from functools import partial
 from itertools import groupby
 from pathlib import Path
 
@@ -45,9 +44,7 @@ def _run_stage(stage: Stage[object], run: Run, products: Products, ledger: Ledge
         if any(need.required and each is None for need, each in zip(stage.needs, given, strict=True)):
             continue
         subject = [] if model is None else [run.candidates[model]]
-        if output := attempt(
-            partial(stage.work, run, *subject, *given), stage.name, stage.title, model, ledger
-        ):
+        if output := attempt(stage, [run, *subject, *given], model, ledger):
             if output.product is not None:
                 products[stage.name, model] = output.product
             if output.fit is not None and model is not None:
@@ -67,10 +64,10 @@ def _supply(need: Need, run: Run, model: str | None, products: Products) -> obje
 
 
 def attempt(
-    work: Callable[[], Output[Product] | None], stage: str, title: str, model: str | None, ledger: Ledger
+    stage: Stage[Product], arguments: Sequence[object], model: str | None, ledger: Ledger
 ) -> Output[Product] | None:
     try:
-        output = work()
+        output = stage.work(*arguments)
         if output is not None:
             ledger.enter(model, output)
     except Exception as error:
@@ -78,7 +75,7 @@ def attempt(
             raise  # what is left would be a poor exchange for the earlier results
         fault = f"An unexpected {type(error).__name__} ({error}). This is a fault in popfit."
         message = str(error) if isinstance(error, PopfitError) else fault
-        failure = Failure(stage, title, model, message, bad_input=isinstance(error, InputError))
+        failure = Failure(stage.name, stage.title, model, message, bad_input=isinstance(error, InputError))
         ledger.failures.append(failure)
         announce(str(failure))
         if os.environ.get("POPFIT_TRACEBACK"):

@@ -14,7 +14,7 @@ from popfit.report.page.images import image
 from popfit.report.sections import outcomes as outcomes_section
 from popfit.report.sections import persistence as persistence_section
 from popfit.study.file.study import load_study
-from popfit.study.pipeline import posterior
+from popfit.study.pipeline import POSTERIOR
 from popfit.study.run import execute
 from popfit.study.stage import Output, each_model, required
 
@@ -113,7 +113,7 @@ def test_gauses_probabilities_are_the_closed_form_conditions_on_the_same_draws(s
         "kept",
         "Keeping",
         lambda run, _, found: draws.append(found.thinned(DRAWS)),
-        required(posterior),
+        required(POSTERIOR),
     )
     study = load_study(bundled("data") / "gause.toml", shared / "data" / "gause_1934_book_app_t03.csv")
     record = run(study, tmp_path, [*only(*DYNAMICS, "posterior"), kept]).models["lv-competition"]

@@ -1,6 +1,6 @@
 """What the bootstrap says of the intervals, the choice of model and the long-run outcome."""
 
-from popfit.estimate.bootstrap.intervals import Wins
+from popfit.estimate.bootstrap.intervals import BootstrapSummary, Wins
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
@@ -16,37 +16,26 @@ _HOW = {"replicates": "resamples of whole replicates", "parametric": "data sets 
 
 
 def build(results: Results, colours: Colours) -> Section | None:
-    blocks: list[Block] = [
-        Caution(f"{name}: {why}") for name, why in results.skipped(BootstrapRecord).items()
-    ]
-    done = results.each(BootstrapRecord)
-    sentences = []
-    if done:
-        best, record = next(iter(done.items()))
-        tally = results.read(WinsRecord)
-        blocks.append(_method(record))
-        replicates = data_summary(results, best).replicates
-        if record.method == "replicates" and replicates < FEW_REPLICATES:
-            blocks.append(
-                Caution(
-                    f"With only {replicates} replicates, an interval from resampling them can by chance "
-                    "be far too narrow. Compare it with the parametric one below, and quote the wider."
-                )
-            )
-        blocks.append(_refits(done, tally.wins if tally else None))
-        if tally and tally.wins.compared:
-            sentences.append(_verdict(tally.wins, tally.method))
-            blocks.append(sentences[0].text)
-        if record.parametric:
-            blocks.append(
-                Folded(
-                    "Both kinds of interval, side by side", [_both(results, *each) for each in done.items()]
-                )
-            )
-        outcomes, said = refit_outcomes(results, best)
-        blocks += outcomes
-        sentences += said
-    return Section("Bootstrap", blocks, sentences) if blocks else None
+    done, skipped = results.each(BootstrapRecord), results.skipped(BootstrapRecord)
+    blocks: list[Block] = [Caution(f"{name}: {why}") for name, why in skipped.items()]
+    if not done:
+        return Section("Bootstrap", blocks) if blocks else None
+    best, record = next(iter(done.items()))
+    blocks.append(_method(record))
+    if record.method == "replicates" and (count := data_summary(results, best).replicates) < FEW_REPLICATES:
+        text = (
+            f"With only {count} replicates, an interval from resampling them can by chance be far too narrow. "
+            "Compare it with the parametric one below, and quote the wider."
+        )
+        blocks.append(Caution(text))
+    tally = results.read(WinsRecord)
+    verdicts = [_verdict(tally.wins, tally.method)] if tally and tally.wins.compared else []
+    blocks += [_refits(done, tally.wins if tally else None), *(verdict.text for verdict in verdicts)]
+    if record.parametric:
+        both = [_both(results, name, own.parametric) for name, own in done.items() if own.parametric]
+        blocks.append(Folded("Both kinds of interval, side by side", both))
+    outcomes, said = refit_outcomes(results, best)
+    return Section("Bootstrap", blocks + outcomes, verdicts + said)
 
 
 def _method(record: BootstrapRecord) -> str:
@@ -59,7 +48,7 @@ def _method(record: BootstrapRecord) -> str:
             f"{record.why_not_replicates}."
         )
     return (
-        text + " A parameter that is on a bound or undetermined gets no interval this way; use its profile."
+        f"{text} A parameter that is on a bound or undetermined gets no interval this way; use its profile."
     )
 
 
@@ -90,15 +79,14 @@ def _verdict(wins: Wins, method: str) -> Sentence:
     return Sentence(Topic.VERDICT, f"{text}.", Weight.NOTABLE if method == "replicates" else Weight.MINOR - 1)
 
 
-def _both(results: Results, model: str, record: BootstrapRecord) -> Table:
-    parametric = record.parametric
+def _both(results: Results, model: str, parametric: BootstrapSummary) -> Table:
     rows = [
         [name, interval(*own.bootstrap), interval(*parametric.intervals[name])]
         for name, own in results.require(BesideRecord, model).parameters.items()
-        if own.bootstrap and parametric
+        if own.bootstrap
     ]
     caption = (
         f"95% bootstrap intervals of {model}. If those by replicates are much the wider, the replicates differ in "
-        f"ways that the noise model lacks. Of the parametric refits, {parametric.failed if parametric else 0:,} failed."
+        f"ways that the noise model lacks. Of the parametric refits, {parametric.failed:,} failed."
     )
     return Table(caption, ["Parameter", "By replicates", "Parametric"], rows)

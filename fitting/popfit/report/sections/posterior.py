@@ -6,13 +6,7 @@ import numpy as np
 
 from popfit.estimate.posterior.bands import Coverage, PosteriorBand
 from popfit.estimate.posterior.summary import Marginal, PosteriorSummary, SampledParameter
-from popfit.report.figures.posterior import (
-    band_figure,
-    marginal_figure,
-    on_drawing_scale,
-    pair_figure,
-    rank_figure,
-)
+from popfit.report.figures import posterior as figures
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Bullets, Caution, Cell, Folded, Heading, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
@@ -50,7 +44,10 @@ def build(results: Results, colours: Colours) -> Section | None:
     for rank, (name, record) in enumerate(records.items()):
         title = f"Posterior of {name}{'' if record.converged else ' (not converged)'}"
         own = list(_describe(results, name, colours.model(name), in_full=rank == 0))
-        blocks += [Folded(title, own)] if rank else [Heading(title), *own] if len(records) > 1 else own
+        if rank:
+            blocks.append(Folded(title, own))
+        else:
+            blocks += [Heading(title), *own] if len(records) > 1 else own
     return Section("Posterior uncertainty", blocks, list(_sentences(records)))
 
 
@@ -130,12 +127,8 @@ def _priors(model: str, record: PosteriorSummary) -> Table:
 
 def _modes(model: str, record: PosteriorSummary) -> Table:
     modes = record.modes[:6]
-    rows: list[list[Cell]] = [
-        [
-            "Probability",
-            *(probability(mode.probability) if record.converged else "not known" for mode in modes),
-        ]
-    ]
+    shares = [probability(mode.probability) if record.converged else "not known" for mode in modes]
+    rows = [["Probability", *shares]]
     rows += [[name, *(number(mode.medians[name]) for mode in modes)] for name in record.parameters]
     columns = ["", *(f"Mode {index + 1}" for index in range(len(modes)))]
     return Table(f"The separate modes of {model}, and the parameters' medians in each.", columns, rows, [0])
@@ -159,7 +152,7 @@ def _bands(
         caption += " The curve is the mean over the replicates' own starts."
     if len(series) > MOST_BANDS:
         caption += f" The first {MOST_BANDS} of {len(series)} series are drawn."
-    figure = band_figure(
+    figure = figures.band_figure(
         series[:MOST_BANDS], column_labels(results, model), time_label(results, model), colour
     )
     yield Plot("posterior-bands", figure, caption + caveat)
@@ -194,13 +187,12 @@ def _marginals(model: str, saved: PosteriorRecord, colour: str) -> Iterator[Plot
         )
     if len(shown) < len(saved.names):
         caption += f" The first {len(shown)} of {len(saved.names)} parameters are drawn."
-    yield Plot(
-        "prior-and-posterior", marginal_figure(saved, shown, flags, colour), caption + _caveat(saved.summary)
-    )
+    figure = figures.marginal_figure(saved, shown, flags, colour)
+    yield Plot("prior-and-posterior", figure, caption + _caveat(saved.summary))
 
 
 def _pairs(model: str, saved: PosteriorRecord, colour: str) -> Iterator[Plot]:
-    draws, count = on_drawing_scale(saved)[0], len(saved.names)
+    draws, count = figures.on_drawing_scale(saved)[0], len(saved.names)
     if count < 2 or not np.ptp(draws, axis=0).all():
         return
     strength = np.abs(np.corrcoef(draws.T) - np.eye(count))
@@ -214,7 +206,7 @@ def _pairs(model: str, saved: PosteriorRecord, colour: str) -> Iterator[Plot]:
         f"Posterior draws for {which} of {model}, in pairs. A thin cloud means that the data fix a "
         "combination of two parameters better than either."
     )
-    yield Plot("posterior-pairs", pair_figure(saved, shown, colour), caption + _caveat(saved.summary))
+    yield Plot("posterior-pairs", figures.pair_figure(saved, shown, colour), caption + _caveat(saved.summary))
 
 
 def _ranks(model: str, saved: PosteriorRecord, colour: str) -> Plot:
@@ -226,7 +218,7 @@ def _ranks(model: str, saved: PosteriorRecord, colour: str) -> Plot:
     )
     if len(shown) < len(ess):
         caption += f" The {len(shown)} parameters with the fewest effective draws are shown."
-    return Plot(f"posterior-ranks-{model}", rank_figure(saved, shown, colour), caption)
+    return Plot(f"posterior-ranks-{model}", figures.rank_figure(saved, shown, colour), caption)
 
 
 def _sentences(records: Mapping[str, PosteriorSummary]) -> Iterator[Sentence]:

@@ -46,7 +46,8 @@ def moves_table(results: Results, moves: list[Move]) -> Table:
         for model, trend in move.trends.items()
     ]
     caption = "Rises and falls well beyond the noise, of which the fitted curve makes a fifth or less."
-    caption += f" These are the first {MOST_ROWS}; results.json has all." if len(rows) > MOST_ROWS else ""
+    if len(rows) > MOST_ROWS:
+        caption += f" These are the first {MOST_ROWS}; results.json has all."
     return Table(caption, ["Series", "Period", "Observed mean", "Fitted", "Model"], rows[:MOST_ROWS])
 
 

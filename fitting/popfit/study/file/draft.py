@@ -118,7 +118,7 @@ def commented(draft: Draft, text: str, treatments: Sequence[str]) -> str:
         ]
     before = [f"# {' '.join(_printable(note).split())}" for note in draft.notes]
     after = [f"# {line}" if line else "" for line in examples]
-    return "\n".join([*before, *([""] if before else []), text, *after]) + "\n"
+    return "\n".join([*before, "", text, *after] if before else [text, *after]) + "\n"
 
 
 def _line(key: str, value: Any, remark: str = "") -> str:
