@@ -38,6 +38,7 @@ def command(
     from popfit.dynamics.equilibria.find import equilibria
     from popfit.dynamics.persistence.permanence import persistence
     from popfit.dynamics.regimes import regimes
+    from popfit.records import jsonable
 
     point = choose_point(model, preset, changes, fit, treatment)
     found = equilibria(point.model, point.values)
@@ -45,7 +46,7 @@ def command(
     permanence = persistence(point.model, point.values)
     if as_json:
         record = found.to_json() | {"origin": point.origin, "parameters": point.parameters}
-        record |= {"persistence": permanence.to_json()} | (
+        record |= {"persistence": jsonable(permanence)} | (
             {"regimes": cases.to_json()} if cases.cases else {}
         )
         print_json(record)

@@ -1,7 +1,5 @@
 """Which of a model's regimes a set of parameter values falls in."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any

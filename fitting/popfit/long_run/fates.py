@@ -8,9 +8,9 @@ import numpy as np
 
 from popfit.dynamics.equilibria.margins import margins
 from popfit.dynamics.equilibria.result import Equilibria, Equilibrium
+from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.follow import Fates, fate
 from popfit.dynamics.fate.kinds import Fate
-from popfit.dynamics.fate.probes import names_present
 from popfit.estimate.alternatives import at_the_limits, equally_good
 from popfit.estimate.fit import Fit
 from popfit.long_run.communities import Community, communities, last_start

@@ -1,20 +1,29 @@
-"""Draws carried through to the ecology: how probable each long-run outcome is."""
+"""Draws carried through to the ecology: how probable each long-run outcome and each regime is."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from popfit.dynamics.allowed import Analysis, allows
 from popfit.dynamics.equilibria.batch import Classified, classify
-from popfit.dynamics.equilibria.system import MOST_FACES, system_at
+from popfit.dynamics.equilibria.find import equilibria
+from popfit.dynamics.equilibria.system import MOST_FACES, names_present, system_at
 from popfit.dynamics.fate.follow import Fates, fate
-from popfit.dynamics.fate.probes import names_present
 from popfit.dynamics.outcomes.odds import fate_odds, odds
+from popfit.dynamics.regimes import regimes, regimes_hold
 from popfit.estimate.fit import Fit
 from popfit.long_run.communities import Community, communities, last_start, treatment_values
-from popfit.long_run.result import CultureOdds, InTreatment, OutcomeOdds
+from popfit.long_run.result import CaseOdds, CultureOdds, InTreatment, OutcomeOdds, RegimeOdds
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track
 from popfit.records import Array
+
+if TYPE_CHECKING:
+    from popfit.estimate.posterior.posterior import Posterior
 
 DRAWS = 2000
 MOST_EQUILIBRIA = 200_000  # over all draws: a large community gets fewer draws
@@ -38,12 +47,12 @@ def outcome_odds(fit: Fit, draws: Array) -> OutcomeOdds:
             label = "" if "" in points else community.treatment
             fates.append(_culture_odds(fit, community, draws, points[label], found[label]))
             advance()
-    equilibria = tuple(
+    summed = tuple(
         InTreatment(odds(model.states, each), label)
         for label, each in found.items()
         if each.classified.any() or allows(Analysis.EQUILIBRIA, model, fitted)
     )
-    return OutcomeOdds(count, equilibria, tuple(sorted(fates, key=lambda each: -len(each.introduced))))
+    return OutcomeOdds(count, summed, tuple(sorted(fates, key=lambda each: -len(each.introduced))))
 
 
 def first_values(fit: Fit) -> Array:
@@ -89,3 +98,22 @@ def _culture_odds(
 def _follow(task: tuple[Model, Array, Array, Classified, float]) -> Fates:
     model, starts, values, found, time = task
     return fate(model, starts, values, equilibria=found, effort=EFFORT, t0=time)
+
+
+def regime_odds(fit: Fit, treatment: str, posterior: Posterior | None) -> RegimeOdds:
+    """At the values of one treatment, or of "" if all have the same."""
+    model, values = fit.likelihood.model, treatment_values(fit)[treatment]
+    found = regimes(model, values, equilibria(model, values))
+    cases = [CaseOdds(**vars(case)) for case in found.cases]
+    if posterior is not None:
+        # The draws of the outcomes, so that one event never gets two probabilities.
+        drawn = fit.likelihood.model_values(posterior.thinned(DRAWS), treatment)
+        shares = regimes_hold(model, drawn).mean(axis=0)
+        errors = np.sqrt(shares * (1 - shares) / np.fmin(posterior.smallest_ess, len(drawn)))
+        cases = [
+            replace(case, probability=share, monte_carlo_error=error)
+            for case, share, error in zip(cases, shares.tolist(), errors.tolist(), strict=True)
+        ]
+    possible = tuple(case for case in cases if case.holds or case.probability)
+    converged = None if posterior is None else bool(posterior.converged)
+    return RegimeOdds(possible, found.scaled, found.note, treatment or None, converged)

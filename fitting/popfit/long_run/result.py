@@ -10,14 +10,14 @@ from popfit.dynamics.outcomes.result import FateOdds, Odds
 from popfit.dynamics.regimes import Case, Regimes
 from popfit.records import INLINE, SPARSE, Array
 
-Found = TypeVar("Found")
+Finding = TypeVar("Finding")
 
 
 @dataclass(frozen=True)
-class InTreatment(Generic[Found]):
+class InTreatment(Generic[Finding]):
     """What was found at one treatment's values, or with no `treatment` at those that all share."""
 
-    found: Found = field(metadata=INLINE)
+    found: Finding = field(metadata=INLINE)
     treatment: str = field(default="", metadata=SPARSE)
 
     @property

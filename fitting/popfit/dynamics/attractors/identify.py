@@ -11,8 +11,8 @@ from popfit.dynamics.attractors.linearise import invasion_exponents
 from popfit.dynamics.attractors.lyapunov import LyapunovSpectrum, lyapunov_spectrum
 from popfit.dynamics.attractors.oscillation import Chart, extent, pace, sample, turning_values
 from popfit.dynamics.attractors.result import Attractor
+from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.kinds import Fate, Oscillation
-from popfit.dynamics.fate.probes import names_present
 from popfit.model.model import Model
 from popfit.records import Array, Mask
 

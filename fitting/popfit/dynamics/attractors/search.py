@@ -1,7 +1,5 @@
 """The attractors of a model at one set of parameter values, and their basins."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Mapping, Sequence

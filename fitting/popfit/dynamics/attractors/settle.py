@@ -9,10 +9,11 @@ from popfit.dynamics.attractors.oscillation import sample
 from popfit.dynamics.attractors.result import Attractor
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
+from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.collapse import collapsible, drained
 from popfit.dynamics.fate.follow import Fates, fate
 from popfit.dynamics.fate.kinds import Fate
-from popfit.dynamics.fate.probes import TRACE, names_present
+from popfit.dynamics.fate.probes import TRACE
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track

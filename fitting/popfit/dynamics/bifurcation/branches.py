@@ -15,7 +15,8 @@ from popfit.dynamics.bifurcation.hopf import criticality
 from popfit.dynamics.bifurcation.points import Crossing, crossings, spectrum
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate.probes import names_present, usual_sizes
+from popfit.dynamics.equilibria.system import names_present
+from popfit.dynamics.fate.probes import usual_sizes
 from popfit.dynamics.sweep import Sweep, centres
 from popfit.model.model import Model
 from popfit.progress import track

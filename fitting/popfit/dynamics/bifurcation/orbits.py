@@ -9,9 +9,9 @@ import numpy as np
 from popfit.dynamics.attractors.oscillation import pace, sample, turning_values
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.stability import Stability
+from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.collapse import draining_notes
 from popfit.dynamics.fate.kinds import Fate
-from popfit.dynamics.fate.probes import names_present
 from popfit.dynamics.outcomes.attractor_sets import (
     AttractorBatch,
     carried_on,

@@ -4,8 +4,6 @@ A Gröbner basis turns the equations into one polynomial whose real roots are is
 each state as a polynomial in that root.
 """
 
-from __future__ import annotations
-
 import math
 import threading
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """Which faces to look at when a community has too many to visit them all."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.dynamics.equilibria.system import System

@@ -4,8 +4,6 @@ The result is a set of chains. A chain's first polynomial holds one state, its s
 for given parameters it is solved by finding roots of one-variable polynomials in turn.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """The equilibria of one parameter set, face by face: by algebra while the budget lasts, then by search."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Iterator
 from contextlib import suppress

@@ -1,7 +1,5 @@
 """Every non-negative equilibrium of a model at one set of parameter values."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -17,10 +15,10 @@ from popfit.dynamics.equilibria.assembly import likely_faces
 from popfit.dynamics.equilibria.faces import Face, FaceMethod, solve_faces
 from popfit.dynamics.equilibria.result import Continuum, Equilibria, Equilibrium
 from popfit.dynamics.equilibria.stability import Eigenvalues, Stability, kind, spectra
-from popfit.dynamics.equilibria.system import MOST_FACES, System, system_at
+from popfit.dynamics.equilibria.system import MOST_FACES, System, names_present, system_at
 from popfit.errors import InputError
 from popfit.model.model import Model, load_model
-from popfit.records import Array, Mask
+from popfit.records import Array
 
 Parameters = Mapping[str, float] | ArrayLike | None
 
@@ -87,7 +85,7 @@ def _equilibria(model: Model, given: tuple[float, ...]) -> Equilibria:
         for entries in zip(states, found.eigenvalues, found.stability, found.invasion, strict=True)
     )
     continua = tuple(
-        Continuum(_names(model, face.present), face.dimension, _named(model, face.example))
+        Continuum(names_present(model, face.present), face.dimension, _named(model, face.example))
         for face in faces
         if face.example is not None
     )
@@ -108,7 +106,7 @@ def _describe(
     frequencies = np.abs(eigenvalues.imag[eigenvalues.imag != 0])
     return Equilibrium(
         state=_named(model, state),
-        species=_names(model, state > 0),
+        species=names_present(model, state > 0),
         eigenvalues=None if stability == Stability.SINGULAR else tuple(eigenvalues.tolist()),
         stability=stability.word,
         kind=kind(eigenvalues),
@@ -124,10 +122,6 @@ def _describe(
 
 def _named(model: Model, state: Array) -> dict[str, float]:
     return dict(zip(model.states, state.tolist(), strict=True))
-
-
-def _names(model: Model, present: Mask) -> tuple[str, ...]:
-    return tuple(name for name, here in zip(model.states, present, strict=True) if here)
 
 
 def _continuum_notes(continua: Sequence[Continuum]) -> list[str]:
@@ -153,7 +147,7 @@ def _search_notes(model: Model, faces: Sequence[Face]) -> list[str]:
     for method, cause in _SEARCHED.items():
         searched = [face.present for face in faces if face.method == method and face.example is None]
         if searched:
-            names = [" + ".join(_names(model, present)) or "no species" for present in searched]
+            names = [" + ".join(names_present(model, present)) or "no species" for present in searched]
             which = (
                 "; ".join(names) if len(names) <= _MOST_NAMED else f"{len(names):,} combinations of species"
             )

@@ -4,8 +4,6 @@ FLINT's own `buchberger_naive` never tidies its basis, so with 17-digit paramete
 a three-species web with saturating responses takes it seconds, where this takes a tenth of one.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from operator import le

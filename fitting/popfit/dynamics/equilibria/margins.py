@@ -1,7 +1,5 @@
 """How near equilibria are to changing their part: numbers that pass through zero where an outcome changes."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.model.model import Model

@@ -1,7 +1,5 @@
 """Searching a face for many parameter sets at once: thoroughly for a few, which then lend their roots."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -4,8 +4,6 @@ Each denominator D becomes a new unknown u with the equation u*D = 1. That keeps
 the false roots that clearing denominators would add where they vanish.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fractions import Fraction
@@ -98,11 +96,7 @@ def exact(value: float) -> fmpq:
 
 
 def polynomials(
-    system: System,
-    form: Form,
-    ring: fmpq_mpoly_ctx,
-    constants: Sequence[fmpq_mpoly],
-    budget: Budget,
+    system: System, form: Form, ring: fmpq_mpoly_ctx, constants: Sequence[fmpq_mpoly], budget: Budget
 ) -> Polynomials:
     """The rates in `ring`, with `constants` standing for those of `form`: numbers, or variables."""
     variables = ring.gens()

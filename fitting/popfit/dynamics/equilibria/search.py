@@ -4,8 +4,6 @@ The unknowns are the logarithms of the densities and the equations are log(gain 
 straight lines that way, so a start may be wrong by orders of magnitude, and no density can turn negative.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -3,8 +3,6 @@
 A set of signs is a bit mask, or an array of masks. The answer may hold too many signs, never too few.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from functools import cache, reduce
 from itertools import product

@@ -4,8 +4,6 @@ Nothing here compares a state or a rate with a fixed number. A real part counts 
 model's own terms could change its sign, so the verdict is the same in any units.
 """
 
-from __future__ import annotations
-
 import enum
 from dataclasses import dataclass
 

@@ -3,8 +3,6 @@
 A face is the part of state space where some species are present and the rest are exactly absent.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -148,6 +146,10 @@ def systems(model: Model, values: Array) -> Iterator[tuple[System, Indices]]:
     for rows in groups(written):
         signs = NEGATIVE * (values[rows] < 0).any(axis=0) + POSITIVE * (values[rows] > 0).any(axis=0)
         yield _system(model, tuple(written[rows[0]].tolist()), tuple(np.ravel(signs).tolist())), rows
+
+
+def names_present(model: Model, present: Mask) -> tuple[str, ...]:
+    return tuple(name for name, here in zip(model.states, present, strict=True) if here)
 
 
 def groups(keys: np.ndarray) -> list[Indices]:

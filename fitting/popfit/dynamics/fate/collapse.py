@@ -7,8 +7,8 @@ import sympy
 
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.signs import ANY, NEGATIVE, POSITIVE, ZERO, sign_reader
-from popfit.dynamics.equilibria.system import System, systems
-from popfit.dynamics.fate.probes import INOCULUM, TRACE, names_present, scattered, usual_sizes
+from popfit.dynamics.equilibria.system import System, names_present, systems
+from popfit.dynamics.fate.probes import INOCULUM, TRACE, scattered, usual_sizes
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 from popfit.solve.formulas import rates

@@ -4,7 +4,6 @@ import numpy as np
 
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 
 NUDGE = 0.05
@@ -12,10 +11,6 @@ INOCULUM = 1e-6
 """Of a species' usual size: so few that the residents reach their cycle before the invader matters."""
 TRACE = 1e-70
 """The density at which a species that underflowed is put back, to see whether it regrows."""
-
-
-def names_present(model: Model, present: Mask) -> tuple[str, ...]:
-    return tuple(name for name, here in zip(model.states, present, strict=True) if here)
 
 
 def usual_sizes(known: Classified) -> Array:

@@ -1,7 +1,5 @@
 """A stretch of many trajectories, boiled down to what tells their fate."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,16 +41,7 @@ def follow(
     """Solve (B, n) `states` from (B,) `time` for (B,) `span`, looking at (B,) `samples` even times."""
     count, n = states.shape
     end, low, high, level, swing = np.empty((5, count, n))
-    window = Window(
-        end,
-        low,
-        high,
-        level,
-        swing,
-        np.empty((count, n), bool),
-        np.empty(count, np.int8),
-        np.empty(count, int),
-    )
+    falling, outcome, steps = np.empty((count, n), bool), np.empty(count, np.int8), np.empty(count, int)
     for group in groups(samples[:, None]):
         size = int(samples[group[0]])
         fractions = np.arange(1, size + 1) / size
@@ -66,10 +55,10 @@ def follow(
             solved = solve(model, states[rows], values[rows], times, t0=time[rows], accuracy=accuracy)
             path = np.ascontiguousarray(solved.states.swapaxes(1, 2))
             end[rows], low[rows], high[rows] = path[..., -1], np.fmin.reduce(path, 2), np.fmax.reduce(path, 2)
-            window.falling[rows] = path[..., -size // 4 :].max(2) <= 0.8 * path[..., : size // 4].max(2)
-            window.outcome[rows], window.steps[rows] = solved.outcome, solved.steps
+            falling[rows] = path[..., -size // 4 :].max(2) <= 0.8 * path[..., : size // 4].max(2)
+            outcome[rows], steps[rows] = solved.outcome, solved.steps
             logs = np.log(np.maximum(path, 1e-300, out=path), out=path)
             level[rows] = np.einsum("bnk,k->bn", logs, weights)
             logs -= level[rows, :, None]
             swing[rows] = np.sqrt(np.einsum("bnk,bnk,k->bn", logs, logs, weights))
-    return window
+    return Window(end, low, high, level, swing, falling, outcome, steps)

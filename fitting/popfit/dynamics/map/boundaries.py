@@ -13,7 +13,7 @@ import numpy as np
 
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.fate.probes import names_present
+from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.map.census import Census, on_face, tally
 from popfit.dynamics.sweep import Sweep
 from popfit.model.model import Model

@@ -13,10 +13,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popfit.dynamics.equilibria.batch import Classified, classify
+from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.collapse import near_collapse
 from popfit.dynamics.fate.follow import fate
 from popfit.dynamics.fate.kinds import Fate
-from popfit.dynamics.fate.probes import INOCULUM, TRACE, beside_foci, names_present, scattered, usual_sizes
+from popfit.dynamics.fate.probes import INOCULUM, TRACE, beside_foci, scattered, usual_sizes
 from popfit.dynamics.outcomes.result import UNDETERMINED, CoarseAttractor, Outcome
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
@@ -165,8 +166,8 @@ def outcomes(model: Model, found: AttractorBatch, count: int) -> tuple[list[Outc
 def _tidied(found: list[CoarseAttractor]) -> Outcome:
     """Beside a bifurcation a start may run out of time on its way to an attractor that is listed already.
 
-    It is taken to be doing so if that attractor has its species, or all but one. Any other makes the outcome
-    say "undetermined".
+    It is taken to be doing so if that attractor has its species, or all but one. Any other makes the
+    outcome say "undetermined".
     """
     decided = [each for each in found if each.type.decided]
     decided.sort(key=lambda each: (-len(each.species), each.species, each.type))

@@ -3,8 +3,6 @@
 Every probability is a share of all the sets, so those that could not be classified lower them all.
 """
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Sequence
 from itertools import compress

@@ -1,7 +1,5 @@
 """For each parameter, the smallest change either way that alters the set of attractors."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

@@ -6,8 +6,6 @@ the shares are the directions along which the community leaves the point or fall
 all the charts (x/y, y) that are used by hand.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from functools import cache
 

@@ -1,7 +1,5 @@
 """Where a community ends up when some of its species are missing, and whether those could invade."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.dynamics.attractors.search import attractors

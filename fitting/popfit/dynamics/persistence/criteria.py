@@ -3,8 +3,6 @@
 See Hofbauer & Schreiber 2022, Permanence via invasion graphs, arXiv:2204.03773.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.dynamics.equilibria.elimination import planner

@@ -1,7 +1,5 @@
 """Is the community permanent: does every species recover, from any start that has them all?"""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -3,10 +3,8 @@
 import enum
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 from popfit.dynamics.fate.kinds import Fate, Oscillation
-from popfit.records import jsonable
 
 
 class Permanence(enum.StrEnum):
@@ -73,6 +71,3 @@ class Persistence:
     reason: str  # a whole sentence
     boundary: tuple[BoundarySet, ...] = ()
     singular: tuple[BlowUp, ...] = ()
-
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self)

@@ -92,8 +92,7 @@ def _slice(axes: Axes, plane: BasinSlice, colours: Sequence[str], labels: Mappin
     )
     held = listed((f"{labels[name]} = {number(value)}" for name, value in plane.held.items()), most=1)
     axes.set(
-        xlabel=f"{labels[plane.states[0]]} at the start",
-        ylabel=f"{labels[plane.states[1]]} at the start",
+        xlabel=f"{labels[plane.states[0]]} at the start", ylabel=f"{labels[plane.states[1]]} at the start"
     )
     axes.set_title(f"Basins, with {held}" if held else "Basins")
     few_ticks(axes)

@@ -92,10 +92,8 @@ def _sentences(results: Results, model: str, record: AttractorsRecord) -> list[S
     chosen = max(sustained, key=lambda each: len(each.found.cultures))
     moving, whose = chosen.found, model + in_treatment(chosen.treatment)
     count = sum(each.treatment == chosen.treatment for each in record.attractors)
-    title, timing = (
-        attractor_title(moving, species_names(results, model)),
-        _timing(moving, time_unit(results, model)),
-    )
+    title = attractor_title(moving, species_names(results, model))
+    timing = _timing(moving, time_unit(results, model))
     what = f"a stable {title} ({timing})" if moving.type == Oscillation.CYCLE else f"{title} ({timing})"
     if count == 1:
         text = f"The only attractor found for the fitted {whose} is {what}."

@@ -54,10 +54,8 @@ def _headline(model: str, judged: InTreatment[Persistence]) -> str:
 
 def _doubt(results: Results, model: str) -> str:
     """Why a verdict on the fitted values may say nothing of the community itself; empty if there is no reason."""
-    disputed = any(fate.disputed for fate in fates_of(results, model))
-    return open_rates(results, model) or (
-        "others that fit about as well give another outcome" if disputed else ""
-    )
+    loose, disputed = open_rates(results, model), any(fate.disputed for fate in fates_of(results, model))
+    return "others that fit about as well give another outcome" if disputed and not loose else loose
 
 
 def _findings(results: Results, model: str, record: PersistenceRecord) -> list[Block]:

@@ -1,9 +1,9 @@
 """For each parameter, the smallest change that alters the outcome."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from popfit.dynamics.fate.kinds import Fate
-from popfit.dynamics.outcomes.result import CoarseAttractor, Tipping, TippingPoint
+from popfit.dynamics.outcomes.result import CoarseAttractor, Outcome, Tipping, TippingPoint
 from popfit.estimate.identifiability.quantity import Estimate
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Cell, Folded, Table
@@ -28,9 +28,7 @@ def build(results: Results, colours: Colours) -> Section | None:
     return Section("How far from a tipping point", blocks, _sentences(results, first, records[first]))
 
 
-def what_changes(
-    before: Sequence[CoarseAttractor], after: Sequence[CoarseAttractor], names: Mapping[str, str]
-) -> str:
+def what_changes(before: Outcome, after: Outcome, names: Mapping[str, str]) -> str:
     """A clause such as "P is lost", from the attractors on either side of a tipping point."""
     lost, gained = _without(before, after), _without(after, before)
     if any(not each.type.decided for each in gained):
@@ -52,15 +50,13 @@ def what_changes(
     return f"{_phrase(lost, names)} gives way to {_phrase(gained, names)}"
 
 
-def _without(
-    attractors: Sequence[CoarseAttractor], others: Sequence[CoarseAttractor]
-) -> list[CoarseAttractor]:
+def _without(attractors: Outcome, others: Outcome) -> Outcome:
     """Counting repeats: two stable levels of the same species are two attractors."""
     left = list(attractors)
     for other in others:
         if other in left:
             left.remove(other)
-    return left
+    return tuple(left)
 
 
 def _step(old: CoarseAttractor, new: CoarseAttractor, names: Mapping[str, str]) -> str:
@@ -73,7 +69,7 @@ def _step(old: CoarseAttractor, new: CoarseAttractor, names: Mapping[str, str]) 
     return listed(parts)
 
 
-def _phrase(attractors: Sequence[CoarseAttractor], names: Mapping[str, str]) -> str:
+def _phrase(attractors: Outcome, names: Mapping[str, str]) -> str:
     def one(each: CoarseAttractor) -> str:
         species = listed((names[state] for state in each.species), most=4)
         if not species:

@@ -79,20 +79,14 @@ def fate_sentences(results: Results, model: str) -> list[Sentence]:
     if first.after is not None:
         text = f"If left alone after the last event (time {number(first.after)}), u{text[1:]}"
     loose = open_rates(results, model)
-    remarks = [
-        f"That says nothing of the real population, since {loose}."
-        if loose and first.outcome == Fate.UNBOUNDED
-        else "",
-        "The data do not settle this: other values that fit about as well give another outcome."
-        if any(fate.disputed for fate in alike)
-        else "",
-        "What would happen if the events went on was not analysed."
-        if results.require(PointRecord, model).repeats_events
-        else "",
-        near_extinction(results, model, first),
-        "" if untouched_rates(results, model) else _other_states(record, first),
-        _dissent(results, model),
-    ]
+    if loose and first.outcome == Fate.UNBOUNDED:
+        text += f" That says nothing of the real population, since {loose}."
+    if any(fate.disputed for fate in alike):
+        text += " The data do not settle this: other values that fit about as well give another outcome."
+    if results.require(PointRecord, model).repeats_events:
+        text += " What would happen if the events went on was not analysed."
+    others = "" if untouched_rates(results, model) else _other_states(record, first)
+    remarks = near_extinction(results, model, first), others, _dissent(results, model)
     return [Sentence(Topic.FATE, " ".join(filter(None, [text, *remarks])), Weight.CRITICAL - 1, model)]
 
 

@@ -12,8 +12,7 @@ from popfit.dynamics.regimes import all_regimes
 from popfit.estimate.alternatives import undetermined_rates
 from popfit.estimate.bootstrap.intervals import Bootstrap
 from popfit.long_run.communities import treatment_values
-from popfit.long_run.odds import DRAWS, first_values, outcome_odds
-from popfit.long_run.regimes import regime_odds
+from popfit.long_run.odds import DRAWS, first_values, outcome_odds, regime_odds
 from popfit.records import jsonable
 from popfit.results.records.long_run import OutcomesRecord, RefitOutcomesRecord, RegimesRecord
 from popfit.study.stage import Candidate, Output, Run
@@ -43,10 +42,9 @@ def weigh_outcomes(run: Run, candidate: Candidate, posterior: Posterior) -> Outp
 
 def count_outcomes(run: Run, candidate: Candidate, resampled: Bootstrap) -> Output[None]:
     # Refits leave an undetermined value about where they found it, and their agreement would pass for certainty.
-    loose = tuple(undetermined_rates(candidate.fit))
-    return Output(
-        [RefitOutcomesRecord(None if loose else outcome_odds(candidate.fit, resampled.draws), loose)]
-    )
+    if loose := tuple(undetermined_rates(candidate.fit)):
+        return Output([RefitOutcomesRecord(None, loose)])
+    return Output([RefitOutcomesRecord(outcome_odds(candidate.fit, resampled.draws))])
 
 
 def name_regimes(run: Run, candidate: Candidate, posterior: Posterior | None) -> Output[None] | None:
