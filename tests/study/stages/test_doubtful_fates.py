@@ -127,6 +127,10 @@ def test_a_harvest_above_a_quarter_of_r_times_k_is_called_a_collapse(tmp_path, h
     (fate,) = record["fates"]
     assert (fate["outcome"], fate["lost"], fate["disputed"]) == ("collapse", ["N"], disputed)
     assert "N collapses: the equations take it to zero and then below" in page
+    assert [each["type"] for each in record["attractors"]] == ["collapse"]
+    (search,) = record["tipping"]
+    assert search["outcome"] == [{"type": "collapse", "species": []}] and "ends in collapse." in page
+    assert {p["parameter"]: p["value"] for p in search["points"]}["h"] == pytest.approx(100, rel=1e-3)
     ends = {end["outcome"] for end in record["bootstrap"]["outcomes"]["fates"][0]["ends"]}
     assert ends == ({"collapse", "equilibrium"} if disputed else {"collapse"})
 

@@ -46,7 +46,10 @@ def _collapsible(system: System) -> list[bool]:
         for x in returning
         for term in sympy.Add.make_args(sympy.expand_mul(at_zero[x]))
     )
-    return [x in removed and not (coordinates and x in returning) for x in states]
+    # A readout of the others, such as their excess over some level, acts on none of them.
+    acting = {y for x, rate in zip(states, system.rates, strict=True) for y in rate.free_symbols - {x}}
+    signed = [x for x in returning if coordinates or (x not in acting and at_zero[x].has(*states))]
+    return [x in removed and x not in signed for x in states]
 
 
 def _without(state: sympy.Symbol, rate: sympy.Expr) -> sympy.Expr:
