@@ -37,6 +37,11 @@ def test_the_map_divides_at_the_largest_sustainable_yield(stock):
     assert cells.outcome.tolist() == expected.tolist()
 
 
+def test_the_lightest_harvest_allows_a_collapse(stock):
+    chart = outcome_map(stock, vary={"h": (1e-9, 1), "r": (0.5, 1.5)}, resolution=6)
+    assert list(map(outcome_label, chart.outcomes)) == ["N steady, or collapse"]
+
+
 def test_a_start_beside_the_fold_does_not_pass_for_unbounded_growth(stock):
     found = fate(stock, [[1e-4], [28]], [1, 400, 100 - 1e-12])
     assert found.kind.tolist() == ["collapse", "collapse"]

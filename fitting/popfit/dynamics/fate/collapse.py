@@ -8,7 +8,7 @@ import sympy
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.signs import ANY, NEGATIVE, POSITIVE, ZERO, sign_reader
 from popfit.dynamics.equilibria.system import System, names_present, systems
-from popfit.dynamics.fate.probes import INOCULUM, TRACE, scattered, usual_sizes
+from popfit.dynamics.fate.probes import TRACE, scattered, usual_sizes
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 from popfit.solve.formulas import rates
@@ -74,7 +74,7 @@ def near_collapse(model: Model, sets: Array, known: Classified) -> tuple[Indices
     if not len(owner):
         return owner, np.empty((0, len(model.states)))
     sizes, own = usual_sizes(known)[owner], np.eye(len(model.states), dtype=bool)[state]
-    owner, starts = np.tile(owner, 2), np.vstack([np.where(own, INOCULUM * sizes, sizes), INOCULUM * sizes])
+    owner, starts = np.tile(owner, 2), np.vstack([np.where(own, TRACE, sizes), np.full(sizes.shape, TRACE)])
     falling = rates_at_zero(model, starts, sets[owner])[np.vstack([own, own])] < 0
     return owner[falling], starts[falling]
 

@@ -28,7 +28,6 @@ from popfit.solve.ode import SolveStatus
 STEPS = 200_000  # for each start, at effort 1
 WINDOWS = 70
 _MOST_CELLS = 400_000  # starts times equilibria times states, judged at once
-_STUCK = (SolveStatus.NOT_A_NUMBER, SolveStatus.STALLED)
 
 
 @dataclass(frozen=True)
@@ -135,7 +134,7 @@ def _decide(
             kind[kind != Fate.UNBOUNDED] = Fate.UNDETERMINED
         # A breakdown is approached in shorter windows, to see whether it is upwards or at zero.
         removed = runs.collapsible.any(axis=1)
-        stuck = removed & np.isin(window.outcome, _STUCK)
+        stuck = removed & ~(solved | blown) & (window.outcome != SolveStatus.STEP_BUDGET)
         runs.failures += blown | stuck
         again = (blown | stuck) & (runs.failures < np.where(removed, 12, 6))
         negative = _negative(model, runs, window, stuck & ~again)
@@ -149,8 +148,8 @@ def _decide(
         state = np.where(solved[:, None], window.end, runs.state)
         reached = known.states[np.arange(len(slot)), slot]
         settled, at = np.isin(kind, SETTLED)[:, None], runs.rows
-        unlisted = (kind == Fate.EQUILIBRIUM) & (slot < 0)
-        present[unlisted] &= ~used_up(states[np.searchsorted(rows, at[unlisted])], state[unlisted])
+        if (unlisted := (kind == Fate.EQUILIBRIUM) & (slot < 0)).any():
+            present[unlisted] &= ~used_up(states[np.searchsorted(rows, at[unlisted])], state[unlisted])
         fates.kind[at], fates.equilibrium[at], fates.time[at] = kind, slot, runs.time - t0
         fates.present[at] = np.where(settled, present, np.fmax(window.high, state) > RARE * runs.peak)
         fates.state[at] = np.where(slot[:, None] >= 0, reached, np.where(settled & ~present, 0, state))
@@ -195,6 +194,8 @@ def _first_span(model: Model, states: Array, values: Array, known: Classified) -
 
 def _forcing(model: Model, values: Array) -> tuple[Array, bool]:
     """(B,) the longest period of forcing (NaN if none), and whether time also acts in some other way."""
+    if not model.forced:
+        return np.full(len(values), np.nan), False
     waves = {wave for rate in model.equations for wave in rate.atoms(sympy.sin, sympy.cos) if wave.has(TIME)}
     speeds = {wave: wave.args[0].diff(TIME) for wave in waves}
     speeds = {wave: v for wave, v in speeds.items() if v.free_symbols <= set(model.parameter_symbols)}
