@@ -7,7 +7,7 @@ import enum
 import math
 import os
 import uuid
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,7 +15,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 if TYPE_CHECKING:
-    import pandas as pd
+    from pandas import DataFrame as Frame
+else:
+    Frame = Any  # pandas is slow to import, and workers and most commands never make a table
 
 Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
@@ -64,6 +66,18 @@ def jsonable(value: Any) -> Any:
     return value
 
 
+def as_frame(*content: Any, **labels: Any) -> Frame:
+    import pandas
+
+    return pandas.DataFrame(*content, **labels)
+
+
+def stacked(frames: Iterable[Frame]) -> Frame:
+    import pandas
+
+    return pandas.concat(frames)
+
+
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace `path` whole or not at all, whatever interrupts the writing."""
     draft = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}.tmp")
@@ -83,7 +97,7 @@ class Tabular:
     Declare subclasses with `@dataclass(frozen=True, repr=False)` so that this `__repr__` stands.
     """
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         raise NotImplementedError
 
     def _heading(self) -> str:

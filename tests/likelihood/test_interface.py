@@ -156,18 +156,45 @@ def test_a_bound_that_hardly_presses_does_not_make_a_partner_look_better_known(f
 
 
 @pytest.mark.parametrize(
-    ("ask", "lacking"),
+    ("ask", "purpose", "lacking"),
     [
-        (popfit.bootstrap, "The bootstrap needs refits to resampled data"),
-        (popfit.forecast, "needs a probability for each observation"),
-        (lambda fit: fit.misfit(), "Checking the residuals needs a probability for each observation"),
-        (
-            lambda fit: fit.likelihood.simulate(fit.x, np.random.default_rng(0)),
-            "needs simulated observations",
-        ),
-        (lambda fit: fit.likelihood.lmfit_parameters(), "lmfit needs residuals"),
+        (popfit.bootstrap, "The bootstrap", "refits to resampled data"),
+        (popfit.forecast, "Scoring forecasts", "a probability for each observation"),
+        (lambda fit: fit.misfit(), "Checking the residuals", "a probability for each observation"),
+        (lambda fit: fit.likelihood.simulate(fit.x, np.random.default_rng(0)), "simulate", "simulated"),
+        (lambda fit: fit.likelihood.lmfit_parameters(), "lmfit", "residuals"),
     ],
 )
-def test_what_it_cannot_give_is_refused_by_name(fit, ask, lacking):
-    with pytest.raises(popfit.InputError, match=f"{lacking}.*, which growth with gamma noise does not give"):
+def test_what_it_cannot_give_is_refused_by_name(fit, ask, purpose, lacking):
+    with pytest.raises(
+        popfit.InputError, match=f"{purpose}.* growth, since gamma noise does not give {lacking}"
+    ):
         ask(fit)
+
+
+@pytest.fixture
+def study(fit, tmp_path, monkeypatch):
+    monkeypatch.setattr(popfit.Likelihood, "_noise_model", GammaLikelihood._noise_model)
+    pd.DataFrame({"t": TIMES, "N": COUNTS}).to_csv(tmp_path / "counts.csv", index=False)
+    (tmp_path / "growth.toml").write_text(fit.likelihood.model.source)
+    (tmp_path / "study.toml").write_text(
+        'models = ["growth.toml"]\nstarts = 8\ninitial.N = 5\ndata = { file = "counts.csv", t0 = 0, simulated = true }'
+    )
+    return tmp_path / "study.toml"
+
+
+def test_a_study_runs_every_stage_that_it_can_and_names_the_others(fit, study):
+    results = popfit.run_study(study, study.parent / "out", profile=True)
+    record = results.models["growth"]
+    assert not results.failures and record["loglik"] == pytest.approx(fit.loglik, abs=1e-6)
+    assert record["posterior"]["converged"] and all(record["parameters"]["K"]["profile"])
+    assert record["fates"][0]["state"]["N"] == pytest.approx(fit.values()["K"], rel=1e-4)
+    left_out = [text.partition(" cannot be had")[0] for text in record["warnings"]]
+    assert left_out == ["Checking the residuals", "Posterior predictions"]
+    assert "could not be drawn" not in (results.folder / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_stage_that_was_asked_for_is_refused_before_any_fitting(study, monkeypatch):
+    monkeypatch.setattr(GammaObjective, "loglik", lambda self, x: pytest.fail("the fit began"))
+    with pytest.raises(popfit.InputError, match="The bootstrap cannot be had for growth"):
+        popfit.run_study(study, study.parent / "out", bootstrap=40)

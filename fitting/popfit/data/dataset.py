@@ -3,15 +3,12 @@
 import hashlib
 import html
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from popfit.data.summary import DataSummary, named_rows
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Frame, as_frame
 
 _ARRAYS = ("time", "value", "quantity", "replicate", "treatment", "row", "sd")
 
@@ -81,10 +78,8 @@ class Dataset:
         ]
         return f"{self.source}, {'; '.join(places)}"
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> Frame:
         """The observations in long layout."""
-        import pandas as pd
-
         frame = {
             "treatment": np.array(self.treatments, dtype=object)[self.treatment],
             "replicate": np.array(self.replicates, dtype=object)[self.replicate],
@@ -94,7 +89,7 @@ class Dataset:
             **({} if self.sd is None else {"sd": self.sd}),
             "row": self.row,
         }
-        return pd.DataFrame(frame)
+        return as_frame(frame)
 
     def fingerprint(self) -> str:
         """Changes with anything that a fit depends on, and not with the file's name, order or format."""
@@ -103,6 +98,12 @@ class Dataset:
             if name != "row":
                 digest.update(array.tobytes())
         return digest.hexdigest()
+
+    def file_order(self) -> NDArray[np.intp]:
+        """(n,) by row and column, which two models share even if they call the species differently."""
+        return np.lexsort(
+            (np.array([self.columns[name] for name in self.quantities])[self.quantity], self.row)
+        )
 
     def same_observations(self, other: "Dataset") -> bool:
         """Whether both hold the same measurements, whatever two models call them or their unit of time."""

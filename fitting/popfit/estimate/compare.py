@@ -5,16 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from popfit.errors import InputError
 from popfit.estimate.result import PointEstimate
-from popfit.records import Array, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Array, Frame, Tabular, as_frame, jsonable
 
 
 @dataclass(frozen=True)
@@ -45,11 +42,9 @@ class Comparison(Tabular):
     def to_json(self) -> list[dict[str, Any]]:
         return list(jsonable(self.rows))
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
-        frame = pd.DataFrame([vars(row) for row in self.rows])
-        species = pd.DataFrame(frame.pop("sse_by_species").tolist()).add_prefix("sse_")
+    def to_frame(self) -> Frame:
+        frame = as_frame([vars(row) for row in self.rows])
+        species = as_frame(frame.pop("sse_by_species").tolist()).add_prefix("sse_")
         return frame.join(species).set_index("model")
 
     def _heading(self) -> str:

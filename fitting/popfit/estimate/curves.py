@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,10 +13,7 @@ from popfit.estimate.checks.trends import Trend, missed_trends
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Pointwise
 from popfit.likelihood.schedule import curve_times
-from popfit.records import INLINE, Array, Indices
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import INLINE, Array, Frame, Indices, as_frame, stacked
 
 MOST_CURVES = 8  # in a panel; more are averaged
 _MOST_TABLE_ROWS = 100_000
@@ -130,16 +126,14 @@ class FittedCurves:
                 )
         return found
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """In long layout, for users who draw their own figures."""
-        import pandas as pd
-
         cultures, names = self.likelihood.cultures, self.likelihood.curve_names
         step = (
             1 + sum(curve.size for own in self.curves.values() for curve in own.values()) // _MOST_TABLE_ROWS
         )
-        return pd.concat(
-            pd.DataFrame(
+        return stacked(
+            as_frame(
                 {
                     "culture": cultures[index].label,
                     "quantity": np.repeat(names, len(clock[::step])),

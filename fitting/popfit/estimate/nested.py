@@ -9,10 +9,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from popfit.data.dataset import Dataset
 from popfit.errors import NoResultError
 from popfit.estimate.fit import Fit, fit, refit
-from popfit.records import Array, Indices
+from popfit.records import Array
 
 _STARTS = 32
 _WORTH_HAVING = 0.1  # in log-likelihood
@@ -47,7 +46,7 @@ def _smaller_yet_better(rival: Fit, own: Fit) -> bool:
         and rival.loglik > own.loglik + _WORTH_HAVING
         and theirs.noise.name == ours.noise.name
         and np.array_equal(
-            theirs.data.value[_file_order(theirs.data)], ours.data.value[_file_order(ours.data)]
+            theirs.data.value[theirs.data.file_order()], ours.data.value[ours.data.file_order()]
         )
     )
 
@@ -56,11 +55,5 @@ def _as_observations(rival: Fit, own: Fit) -> Array:
     """(n,) the rival's predictions in the order of our own data, as values that the noise could produce."""
     data, noise = own.likelihood.data, own.likelihood.noise
     values = np.empty(len(data))
-    values[_file_order(data)] = rival.likelihood.predict(rival.x)[_file_order(rival.likelihood.data)]
+    values[data.file_order()] = rival.likelihood.predict(rival.x)[rival.likelihood.data.file_order()]
     return noise.observable(values)
-
-
-def _file_order(data: Dataset) -> Indices:
-    """By row and column, which two models share even if they call the species differently."""
-    columns = np.array([data.columns[quantity] for quantity in data.quantities])
-    return np.lexsort((columns[data.quantity], data.row))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -24,10 +24,7 @@ from popfit.estimate.search.multistart import SAME_OPTIMUM
 from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.unknowns import Kind
-from popfit.records import Array, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Array, Frame, Tabular, as_frame, jsonable
 
 
 @dataclass(frozen=True)
@@ -196,10 +193,8 @@ class PointEstimate(Tabular):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self.summary())
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
-        frame = pd.DataFrame([vars(entry) for entry in self.parameters.values()], index=list(self.parameters))
+    def to_frame(self) -> Frame:
+        frame = as_frame([vars(entry) for entry in self.parameters.values()], index=list(self.parameters))
         return frame.astype({"stderr": float})
 
     def _heading(self) -> str:

@@ -7,7 +7,7 @@ import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -27,14 +27,12 @@ from popfit.likelihood.recipe import Recipe
 from popfit.likelihood.settings import Settings
 from popfit.likelihood.unknowns import Register, Unknown
 from popfit.model.model import Model, load_model
-from popfit.records import Array, Indices, Tabular
+from popfit.records import Array, Frame, Indices, Tabular, as_frame
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
 from popfit.textfile import validated
 
 if TYPE_CHECKING:
     import lmfit
-    import pandas as pd
-
 Capability = TypeVar("Capability", bound=Objective)
 Point = ArrayLike | Mapping[str, float]
 
@@ -109,14 +107,20 @@ class Likelihood(Tabular):
         predictor = Predictor(self.model, self.design, self.data, cells, self.parameter_map, self.moving)
         return self.noise.objective(Experiment(self.data, cells, predictor, self.free, self._levels))
 
+    def lacks(self, capability: type[Objective], purpose: str) -> str:
+        """Why it cannot serve a `purpose`, such as "The bootstrap"; empty if it has the capability."""
+        if isinstance(self.objective, capability):
+            return ""
+        return (
+            f"{purpose} cannot be had for {self.model.name}, since {self.noise.name} noise does not give "
+            f"{capability.gives}. Do without it, or use another noise model."
+        )
+
     def offering(self, capability: type[Capability], purpose: str) -> Capability:
-        """The objective, if it has this capability. `purpose` is as in "The bootstrap"."""
-        if not isinstance(self.objective, capability):
-            raise InputError(
-                f"{purpose} needs {capability.gives}, which {self.model.name} with {self.noise.name} noise "
-                "does not give. Leave it out, or use another noise model."
-            )
-        return self.objective
+        """The objective, as one with this capability."""
+        if lack := self.lacks(capability, purpose):
+            raise InputError(lack)
+        return cast(Capability, self.objective)
 
     def __call__(self, x: Point) -> Any:
         return self._each(self.objective.loglik, x)[()]
@@ -127,17 +131,17 @@ class Likelihood(Tabular):
 
     def pointwise(self, x: Point) -> Array:
         """(n,) each observation's share of the log-likelihood."""
-        shares = self._each(self.offering(Pointwise, "pointwise").pointwise, x)
+        shares = self._each(self.offering(Pointwise, "pointwise(x)").pointwise, x)
         return np.where(np.isnan(shares), -np.inf, shares)
 
     def simulate(self, x: Point, rng: np.random.Generator) -> Array:
         """(n,) simulated observations, in the data's design."""
-        return self._each(partial(self.offering(Simulation, "simulate").simulate, rng=rng), x)
+        return self._each(partial(self.offering(Simulation, "simulate(x)").simulate, rng=rng), x)
 
     def cdf(self, x: Point) -> tuple[Array, Array]:
         """(n,) twice: the probability of a smaller value than was seen, and of one no larger."""
         batch, shape = self.as_batch(x)
-        smaller, no_larger = self.offering(Pointwise, "cdf").cdf(batch)
+        smaller, no_larger = self.offering(Pointwise, "cdf(x)").cdf(batch)
         return smaller.reshape(*shape, len(self.data)), no_larger.reshape(*shape, len(self.data))
 
     def _each(self, function: Callable[[Array], Array], x: Point) -> Array:
@@ -217,7 +221,9 @@ class Likelihood(Tabular):
         unpooled = copy.copy(self)
         unpooled.objective = self._objective(self.cells.unpooled())
         plain = self.noise.shares_scale and not np.isfinite(self.noise.limits(self.data)).any()
-        return LmfitView(unpooled.offering(LeastSquares, "lmfit"), self.free, lmfit_names(self.names), plain)
+        return LmfitView(
+            unpooled.offering(LeastSquares, "A fit by lmfit"), self.free, lmfit_names(self.names), plain
+        )
 
     def fingerprint(self) -> str:
         parts = (
@@ -229,12 +235,10 @@ class Likelihood(Tabular):
         )
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
+    def to_frame(self) -> Frame:
         columns = ["value", "fixed", "lower", "upper", "kind"]
         rows = [[getattr(entry, column) for column in columns] for entry in self.parameters.values()]
-        return pd.DataFrame(rows, index=list(self.parameters), columns=columns)
+        return as_frame(rows, index=list(self.parameters), columns=columns)
 
     def _heading(self) -> str:
         data = f"{len(self.data):,} {'simulated ' if self.data.simulated else ''}observations"

@@ -8,7 +8,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 import sympy
@@ -18,10 +17,7 @@ from popfit.model.condition import Condition
 from popfit.model.derivative import directional_derivative
 from popfit.model.expression import TIME, symbol
 from popfit.model.regime import Regime
-from popfit.records import Array, Tabular
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Array, Frame, Tabular, as_frame
 
 
 @dataclass(frozen=True)
@@ -118,12 +114,10 @@ class Definition(Tabular):
             values[name] = value
         return np.array(list(values.values()), dtype=float)
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
+    def to_frame(self) -> Frame:
         columns = ["value", "lower", "upper", "unit", "meaning"]
         rows = [[getattr(parameter, column) for column in columns] for parameter in self.parameters.values()]
-        return pd.DataFrame(rows, index=list(self.parameters), columns=columns)
+        return as_frame(rows, index=list(self.parameters), columns=columns)
 
     def _heading(self) -> str:
         lines = [f"d{state}/dt = {rate}" for state, rate in self.written_equations.items()]

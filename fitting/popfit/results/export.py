@@ -5,10 +5,8 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Frame
 
 LONGEST_STEM = 50
 SAFE_STEM = re.compile(r"\w[\w.-]*")
@@ -29,7 +27,7 @@ def file_stems(names: Iterable[str]) -> dict[str, str]:
     return stems
 
 
-def write_table(table: pd.DataFrame, path: Path) -> None:
+def write_table(table: Frame, path: Path) -> None:
     """A CSV file, without the index, in which no text is a formula to a spreadsheet."""
     table = table.rename(columns=_as_text)
     for position, dtype in enumerate(table.dtypes):

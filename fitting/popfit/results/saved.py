@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeVar
 
 from popfit.errors import InputError, unknown
-from popfit.records import Tabular
+from popfit.records import Frame, Tabular
 from popfit.results.arrays import load_arrays
 from popfit.results.export import SAFE_STEM
 from popfit.results.folder import REPORT_FILE, RESULTS_FILE, SAVED_FOLDER, complete_publication, own_files
@@ -20,8 +20,6 @@ from popfit.results.rebuild import ShapeError, keys_of, rebuild
 from popfit.results.record import Record
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from popfit.estimate.result import FitSummary
     from popfit.model.model import Model
 
@@ -134,7 +132,7 @@ class Results(Tabular):
             self._drawings[path] = _load_drawing(path)
         return self._drawings.get(path)
 
-    def parameters(self, model: str | None = None) -> pd.DataFrame:
+    def parameters(self, model: str | None = None) -> Frame:
         """One row per parameter of `model`, by default the best."""
         from popfit.results.tables import parameter_table
 
@@ -143,7 +141,7 @@ class Results(Tabular):
     def to_json(self) -> dict[str, Any]:
         return self.record
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """The comparison, best model first."""
         from popfit.results.tables import comparison_table
 

@@ -6,20 +6,16 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from popfit.errors import InputError, NoResultError, unknown
 from popfit.model.model import Model, load_model
-from popfit.records import Array, Tabular
+from popfit.records import Array, Frame, Tabular, as_frame
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
 from popfit.solve.ode import Accuracy, SolveStatus, solve
 from popfit.solve.system import build_system
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 MOST_TIMES = 5_000_000
 
@@ -31,10 +27,8 @@ class Trajectory(Tabular):
     names: tuple[str, ...]  # the states, then the observables
     values: Array  # (T, len(names))
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
-        return pd.DataFrame(np.column_stack([self.times, self.values]), columns=["t", *self.names])
+    def to_frame(self) -> Frame:
+        return as_frame(np.column_stack([self.times, self.values]), columns=["t", *self.names])
 
     def _heading(self) -> str:
         return f"Simulated from {self.model.name}"

@@ -6,7 +6,9 @@ import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
+
+import pandas as pd
 
 from popfit.records import jsonable
 from popfit.results.arrays import save_arrays
@@ -14,9 +16,6 @@ from popfit.results.export import file_stems, write_table
 from popfit.results.folder import SAVED_FOLDER
 from popfit.results.records.study import Failure
 from popfit.study.stage import Output, Run
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class Ledger:

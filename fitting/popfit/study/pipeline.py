@@ -1,5 +1,6 @@
 """The stages of a run, in order. What follows a stage's function are its further arguments."""
 
+from popfit.likelihood.interface import Pointwise, Simulation, Versions
 from popfit.study.stage import by_model, each_model, in_order, optional, required, whole_study
 from popfit.study.stages import checks, fit, forecast, intervals, long_run, odds, posterior
 
@@ -13,7 +14,7 @@ STAGES = in_order(
     COMPARISON := whole_study("comparison", "Comparing the models", fit.compare_models),
     each_model("derived", "Computing the derived quantities", fit.derive),
     each_model("curves", "Tracing the fitted curves", checks.trace_curves),
-    each_model("misfit", "Checking the residuals", checks.check_residuals),
+    each_model("misfit", "Checking the residuals", checks.check_residuals, asks=[Pointwise]),
     # Its long run.
     EQUILIBRIA := each_model("equilibria", "Finding equilibria", long_run.find_equilibria),
     each_model("attractors", "Finding attractors", long_run.find_attractors),
@@ -25,7 +26,11 @@ STAGES = in_order(
         "posterior", "Sampling the posterior", posterior.sample_posterior, when=lambda asked: asked.mcmc
     ),
     LOO := each_model(
-        "predictive", "Posterior predictions", posterior.check_predictions, required(POSTERIOR)
+        "predictive",
+        "Posterior predictions",
+        posterior.check_predictions,
+        required(POSTERIOR),
+        asks=[Pointwise, Simulation],
     ),
     whole_study(
         "predictive",
@@ -38,7 +43,11 @@ STAGES = in_order(
     each_model("regimes", "Naming the regime", odds.name_regimes, optional(POSTERIOR)),
     # Other data: resampled, held out, still to come, and the truth behind simulated ones.
     BOOTSTRAP := each_model(
-        "bootstrap", "The bootstrap", intervals.resample_model, when=lambda asked: asked.bootstrap > 0
+        "bootstrap",
+        "The bootstrap",
+        intervals.resample_model,
+        when=lambda asked: asked.bootstrap > 0,
+        asks=[Versions, Simulation],
     ),
     whole_study(
         "bootstrap", "The bootstrap", intervals.tally_wins, required(COMPARISON), by_model(BOOTSTRAP)
@@ -51,6 +60,7 @@ STAGES = in_order(
         optional(POSTERIOR),
         optional(BOOTSTRAP),
         when=lambda asked: asked.forecast,
+        asks=[Pointwise, Simulation, Versions],
     ),
     whole_study("forecast", "Forecasting", forecast.score_models, when=lambda asked: asked.forecast),
     each_model("truth", "Recording the generating values", fit.record_truth),

@@ -5,7 +5,7 @@ import os
 import traceback
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import groupby
+from itertools import groupby, product
 from pathlib import Path
 
 from popfit.errors import InputError, NoResultError, PopfitError
@@ -30,6 +30,9 @@ def run_stages(
     """Enter each stage's output in `ledger`, and return the state after the last."""
     run = Run(settings, {candidate.name: candidate for candidate in candidates}, checkpoints)
     products: Products = {}
+    for stage, candidate in product(stages, candidates):
+        if stage.when(settings) and not stage.when(RunOptions()) and (lack := _lack(stage, candidate)):
+            raise InputError(lack)  # the user asked for this stage, and should not wait for a fit to hear so
     for _, parts in groupby(stages, lambda stage: stage.name):
         for stage in (part for part in parts if part.when(settings)):
             run = _run_stage(stage, run, products, ledger)
@@ -44,6 +47,9 @@ def _run_stage(stage: Stage[object], run: Run, products: Products, ledger: Ledge
         if any(need.required and each is None for need, each in zip(stage.needs, given, strict=True)):
             continue
         subject = [] if model is None else [run.candidates[model]]
+        if subject and (lack := _lack(stage, subject[0])):
+            ledger.enter(model, Output(warnings=[lack]))
+            continue
         if output := attempt(stage, [run, *subject, *given], model, ledger):
             if output.product is not None:
                 products[stage.name, model] = output.product
@@ -54,6 +60,10 @@ def _run_stage(stage: Stage[object], run: Run, products: Products, ledger: Ledge
     if not fitted:
         raise _nothing_fitted(ledger.failures)
     return replace(run, candidates=fitted)
+
+
+def _lack(stage: Stage[object], candidate: Candidate) -> str:
+    return next(filter(None, (candidate.likelihood.lacks(each, stage.title) for each in stage.asks)), "")
 
 
 def _supply(need: Need, run: Run, model: str | None, products: Products) -> object:

@@ -9,15 +9,15 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import TYPE_CHECKING, Generic, TypeVar, TypeVarTuple, cast
+from typing import Generic, TypeVar, TypeVarTuple, cast
 
-if TYPE_CHECKING:
-    import pandas as pd
+import pandas as pd
 
-    from popfit.estimate.fit import Fit
-    from popfit.likelihood.likelihood import Likelihood
-    from popfit.model.model import Model
-    from popfit.results.record import Record
+from popfit.estimate.fit import Fit
+from popfit.likelihood.interface import Objective
+from popfit.likelihood.likelihood import Likelihood
+from popfit.model.model import Model
+from popfit.results.record import Record
 
 Product = TypeVar("Product", covariant=True)
 Needs = TypeVarTuple("Needs")
@@ -109,6 +109,8 @@ class Stage(Generic[Product]):
     per_model: bool
     needs: tuple[Need, ...]
     when: Wanted
+    asks: Sequence[type[Objective]] = ()
+    """What it needs of a likelihood, beyond log-likelihoods and predictions."""
 
 
 @dataclass(frozen=True)
@@ -143,8 +145,9 @@ def each_model(
     work: Callable[[Run, Candidate, *Needs], Output[Product] | None],
     *needs: *Needs,
     when: Wanted = lambda asked: True,
+    asks: Sequence[type[Objective]] = (),
 ) -> Stage[Product]:
-    return Stage(name, title, work, True, cast(tuple[Need, ...], needs), when)
+    return Stage(name, title, work, True, cast(tuple[Need, ...], needs), when, asks)
 
 
 def whole_study(

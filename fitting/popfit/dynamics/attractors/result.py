@@ -4,13 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from popfit.dynamics.fate.kinds import Fate, Oscillation
-from popfit.records import BULKY, Array, Indices, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import BULKY, Array, Frame, Indices, Tabular, as_frame, jsonable
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +74,8 @@ class Attractors(Tabular):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """One row per attractor."""
-        import pandas as pd
-
         rows = [
             [
                 str(each.type),
@@ -93,9 +88,7 @@ class Attractors(Tabular):
             for each in self
         ]
         ranges = [f"{name} {end}" for name in self.states for end in ("low", "high")]
-        return pd.DataFrame(
-            rows, columns=["type", "species", "basin fraction", "period", "Lyapunov", *ranges]
-        )
+        return as_frame(rows, columns=["type", "species", "basin fraction", "period", "Lyapunov", *ranges])
 
     def _heading(self) -> str:
         notes = [each.note for each in self if each.note]

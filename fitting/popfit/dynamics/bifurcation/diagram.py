@@ -4,17 +4,14 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from popfit.dynamics.bifurcation.branches import Branch, SpecialPoint, trace
 from popfit.dynamics.bifurcation.orbits import Fluctuation, fluctuations
 from popfit.dynamics.equilibria.find import Parameters, parameter_values
 from popfit.dynamics.sweep import Ranges, Sweep, checked_resolution, sweeps
 from popfit.model.model import Model, load_model
-from popfit.records import Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Frame, Tabular, as_frame, jsonable
 
 MOST_VALUES = 5000
 
@@ -35,16 +32,14 @@ class Diagram(Tabular):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self) | {"parameter": self.parameter.to_json()}
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """One row per special point."""
-        import pandas as pd
-
         rows = [
             [p.type, p.value, *p.state.values(), p.frequency, p.criticality, p.changes_stability]
             for p in self.points
         ]
         details = ["frequency", "criticality", "changes stability"]
-        return pd.DataFrame(rows, columns=["type", self.parameter.name, *self.states, *details])
+        return as_frame(rows, columns=["type", self.parameter.name, *self.states, *details])
 
     def _heading(self) -> str:
         span = f"{self.parameter.name} from {self.parameter.low:g} to {self.parameter.high:g}"

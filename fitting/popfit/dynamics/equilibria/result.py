@@ -4,12 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from popfit.records import Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Frame, Tabular, as_frame, jsonable
 
 
 @dataclass(frozen=True)
@@ -64,10 +61,8 @@ class Equilibria(Tabular):
         keys = ("model", "equilibria", "complete", "continua", "forced", "notes")
         return {key: jsonable(getattr(self, key)) for key in keys}
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """One row per equilibrium."""
-        import pandas as pd
-
         rows = [
             [
                 *point.state.values(),
@@ -81,7 +76,7 @@ class Equilibria(Tabular):
             for point in self
         ]
         columns = ["stability", "kind", "leading real part", "return time", "period", "can invade"]
-        return pd.DataFrame(rows, columns=[*self.states, *columns])
+        return as_frame(rows, columns=[*self.states, *columns])
 
     def __repr__(self) -> str:
         return Tabular.__repr__(self) if self.equilibria else self._heading()

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +18,7 @@ from popfit.dynamics.outcomes.attractor_sets import joined, outcomes
 from popfit.dynamics.outcomes.result import UNDETERMINED, Outcome, outcome_label
 from popfit.dynamics.sweep import Ranges, Sweep, centres, checked_resolution, sweeps
 from popfit.model.model import Model, load_model
-from popfit.records import Array, Indices, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Array, Frame, Indices, Tabular, as_frame, jsonable
 
 MOST_CELLS = 1000  # along a side
 SAMPLED_CELLS = 32  # checked for states that can fall to zero
@@ -67,14 +64,12 @@ class OutcomeMap(Tabular):
             }
         )
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """One row per cell."""
-        import pandas as pd
-
         x, y = np.meshgrid(self.x_values, self.y_values)
         labels = np.array([outcome_label(outcome) for outcome in self.outcomes], dtype=object)
         cells = zip(x.flat, y.flat, labels[self.grid.ravel()], strict=True)
-        return pd.DataFrame(cells, columns=[self.x.name, self.y.name, "outcome"])
+        return as_frame(cells, columns=[self.x.name, self.y.name, "outcome"])
 
     def _heading(self) -> str:
         shares = [f"{share:6.1%}  {outcome_label(each)}" for each, share in self.area_fractions.items()]

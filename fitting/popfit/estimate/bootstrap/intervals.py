@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -27,10 +27,7 @@ from popfit.estimate.refits import LEVEL, require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Versions
 from popfit.parallel import workers
-from popfit.records import SPARSE, Array, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import SPARSE, Array, Frame, Tabular, as_frame, jsonable
 
 Interval = tuple[float | None, float | None]
 
@@ -87,11 +84,9 @@ class Bootstrap(Tabular):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self.summary())
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
+    def to_frame(self) -> Frame:
         rows = [(self.values[name], *ends) for name, ends in self.intervals.items()]
-        return pd.DataFrame(rows, list(self.intervals), ["value", "lower", "upper"], dtype=float)
+        return as_frame(rows, list(self.intervals), ["value", "lower", "upper"], dtype=float)
 
     def _heading(self) -> str:
         simulated = " (simulated data)" if self.fit.likelihood.data.simulated else ""

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +16,7 @@ from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Simulation
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import at_times, kept_going, series_rows
-from popfit.records import Array, Indices, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Array, Frame, Indices, Tabular, as_frame, jsonable, stacked
 
 _MOST_DRAWS = 1000
 _COUNTS_PER_DRAW = 4
@@ -71,11 +68,9 @@ class Projection(Tabular):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self.summary())
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """The bands from the last observation on."""
-        import pandas as pd
-
-        frame = pd.concat(pd.DataFrame({"time": self.times} | vars(band)) for band in self.bands)
+        frame = stacked(as_frame({"time": self.times} | vars(band)) for band in self.bands)
         return frame[frame["time"] >= self.last].reset_index(drop=True)
 
     def _heading(self) -> str:

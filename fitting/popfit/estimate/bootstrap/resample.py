@@ -127,15 +127,9 @@ def _refit(task: _RefitTask) -> tuple[Array, Array, Array]:
 def _matching_rows(likelihood: Likelihood, source: Likelihood) -> Indices:
     """Two models can call the same column by different names, which orders their observations differently."""
     own, other = likelihood.data, source.data
-
-    def in_file_order(data: Dataset) -> Indices:
-        return np.lexsort(
-            (np.array([data.columns[name] for name in data.quantities])[data.quantity], data.row)
-        )
-
     if len(own) == len(other):
         same = np.array_equal(own.value, other.value)
-        rows = np.arange(len(own)) if same else in_file_order(other)[np.argsort(in_file_order(own))]
+        rows = np.arange(len(own)) if same else other.file_order()[np.argsort(own.file_order())]
         if np.array_equal(other.value[rows], own.value):
             return rows
     raise InputError(

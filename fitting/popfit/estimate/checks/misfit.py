@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -19,10 +19,7 @@ from popfit.estimate.refits import require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.words import listed
 from popfit.likelihood.interface import Pointwise
-from popfit.records import UNSAVED, Array, Mask, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import UNSAVED, Array, Frame, Mask, Tabular, jsonable
 
 _DOMINANT_SHARE = 0.6
 _DOMINANT_VARIANCE = 4.0  # times that of the least variable species
@@ -66,7 +63,7 @@ class Misfit(ResidualTests, Tabular):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """The observations with their fitted values and quantile residuals."""
         likelihood = self.fit.likelihood
         return likelihood.data.to_frame().assign(

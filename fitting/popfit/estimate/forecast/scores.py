@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -28,10 +28,7 @@ from popfit.likelihood.interface import Pointwise, Versions
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track
-from popfit.records import UNSAVED, Array, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import UNSAVED, Array, Frame, Tabular, as_frame, jsonable, stacked
 
 SCHEMES = {"rolling": rolling_origins, "replicates": replicates_left_out}
 
@@ -74,9 +71,7 @@ class Forecasts(Tabular):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self)
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
+    def to_frame(self) -> Frame:
         columns = [
             "model",
             "folds",
@@ -89,13 +84,11 @@ class Forecasts(Tabular):
             "covered",
         ]
         rows = [{"scheme": scheme} | vars(score) for scheme, own in self.scores.items() for score in own]
-        return pd.DataFrame(rows, columns=["scheme", *columns]).set_index(["scheme", "model"])
+        return as_frame(rows, columns=["scheme", *columns]).set_index(["scheme", "model"])
 
-    def predictions(self, model: str) -> pd.DataFrame:
+    def predictions(self, model: str) -> Frame:
         """Each held-out observation beside what `model` and the baseline made of it."""
-        import pandas as pd
-
-        return pd.concat(
+        return stacked(
             trial.likelihood.data.select(fold.test)
             .to_frame()
             .assign(

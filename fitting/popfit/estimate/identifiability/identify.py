@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import combinations
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 import sympy
@@ -28,10 +28,7 @@ from popfit.estimate.identifiability.scaling import ScalingSymmetry, scalings
 from popfit.estimate.words import listed
 from popfit.likelihood.interface import LeastSquares
 from popfit.likelihood.likelihood import Likelihood
-from popfit.records import UNSAVED, Array, Mask, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import UNSAVED, Array, Frame, Mask, Tabular, as_frame, jsonable
 
 _WELL_KNOWN = 0.5  # the relative standard error of a combination worth naming
 _MOST_PAIRED = 24  # parameters among which pairs are tried
@@ -73,12 +70,10 @@ class Identifiability(Tabular):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self)
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> Frame:
         """The combinations that stand in for the parameters that are not determined."""
-        import pandas as pd
-
         rows = [vars(each) for each in self.combinations.values()]
-        return pd.DataFrame(rows, index=list(self.combinations), columns=["value", "stderr", "status"])
+        return as_frame(rows, index=list(self.combinations), columns=["value", "stderr", "status"])
 
     def _heading(self) -> str:
         return "\n".join(self.sentences()) or "No parameter was found that the data leave undetermined."

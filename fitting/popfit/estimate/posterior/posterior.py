@@ -6,15 +6,12 @@ import os
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from popfit.estimate.posterior.cautions import cautions
 from popfit.estimate.posterior.result import PosteriorSample
 from popfit.estimate.posterior.summary import PosteriorSummary, SampledParameter, SamplerSummary
-from popfit.records import jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Frame, as_frame, jsonable
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -60,10 +57,8 @@ class Posterior(PosteriorSample):
     def to_json(self) -> dict[str, Any]:
         return jsonable(self.summary())
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
-        frame = pd.DataFrame([vars(summary) for summary in self.parameters.values()], index=list(self.names))
+    def to_frame(self) -> Frame:
+        frame = as_frame([vars(summary) for summary in self.parameters.values()], index=list(self.names))
         return frame.assign(informed=list(self.informed.values()))
 
     def _heading(self) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -37,10 +37,7 @@ from popfit.estimate.refits import (
 from popfit.estimate.words import listed
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track
-from popfit.records import Array, Tabular, jsonable
-
-if TYPE_CHECKING:
-    import pandas as pd
+from popfit.records import Array, Frame, Tabular, as_frame, jsonable
 
 FAR = 1e6  # a profile still inside the interval at this multiple of any plausible value is flat
 _PARAMETERS_PER_TASK = 8
@@ -76,12 +73,10 @@ class Profiles(Tabular):
         ends = {name: curve.ends for name, curve in self.curves.items()}
         return jsonable({"drop": self.drop, "gain": self.gain, "intervals": self.intervals, "ends": ends})
 
-    def to_frame(self) -> pd.DataFrame:
-        import pandas as pd
-
+    def to_frame(self) -> Frame:
         rows = [(curve.value, *curve.interval, *curve.ends) for curve in self.curves.values()]
         columns = ["value", "lower", "upper", "lower_end", "upper_end"]
-        return pd.DataFrame(rows, list(self.curves), columns).astype({"lower": float, "upper": float})
+        return as_frame(rows, list(self.curves), columns).astype({"lower": float, "upper": float})
 
     def _heading(self) -> str:
         simulated = " (simulated data)" if self.fit.likelihood.data.simulated else ""

@@ -8,6 +8,8 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+import pandas as pd
+
 from popfit.data.dataset import Dataset
 from popfit.data.guess.columns import guess_options
 from popfit.data.options import DataOptions
@@ -21,8 +23,6 @@ from popfit.study.stage import Candidate, RunOptions
 from popfit.textfile import parse_toml, read_text, validated
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     DataSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 

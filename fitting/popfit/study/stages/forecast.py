@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import pandas as pd
+
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS, Bootstrap
 from popfit.estimate.forecast.scores import Forecasts, forecast
@@ -43,8 +45,6 @@ def project_model(
 
 
 def score_models(run: Run) -> Output[None]:
-    import pandas as pd
-
     fits = [candidate.fit for candidate in run.candidates.values()]
     try:
         found = forecast(fits, seed=run.settings.seed, starts=run.settings.starts)

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 
+import pandas as pd
+
 from popfit.errors import InputError
 from popfit.estimate.bootstrap.intervals import Bootstrap, bootstrap, wins_among
 from popfit.estimate.bootstrap.resample import why_not_replicates
@@ -20,8 +22,6 @@ from popfit.study.stage import Candidate, Output, Run
 
 def profile_model(run: Run, candidate: Candidate) -> Output[None]:
     """A better fit that the profiles come upon replaces the search's."""
-    import pandas as pd
-
     from popfit.estimate.profile.intervals import profile
 
     try:
@@ -43,8 +43,6 @@ def profile_model(run: Run, candidate: Candidate) -> Output[None]:
 
 
 def resample_model(run: Run, candidate: Candidate) -> Output[Bootstrap]:
-    import pandas as pd
-
     obstacle = why_not_replicates(candidate.likelihood.data)
     count, seed = run.settings.bootstrap, run.settings.seed
     try:

@@ -7,6 +7,7 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from popfit.errors import InputError
 from popfit.estimate.compare import Comparison
@@ -25,8 +26,6 @@ PRIOR_GRID = 200
 
 
 def sample_posterior(run: Run, candidate: Candidate) -> Output[Posterior] | None:
-    import pandas as pd
-
     from popfit.estimate.posterior.sample import sample
 
     if not candidate.likelihood.names:
