@@ -1,7 +1,5 @@
 """The one seam through which work is spread: local threads, local processes or a Dask cluster."""
 
-from __future__ import annotations
-
 import atexit
 import operator
 import os

@@ -4,8 +4,6 @@ Threads start at once and share memory, but Python's lock lets them overlap only
 1.4 times the speed of one. A process overlaps fully, but takes two seconds and 250 MB to start.
 """
 
-from __future__ import annotations
-
 import math
 import os
 import signal

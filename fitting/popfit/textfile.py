@@ -1,7 +1,5 @@
 """Model and study files, as people type and save them."""
 
-from __future__ import annotations
-
 import codecs
 import re
 import tomllib

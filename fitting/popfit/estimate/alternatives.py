@@ -1,7 +1,5 @@
 """Parameter values that fit about as well as the best, to test what rests on those the data leave open."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable
 

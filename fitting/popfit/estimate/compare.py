@@ -1,7 +1,5 @@
 """Ranking fits by information criteria, where that is valid."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """A fit's curves and residuals beside its data, at a size that does not grow with the data."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """Derivatives by finite differences, where a likelihood gives none. The points of each are solved as a batch."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

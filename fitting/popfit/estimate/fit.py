@@ -1,7 +1,5 @@
 """Maximum-likelihood fitting."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Dimensional analysis: what must hold between the sizes of states and parameters for sums to make sense."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from functools import cache

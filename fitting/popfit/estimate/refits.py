@@ -1,7 +1,5 @@
 """What profiles, the bootstrap and forecasts share: refitting near a known fit, many times at once."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

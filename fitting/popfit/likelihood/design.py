@@ -1,7 +1,5 @@
 """From the data's labels and the study's settings to the solves that are needed: one for each culture."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field
 

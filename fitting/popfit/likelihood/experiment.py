@@ -1,7 +1,5 @@
 """What every kind of likelihood is built from."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

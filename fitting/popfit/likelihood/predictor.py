@@ -1,7 +1,5 @@
 """The model's curves in each cell, and their derivatives, for a batch x (B, k) of free parameters."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """Solving a list of cultures in one batch."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The same experiment, counted at other times or kept going for longer."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The parameters of a likelihood: the model's, the initial values and the noise's, with users' overrides."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -4,8 +4,6 @@ SymPy works out constants exactly. That never ends for 9^9^9, nor for the innoce
 with no short exact form is rounded to the nearest double.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from fractions import Fraction

@@ -5,8 +5,6 @@ clause    = test {"and" test}
 test      = name of a condition | formula comparison formula {comparison formula}
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass

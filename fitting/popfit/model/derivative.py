@@ -1,7 +1,5 @@
 """Derivatives of real-valued formulas."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from functools import cache
 

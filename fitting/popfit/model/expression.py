@@ -8,8 +8,6 @@ Python's own `ast` was rejected: it refuses `lambda` as a name and cannot say wh
     atom    = number | name | function "(" sum {"," sum} ")" | "(" sum ")"
 """
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping

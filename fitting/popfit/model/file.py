@@ -1,7 +1,5 @@
 """The checks that turn the text of a model file into a Model."""
 
-from __future__ import annotations
-
 import graphlib
 import math
 import re

@@ -1,7 +1,5 @@
 """Rewriting fractions so that they stay defined where a species is absent."""
 
-from __future__ import annotations
-
 import sympy
 
 

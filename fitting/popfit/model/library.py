@@ -1,7 +1,5 @@
 """The model files that come with popfit."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 from popfit.textfile import read_text

@@ -1,7 +1,5 @@
 """What may be a name in a model file, and what to say of one that is not defined."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections.abc import Collection

@@ -1,7 +1,5 @@
 """Formulas evaluated with NumPy, for those used too seldom to be worth compiling."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
 from functools import cache, reduce
 

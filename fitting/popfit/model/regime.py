@@ -1,7 +1,5 @@
 """Regimes: what theory concludes about a model when its parameters meet a condition."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 

@@ -1,7 +1,5 @@
 """A model's change of units into a library model, whose regimes it then shares."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 
 import numpy as np

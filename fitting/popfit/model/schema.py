@@ -1,7 +1,5 @@
 """The tables and keys of a model file."""
 
-from __future__ import annotations
-
 from typing import Annotated, Any
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, FiniteFloat, NonNegativeInt, model_validator

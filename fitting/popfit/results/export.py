@@ -1,7 +1,5 @@
 """Users' names and labels on their way into file names and spreadsheets."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 from pathlib import Path

@@ -1,7 +1,5 @@
 """Compiled code on disk. The cache only saves time: what is damaged or cannot be written is compiled anew."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 from functools import cache

@@ -1,7 +1,5 @@
 """The Numba loop that keeps the lanes full. It knows no model, so it is compiled once for all of them."""
 
-from __future__ import annotations
-
 import hashlib
 import shutil
 import sys

@@ -1,7 +1,5 @@
 """Any formulas, evaluated on batches of values by compiled code."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from functools import lru_cache
 

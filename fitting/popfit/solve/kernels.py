@@ -1,7 +1,5 @@
 """The step kernel: try one step in every lane, accept or reject it, and choose the next step size."""
 
-from __future__ import annotations
-
 import math
 from functools import lru_cache
 

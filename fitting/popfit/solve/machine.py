@@ -1,7 +1,5 @@
 """Lane programs as machine code for this processor, through the LLVM that Numba brings."""
 
-from __future__ import annotations
-
 import ctypes
 import hashlib
 import threading

@@ -1,7 +1,5 @@
 """One step of each integration method, on lanes. Paper symbols: t time, y state, h step, k stages."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

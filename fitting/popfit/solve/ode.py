@@ -1,7 +1,5 @@
 """Solving a model for a batch of parameter sets."""
 
-from __future__ import annotations
-
 import enum
 from collections.abc import Sequence
 from dataclasses import dataclass

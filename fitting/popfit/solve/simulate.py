@@ -1,7 +1,5 @@
 """One trajectory of a model, by names."""
 
-from __future__ import annotations
-
 import math
 import os
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """A model's equations as the steppers see them, alone or with one sensitivity direction beside them."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache

@@ -1,7 +1,5 @@
 """SymPy formulas as arithmetic on lanes."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from functools import cache, reduce

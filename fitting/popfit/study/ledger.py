@@ -1,7 +1,5 @@
 """What the stages have found so far: bulky parts go to the draft folder, the rest to results.json."""
 
-from __future__ import annotations
-
 import json
 from collections import defaultdict
 from collections.abc import Iterable, Mapping

@@ -1,7 +1,5 @@
 """The attractors at one set of parameter values."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any

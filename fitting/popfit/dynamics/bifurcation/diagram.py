@@ -1,7 +1,5 @@
 """The bifurcation diagram of a model over one parameter."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 from typing import Any

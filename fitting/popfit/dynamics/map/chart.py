@@ -1,7 +1,5 @@
 """The map of a model's long-run outcome over two parameters."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 from typing import Any

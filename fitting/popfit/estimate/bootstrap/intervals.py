@@ -1,7 +1,5 @@
 """The bootstrap: how the estimates, and the choice of model, would vary if the experiment were repeated."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """A forecast past the last observation, with bands for the curve and for a new count."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

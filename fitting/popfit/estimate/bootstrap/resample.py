@@ -1,7 +1,5 @@
 """New versions of the data, and a model's refits to them."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Literal

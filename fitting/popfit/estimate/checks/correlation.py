@@ -4,8 +4,6 @@ Where replicates share a time, each is measured against their mean and scatter t
 misses them all does not pass for correlation. The null distribution comes from shuffling.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import combinations

@@ -1,7 +1,5 @@
 """Whether the curves miss the means of the replicates by more than the replicates' own scatter explains."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -1,7 +1,5 @@
 """Whether a fit's residuals look as its noise model says they should."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """Tests of the shape of quantile residuals, which are standard normal under any noise model that is right."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 

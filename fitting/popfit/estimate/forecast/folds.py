@@ -1,7 +1,5 @@
 """Splitting the data for out-of-sample scores, and refitting in ignorance of the rows held out."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 

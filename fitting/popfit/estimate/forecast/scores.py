@@ -1,7 +1,5 @@
 """Judging models by how well they predict counts that they were not fitted to."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Standard errors from the Fisher or the observed information, and which parameters should not be given one."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Which parameters no data could determine, which these data do not, and what is determined instead."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace

@@ -1,7 +1,5 @@
 """Quantities computed from the parameters, and their standard errors by the delta method."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass

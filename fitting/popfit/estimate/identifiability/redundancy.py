@@ -4,8 +4,6 @@ Such a direction stays flat to rounding error at any parameter values and with a
 these data merely fail to determine does not.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

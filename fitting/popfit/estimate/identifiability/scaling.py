@@ -5,8 +5,6 @@ sum must then have the same weight, a rate that of its state, and whatever is co
 conditions are linear in the weights, and are solved in exact fractions.
 """
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """What a reader must be told before using a posterior, most important first."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from functools import partial
 

@@ -3,8 +3,6 @@
 No random state is stored: each round's stream is made from the seed, the ensemble and the round's number.
 """
 
-from __future__ import annotations
-
 import io
 import zipfile
 from collections.abc import Mapping

@@ -1,7 +1,5 @@
 """The one module that knows ArviZ, whose versions 0.23 and 1.x differ in containers and in names."""
 
-from __future__ import annotations
-
 import uuid
 import warnings
 from collections.abc import Sequence

@@ -1,7 +1,5 @@
 """The posterior near a point, as a normal distribution that can be trusted as far as it reaches."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates

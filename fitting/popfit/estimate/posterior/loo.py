@@ -1,7 +1,5 @@
 """Comparing posteriors by how well each predicts an observation left out (Vehtari, Gelman & Gabry 2017)."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace

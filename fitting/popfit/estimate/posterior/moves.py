@@ -4,8 +4,6 @@ emcee's own differential-evolution and stretch moves complete the set. Its snook
 because it does not keep the target distribution in emcee 3.1.6.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """A posterior as its user gets it: the sample, with its warnings and the ways of passing it on."""
 
-from __future__ import annotations
-
 import os
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """What each posterior draw says about each observation."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 

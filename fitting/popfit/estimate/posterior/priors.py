@@ -1,7 +1,5 @@
 """Priors: reading them, choosing defaults, and their densities once cut to a parameter's bounds."""
 
-from __future__ import annotations
-
 import math
 import re
 from collections.abc import Callable, Iterable

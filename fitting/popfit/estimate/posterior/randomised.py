@@ -1,7 +1,5 @@
 """Randomised maximum likelihood: the fit again, with noise in its residuals and a pull to a draw of the prior."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 from typing import Self
 

@@ -1,7 +1,5 @@
 """The draws that sampling kept, and their summaries."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """From a fit to its posterior."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 from collections.abc import Sequence

@@ -4,8 +4,6 @@ The moves never change within a run. A run that passes the checks is the sample;
 continued; any other turns out to have been warm-up, and the moves learn from it before a longer run.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -7,8 +7,6 @@ draws from the posterior (randomised maximum likelihood). Only the starts
 come from this: the sample does not depend on its being exact.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import partial
 

@@ -1,7 +1,5 @@
 """A posterior in a few numbers, and how much of it the data supplied."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field

@@ -1,7 +1,5 @@
 """What the sampler is told about a distribution. It knows nothing of models, data or priors."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -5,8 +5,6 @@ dozens of components for that, each learnt from its own few draws; a regression 
 map is a shear, so it changes no volumes and the density stays simple.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import cached_property
 

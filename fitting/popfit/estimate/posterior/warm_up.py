@@ -1,7 +1,5 @@
 """Everything that the sampler learns, all of it from draws that are then discarded."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """The two things that a profile can hold in place: a parameter, and a quantity computed from several."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self

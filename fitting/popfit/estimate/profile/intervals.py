@@ -1,7 +1,5 @@
 """Profile-likelihood intervals: how far a value can be moved, with all else refitted, before the fit suffers."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace

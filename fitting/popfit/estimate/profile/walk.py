@@ -4,8 +4,6 @@ Depth is the root of twice the log-likelihood lost. It grows about linearly with
 chosen, and ends interpolated, in depth.
 """
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass, field, replace
 from typing import Literal

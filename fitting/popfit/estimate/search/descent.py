@@ -1,7 +1,5 @@
 """Climbing any likelihood from many starts, by the best method that it allows."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

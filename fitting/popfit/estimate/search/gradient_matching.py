@@ -3,8 +3,6 @@
 It cannot lose the phase of a cycle, so it leads starts away from the flat line that traps a direct fit.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

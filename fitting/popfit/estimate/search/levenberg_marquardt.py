@@ -4,8 +4,6 @@ lmfit takes one start at a time, and spends several times longer between solves 
 the best start (`polish`); this does the searching, and the refits for profiles and the bootstrap.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates

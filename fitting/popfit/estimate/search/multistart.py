@@ -1,7 +1,5 @@
 """The search for the best optimum, from many seeded starts."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 

@@ -4,8 +4,6 @@ Real cycles drift in phase, so over many of them a flat line beats any curve wit
 model fitted first to the pure cycle starts with the one period and phase that can beat the flat line.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.likelihood.likelihood import Likelihood

@@ -1,7 +1,5 @@
 """From near an optimum to the optimum itself, with lmfit and the exact Jacobian where there is one."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Climbing a likelihood that gives nothing but its value: SciPy's L-BFGS-B, with slopes by differences."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates

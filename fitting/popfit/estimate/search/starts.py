@@ -1,7 +1,5 @@
 """Starting points for the search, and the ways of leading them towards the data."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates

@@ -4,8 +4,6 @@ Shapes: B parameter vectors, n observations, Q quantities. `predicted` is (B, ce
 noise parameters by role ("sigma", "dispersion", ...), each (B, Q).
 """
 
-from __future__ import annotations
-
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Mapping

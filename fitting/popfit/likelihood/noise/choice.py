@@ -1,7 +1,5 @@
 """The noise models by name: which data each can take, and which parameters it brings."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

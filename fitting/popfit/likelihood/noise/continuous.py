@@ -1,7 +1,5 @@
 """Normal, lognormal and Student-t errors. z is an observation, or its log; u is an error in units of sigma."""
 
-from __future__ import annotations
-
 import math
 from typing import ClassVar
 

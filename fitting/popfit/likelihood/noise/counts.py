@@ -1,7 +1,5 @@
 """Poisson and negative binomial counts. The variance is mean + mean^2/dispersion."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Bringing the noise's parameters to their best for given curves, which needs no solve."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,7 +1,5 @@
 """The likelihood when the model's curves are the truth, and all scatter is counting error."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Self
