@@ -127,29 +127,19 @@ class FittedCurves:
     def to_frame(self) -> Frame:
         """In long layout, for users who draw their own figures."""
         cultures, names = self.likelihood.cultures, self.likelihood.curve_names
-        step = (
-            1 + sum(curve.size for own in self.curves.values() for curve in own.values()) // _MOST_TABLE_ROWS
-        )
-        return stacked(
-            as_frame(
-                {
-                    "culture": cultures[index].label,
-                    "quantity": np.repeat(names, len(clock[::step])),
-                    "time": np.tile(clock[::step], len(names)),
-                    "fitted": curve[::step].T.ravel(),
-                }
-            )
-            for treatment, clock in self.clocks.items()
-            for index, curve in self.curves[treatment].items()
-        )
+        size = sum(curve.size for own in self.curves.values() for curve in own.values())
+        step, frames = 1 + size // _MOST_TABLE_ROWS, []
+        for treatment, clock in self.clocks.items():
+            times = clock[::step]
+            grid = {"quantity": np.repeat(names, len(times)), "time": np.tile(times, len(names))}
+            for index, curve in self.curves[treatment].items():
+                frames.append({"culture": cultures[index].label, **grid, "fitted": curve[::step].T.ravel()})
+        return stacked(map(as_frame, frames))
 
     def _course(self, treatment: str, curves: list[Array]) -> tuple[Array, Array, bool]:
         averaged = len(curves) > MOST_CURVES
-        return (
-            self.clocks[treatment],
-            np.mean(curves, axis=0)[None] if averaged else np.array(curves),
-            averaged,
-        )
+        kept = np.mean(curves, axis=0)[None] if averaged else np.array(curves)
+        return self.clocks[treatment], kept, averaged
 
 
 def _log_floor(value: Array, even_noise: bool) -> float | None:

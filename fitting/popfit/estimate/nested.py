@@ -40,14 +40,12 @@ def refit_from_rival(own: Fit, others: Iterable[Fit], seed: int) -> tuple[Fit, s
 
 
 def _smaller_yet_better(rival: Fit, own: Fit) -> bool:
-    theirs, ours = rival.likelihood, own.likelihood
+    theirs, ours = (each.likelihood.data for each in (rival, own))
     return (
         len(rival.x) < len(own.x)
         and rival.loglik > own.loglik + _WORTH_HAVING
-        and theirs.noise.name == ours.noise.name
-        and np.array_equal(
-            theirs.data.value[theirs.data.file_order()], ours.data.value[ours.data.file_order()]
-        )
+        and rival.likelihood.noise.name == own.likelihood.noise.name
+        and np.array_equal(theirs.value[theirs.file_order()], ours.value[ours.file_order()])
     )
 
 

@@ -10,7 +10,7 @@ x is (B, k) free parameters on their natural scale, and there are n observations
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar, Self
 
@@ -18,13 +18,27 @@ import numpy as np
 from scipy.special import ndtri
 
 from popfit.data.dataset import Dataset
-from popfit.likelihood.experiment import Experiment
+from popfit.likelihood.cells import Cells
+from popfit.likelihood.parameter_map import ParameterMap
+from popfit.likelihood.predictor import Predictor
+from popfit.likelihood.unknowns import Unknown
 from popfit.model.definition import Parameter
 from popfit.records import Array, Indices, Mask
 from popfit.solve.ode import Accuracy
 
 ACCURACY = Accuracy(rtol=1e-8, max_steps=100_000)
 FAILED_RESIDUAL = 1e50  # NaN would stop lmfit, or with nan_policy="omit" reward a failed solve
+
+
+@dataclass(frozen=True, eq=False)
+class Experiment:
+    """What an objective is built from."""
+
+    data: Dataset
+    cells: Cells
+    predictor: Predictor  # of the model's curves in those cells
+    free: tuple[Unknown, ...]
+    levels: Mapping[str, ParameterMap]  # the noise's parameters, by role
 
 
 class Problem(ABC):

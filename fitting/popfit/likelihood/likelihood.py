@@ -17,8 +17,15 @@ from popfit.errors import InputError, unknown
 from popfit.likelihood import timescale
 from popfit.likelihood.cells import Cells
 from popfit.likelihood.design import Culture, build_design, quantity_formula
-from popfit.likelihood.experiment import Experiment
-from popfit.likelihood.interface import ACCURACY, LeastSquares, NoiseModel, Objective, Pointwise, Simulation
+from popfit.likelihood.interface import (
+    ACCURACY,
+    Experiment,
+    LeastSquares,
+    NoiseModel,
+    Objective,
+    Pointwise,
+    Simulation,
+)
 from popfit.likelihood.lmfit_view import LmfitView, lmfit_names
 from popfit.likelihood.noise.choice import choose_noise
 from popfit.likelihood.parameter_map import ParameterMap
@@ -60,18 +67,9 @@ class Likelihood(Tabular):
     ) -> None:
         if not isinstance(data, Dataset):
             raise InputError(f"Likelihood needs data from read_data(...), not a {type(data).__name__}.")
-        given: dict[str, Any] = {
-            "noise": noise,
-            "initial": initial,
-            "events": events,
-            "parameters": parameters,
-            "fit": fit,
-        }
-        given |= {
-            "treatments": treatments,
-            "autocorrelation": autocorrelation,
-            "detection_limit": detection_limit,
-        }
+        given: dict[str, Any] = {"noise": noise, "initial": initial, "events": events}
+        given |= {"parameters": parameters, "fit": fit, "treatments": treatments}
+        given |= {"autocorrelation": autocorrelation, "detection_limit": detection_limit}
         self.model = load_model(model)
         self.settings = validated(Settings, {k: v for k, v in given.items() if v is not None}, "settings")
         self.noise = self._noise_model(data)
@@ -226,13 +224,8 @@ class Likelihood(Tabular):
         )
 
     def fingerprint(self) -> str:
-        parts = (
-            self.model.fingerprint,
-            self.noise.name,
-            self.data.fingerprint(),
-            self.settings,
-            list(self.parameters.values()),
-        )
+        kind = (self.model.fingerprint, self.noise.name)
+        parts = (*kind, self.data.fingerprint(), self.settings, list(self.parameters.values()))
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 
     def to_frame(self) -> Frame:

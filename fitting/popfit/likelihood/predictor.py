@@ -41,13 +41,8 @@ class Predictor:
         self, model: Model, design: Design, data: Dataset, cells: Cells, parameters: ParameterMap, moving: int
     ) -> None:
         """Derivatives are for the first `moving` columns of x."""
-        self.model, self.t0, self.cells, self.parameters, self.moving = (
-            model,
-            data.t0,
-            cells,
-            parameters,
-            moving,
-        )
+        self.model, self.t0, self.cells = model, data.t0, cells
+        self.parameters, self.moving = parameters, moving
         self.formulas = tuple(quantity_formula(model, name) for name in data.quantities)
         plain = all(name in model.states for name in data.quantities)
         self.states = np.array([model.states.index(name) for name in data.quantities]) if plain else None

@@ -18,6 +18,7 @@ from popfit.results.export import SAFE_STEM
 from popfit.results.folder import REPORT_FILE, RESULTS_FILE, SAVED_FOLDER, complete_publication, own_files
 from popfit.results.rebuild import ShapeError, keys_of, rebuild
 from popfit.results.record import Record
+from popfit.results.tables import comparison_table, parameter_table
 
 if TYPE_CHECKING:
     from popfit.estimate.result import FitSummary
@@ -134,8 +135,6 @@ class Results(Tabular):
 
     def parameters(self, model: str | None = None) -> Frame:
         """One row per parameter of `model`, by default the best."""
-        from popfit.results.tables import parameter_table
-
         return parameter_table(self._fitted(self.ranked[0] if model is None else model))
 
     def to_json(self) -> dict[str, Any]:
@@ -143,8 +142,6 @@ class Results(Tabular):
 
     def to_frame(self) -> Frame:
         """The comparison, best model first."""
-        from popfit.results.tables import comparison_table
-
         return comparison_table(self.record)
 
     def _heading(self) -> str:

@@ -3,22 +3,22 @@
 from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
+from popfit.records import Frame, as_frame
 
 _POSTERIOR = ("mean", "sd", "q05", "q50", "q95")
 
 
-def comparison_table(record: Mapping[str, Any]) -> pd.DataFrame:
+def comparison_table(record: Mapping[str, Any]) -> Frame:
     """One row per model, best first, with the SSE of each species beside the total."""
     rows = []
     for row in record["comparison"]:
         by_species = record["models"][row["model"]]["sse"]["by_species"]
         plain = {key: value for key, value in row.items() if key != "sse_by_species"}
         rows.append(_flat(plain | {f"sse_{species}": sse for species, sse in by_species.items()}))
-    return pd.DataFrame(rows)
+    return as_frame(rows)
 
 
-def parameter_table(model: Mapping[str, Any]) -> pd.DataFrame:
+def parameter_table(model: Mapping[str, Any]) -> Frame:
     """One row per parameter, indexed by name."""
     posterior = (model.get("posterior") or {}).get("parameters", {})
     rows = []
@@ -28,7 +28,7 @@ def parameter_table(model: Mapping[str, Any]) -> pd.DataFrame:
             row |= {f"posterior_{key}": posterior[name][key] for key in _POSTERIOR}
             row["posterior_converged"] = model["posterior"]["converged"]
         rows.append(row)
-    return pd.DataFrame(rows, index=pd.Index(list(model["parameters"]), name="parameter"))
+    return as_frame(rows, index=list(model["parameters"])).rename_axis("parameter")
 
 
 def _flat(entry: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:

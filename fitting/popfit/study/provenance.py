@@ -1,20 +1,15 @@
 """What is needed to make the same results again."""
 
-from __future__ import annotations
-
 import hashlib
 import platform
 from dataclasses import asdict
 from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from popfit.data.shell import shell_word
 from popfit.results.records.study import ReproduceRecord
-
-if TYPE_CHECKING:
-    from popfit.study.file.study import Study
-    from popfit.study.stage import RunOptions
+from popfit.study.file.study import Study
+from popfit.study.stage import RunOptions
 
 _LIBRARIES = ("popfit", "numpy", "scipy", "sympy", "numba", "llvmlite", "lmfit", "emcee", "arviz", "pandas")
 

@@ -161,14 +161,9 @@ def _with_typical_starts(likelihood: Likelihood, x: Array, train: Mask) -> Array
 def score(held_out: Pointwise, x: Array) -> list[Prediction]:
     """What each of the (B, k) x predicts of the observations in `held_out`."""
     # Correlated errors would let one held-out count help to predict the next.
-    objective, found, x = (
-        held_out.marginal(),
-        np.isfinite(x).all(axis=1, keepdims=True),
-        np.nan_to_num(x, nan=1.0),
-    )
-    value, smaller, no_larger = (
-        np.where(found, each, np.nan) for each in (objective.predict(x), *objective.cdf(x))
-    )
+    objective, found = held_out.marginal(), np.isfinite(x).all(axis=1, keepdims=True)
+    x = np.nan_to_num(x, nan=1.0)
+    value, smaller, no_larger = np.where(found, [objective.predict(x), *objective.cdf(x)], np.nan)
     density = np.nan_to_num(objective.pointwise(x), nan=-np.inf, neginf=-np.inf)
     parts = (value, np.where(np.isfinite(value), density, np.nan), np.minimum(no_larger, 1 - smaller))
     return [Prediction(*each) for each in zip(*parts, strict=True)]

@@ -70,36 +70,21 @@ class Forecasts(Tabular):
         return jsonable(self)
 
     def to_frame(self) -> Frame:
-        columns = [
-            "model",
-            "folds",
-            "failed",
-            "n",
-            "log_score",
-            "behind",
-            "behind_margin",
-            "relative_error",
-            "covered",
-        ]
         rows = [{"scheme": scheme} | vars(score) for scheme, own in self.scores.items() for score in own]
-        return as_frame(rows, columns=["scheme", *columns]).set_index(["scheme", "model"])
+        counts, skill = ["folds", "failed", "n"], ["log_score", "behind", "behind_margin", "relative_error"]
+        return as_frame(rows).set_index(["scheme", "model"])[[*counts, *skill, "covered"]]
 
     def predictions(self, model: str) -> Frame:
         """Each held-out observation beside what `model` and the baseline made of it."""
-        return stacked(
-            trial.likelihood.data.select(fold.test)
-            .to_frame()
-            .assign(
-                scheme=scheme,
-                fold=fold.label,
-                forecast=own.value,
-                naive=baseline,
-                log_density=own.log_density,
-            )
-            for scheme, trials in self.trials.items()
-            for trial in [trials[model]]
-            for fold, own, baseline in zip(trial.folds, trial.predictions, trial.baselines, strict=True)
-        ).reset_index(drop=True)
+        frames = []
+        for scheme, trials in self.trials.items():
+            trial = trials[model]
+            for fold, own, baseline in zip(trial.folds, trial.predictions, trial.baselines, strict=True):
+                rows = (
+                    trial.likelihood.data.select(fold.test).to_frame().assign(scheme=scheme, fold=fold.label)
+                )
+                frames.append(rows.assign(forecast=own.value, naive=baseline, log_density=own.log_density))
+        return stacked(frames).reset_index(drop=True)
 
     def _heading(self) -> str:
         simulated = any(t.likelihood.data.simulated for own in self.trials.values() for t in own.values())

@@ -172,14 +172,8 @@ def _unused(names: list[str]) -> Symmetry:
 def _product(likelihood: Likelihood, powers: Mapping[int, Fraction | int]) -> Quantity:
     whole = math.lcm(*(Fraction(power).denominator for power in powers.values()))
     exponents = {column: int(power * whole) for column, power in sorted(powers.items()) if power}
-    above, below = (
-        [
-            likelihood.names[c] + (f"^{abs(e)}" if abs(e) > 1 else "")
-            for c, e in exponents.items()
-            if sign * e > 0
-        ]
-        for sign in (1, -1)
-    )
+    factors = {likelihood.names[c] + (f"^{abs(e)}" if abs(e) > 1 else ""): e for c, e in exponents.items()}
+    above, below = ([factor for factor, e in factors.items() if sign * e > 0] for sign in (1, -1))
     divisor = f"/({'*'.join(below)})" if len(below) > 1 else "".join(f"/{name}" for name in below)
     formula = sympy.Mul(*(free_symbol(column) ** exponent for column, exponent in exponents.items()))
     return quantity(likelihood, "*".join(above) + divisor, formula)

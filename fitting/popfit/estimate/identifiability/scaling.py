@@ -76,11 +76,8 @@ def _each_culture(likelihood: Likelihood) -> Iterator[tuple[ParameterMap, _Condi
     cells, symbols = likelihood.cells, likelihood.model.parameter_symbols
     known: dict[object, _Conditions] = {}
     for index in np.unique(cells.culture):
-        culture, values, own = (
-            likelihood.cultures[index],
-            likelihood.culture_map[index],
-            cells.culture == index,
-        )
+        culture, values = likelihood.cultures[index], likelihood.culture_map[index]
+        own = cells.culture == index
         counted = tuple(likelihood.data.quantities[code] for code in np.unique(cells.quantity[own]))
         last = cells.time[own].max()
         culture = replace(culture, events=tuple(event for event in culture.events if event.time < last))

@@ -1,20 +1,15 @@
 """Credible bands for the curves and predictive bands for the observations, with their coverage."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from math import nan
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from popfit.estimate.posterior.predictive import Predictive, Values
+from popfit.estimate.posterior.result import PosteriorSample
 from popfit.likelihood.schedule import curve_times
 from popfit.records import INLINE, Array, Mask
-
-if TYPE_CHECKING:
-    from popfit.estimate.posterior.predictive import Predictive, Values
-    from popfit.estimate.posterior.result import PosteriorSample
 
 LEVEL = 0.9
 CURVE_DRAWS = 500

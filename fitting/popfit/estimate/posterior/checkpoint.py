@@ -77,9 +77,5 @@ def _rebuild(arrays: Mapping[str, Any]) -> Progress:
 
     mixtures = {name: read(Mixture, f"knowledge.{name}.") for name in ("fitted", "patches", "anchors")}
     transport = read(TransportMap, "knowledge.transport.") if arrays["knowledge.transport_share"] else None
-    return read(
-        Progress,
-        "",
-        knowledge=read(Knowledge, "knowledge.", transport=transport, **mixtures),
-        run=read(Walk, "run."),
-    )
+    knowledge = read(Knowledge, "knowledge.", transport=transport, **mixtures)
+    return read(Progress, "", knowledge=knowledge, run=read(Walk, "run."))

@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from popfit.records import Array
+from popfit.records import Array, Indices
 
 R_HAT_LIMIT = 1.01
 ESS_TARGET = 1000
@@ -39,6 +39,27 @@ class Diagnostics:
             np.minimum(self.ess_bulk, other.ess_bulk),
             np.minimum(self.ess_tail, other.ess_tail),
         )
+
+
+@dataclass(frozen=True)
+class Chains:
+    """The sample. Each ensemble is one chain, laid out walker after walker in the order of time."""
+
+    draws: Array  # (ensembles, draws, k)
+    log_density: Array  # (ensembles, draws)
+    mode: Indices  # (ensembles, draws): labels of regions with next to nothing between them
+    diagnostics: Diagnostics
+    spreading: bool  # the last run still went where the one before had not
+    ess_target: int
+    walkers: int  # in each ensemble
+    evaluations: int  # warm-up included
+    warm_up_evaluations: int
+    failures: int
+    move_weights: dict[str, float]
+
+    @property
+    def converged(self) -> bool:
+        return self.diagnostics.passes(self.ess_target) and not self.spreading
 
 
 def diagnose(draws: Array) -> Diagnostics:

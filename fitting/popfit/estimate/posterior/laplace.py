@@ -20,12 +20,11 @@ def local_normals(density: Density, own: Coordinates, u: Array, heights: Array) 
     Differences are taken in the `own` coordinates, where each parameter has a size of about 1.
     """
     target, width, objective = density.target, density.width, density.objective
-    information, slope = (
-        _by_residuals(density, objective, u)
-        if isinstance(objective, LeastSquares)
-        else _by_differences(density, own, u)
-    )
-    strengths, axes = np.linalg.eigh(information)
+    if isinstance(objective, LeastSquares):
+        curvatures, slope = _by_residuals(density, objective, u)
+    else:
+        curvatures, slope = _by_differences(density, own, u)
+    strengths, axes = np.linalg.eigh(curvatures)
     roots = _shortened(
         target, u, heights, width[:, None] * axes / np.sqrt(np.maximum(strengths, 0) + 1)[:, None]
     )

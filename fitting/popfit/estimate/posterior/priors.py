@@ -5,12 +5,13 @@ import re
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from popfit.errors import InputError, unknown
+from popfit.likelihood.unknowns import Unknown
 from popfit.records import Array
 
 # A default's 95% range is four orders of magnitude either side of the starting value.
@@ -63,11 +64,7 @@ _FAMILIES = {
         lambda lo, hi: ("loguniform", (lo, hi)),
     ),
     "halfnormal": _Family(
-        ("sd",),
-        ("sd",),
-        _positive_line,
-        lambda x, sd: -0.5 * (x / sd) ** 2,
-        lambda sd: ("halfnorm", (0, sd)),
+        ("sd",), ("sd",), _positive_line, lambda x, sd: -0.5 * (x / sd) ** 2, lambda sd: ("halfnorm", (0, sd))
     ),
     "halfcauchy": _Family(
         ("scale",),
@@ -93,23 +90,6 @@ _FAMILIES = {
 }
 _CALL = re.compile(r"\s*([A-Za-z][\w -]*?)\s*\(([^()]*)\)\s*")
 _LARGEST_LOG = 700  # exp overflows a little past this
-
-
-class Described(Protocol):
-    """What a prior needs to know of a free parameter."""
-
-    @property
-    def name(self) -> str: ...
-    @property
-    def value(self) -> float: ...
-    @property
-    def lower(self) -> float: ...
-    @property
-    def upper(self) -> float: ...
-    @property
-    def log_scale(self) -> bool: ...
-    @property
-    def prior(self) -> str | None: ...
 
 
 @dataclass(frozen=True)
@@ -197,12 +177,12 @@ def parse_prior(text: str, where: str = "") -> Prior:
     return Prior(name, tuple(values.values()), lower, upper)
 
 
-def priors_for(free: Iterable[Described]) -> tuple[Prior, ...]:
+def priors_for(free: Iterable[Unknown]) -> tuple[Prior, ...]:
     """Each parameter's own prior, or else the default, cut to its bounds."""
     return tuple(_default(parameter) if parameter.prior is None else _given(parameter) for parameter in free)
 
 
-def _given(parameter: Described) -> Prior:
+def _given(parameter: Unknown) -> Prior:
     whole = parse_prior(parameter.prior or "", f"parameter {parameter.name}")
     prior = replace(whole, lower=max(whole.lower, parameter.lower), upper=min(whole.upper, parameter.upper))
     if prior.lower >= prior.upper or not prior.mass >= LEAST_MASS:
@@ -213,7 +193,7 @@ def _given(parameter: Described) -> Prior:
     return prior
 
 
-def _default(parameter: Described) -> Prior:
+def _default(parameter: Unknown) -> Prior:
     """From the bounds and the starting value. A prior centred on the fit would count the data twice."""
     lower, upper, size = parameter.lower, parameter.upper, abs(parameter.value) or 1.0
     arguments: tuple[float, ...]

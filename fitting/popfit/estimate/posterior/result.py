@@ -9,9 +9,8 @@ import numpy as np
 from popfit.errors import InputError
 from popfit.estimate.fit import Fit
 from popfit.estimate.posterior.density import Density
-from popfit.estimate.posterior.diagnostics import diagnose
+from popfit.estimate.posterior.diagnostics import Chains, diagnose
 from popfit.estimate.posterior.priors import Prior
-from popfit.estimate.posterior.sampler import Chains
 from popfit.estimate.posterior.summary import Informed, Marginal, Mode, informed, summarise
 from popfit.likelihood.likelihood import Likelihood
 from popfit.model.expression import parse_expression, symbol

@@ -14,14 +14,14 @@ import numpy as np
 
 from popfit.estimate.posterior import checkpoint
 from popfit.estimate.posterior.checkpoint import Progress
-from popfit.estimate.posterior.diagnostics import ESS_TARGET, R_HAT_LIMIT, Diagnostics, diagnose
+from popfit.estimate.posterior.diagnostics import ESS_TARGET, R_HAT_LIMIT, Chains, diagnose
 from popfit.estimate.posterior.ensemble import MOVES, Pace, Tuning, Walk, walk
 from popfit.estimate.posterior.mixture import separate_groups
 from popfit.estimate.posterior.target import Peak, Target
 from popfit.estimate.posterior.warm_up import first_guess, learn, new_ground, scatter
 from popfit.parallel import parallel_map
 from popfit.progress import track
-from popfit.records import Array, Indices
+from popfit.records import Array
 
 ENSEMBLES = 4
 WORTH_CONTINUING_AGAIN = 1.4  # if the first forecast was wrong, walkers are sticking somewhere
@@ -32,27 +32,6 @@ FIRST_STEPS, GROWTH, SPREADING_GROWTH = 32, 1.3, 1.08
 LONGEST_ROUND = 1024  # steps; an interruption loses at most one round
 MOST_RECORDS = 64  # steps of one round that are kept; the rest are thinned away
 WORTH_CONTINUING = 2.5  # a run that would need to be longer than this many times is used as warm-up
-
-
-@dataclass(frozen=True)
-class Chains:
-    """The sample. Each ensemble is one chain, laid out walker after walker in the order of time."""
-
-    draws: Array  # (ensembles, draws, k)
-    log_density: Array  # (ensembles, draws)
-    mode: Indices  # (ensembles, draws): labels of regions with next to nothing between them
-    diagnostics: Diagnostics
-    spreading: bool  # the last run still went where the one before had not
-    ess_target: int
-    walkers: int  # in each ensemble
-    evaluations: int  # warm-up included
-    warm_up_evaluations: int
-    failures: int
-    move_weights: dict[str, float]
-
-    @property
-    def converged(self) -> bool:
-        return self.diagnostics.passes(self.ess_target) and not self.spreading
 
 
 @dataclass(frozen=True)

@@ -26,12 +26,7 @@ from popfit.estimate.profile.walk import (
     ends_on_other_bounds,
     walk_out,
 )
-from popfit.estimate.refits import (
-    Surroundings,
-    require_scatter,
-    surroundings,
-    threshold,
-)
+from popfit.estimate.refits import Surroundings, require_scatter, surroundings, threshold
 from popfit.estimate.words import listed
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track

@@ -89,9 +89,5 @@ def _intervals(likelihood: Likelihood, index: int) -> tuple[Indices, Array, Arra
         growing = (early > 0) & (late > 0) & (np.abs(late - early) > 1e-9 * early)
         middle = np.where(growing, (late - early) / np.log(late / early), (early + late) / 2)
     slopes = (late - early) / np.diff(times)[:, None]
-    return (
-        np.full(usable.sum(), index),
-        (times[:-1] + np.diff(times) / 2)[usable],
-        middle[usable],
-        slopes[usable],
-    )
+    midpoints = times[:-1] + np.diff(times) / 2
+    return np.full(usable.sum(), index), midpoints[usable], middle[usable], slopes[usable]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -61,16 +62,9 @@ def search(
     with track(f"Fitting {likelihood.model.name}", most) as advance:
         while len(x) < most and (starts or _agreeing(loglik) < CONFIRMATIONS):
             wanted = min(max(len(x), _FIRST_ROUND), _LARGEST_ROUND, most - len(x))
+            task = partial(_SearchTask, likelihood, coordinates, centres, starting_points)
             tasks = [
-                _SearchTask(
-                    likelihood,
-                    coordinates,
-                    centres,
-                    starting_points,
-                    min(_TASK, wanted - done),
-                    (seed, len(x) + done),
-                )
-                for done in range(0, wanted, _TASK)
+                task(min(_TASK, wanted - done), (seed, len(x) + done)) for done in range(0, wanted, _TASK)
             ]
             if not len(x):
                 tasks[0] = replace(tasks[0], from_centres=True)

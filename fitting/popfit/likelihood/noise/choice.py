@@ -6,8 +6,7 @@ import numpy as np
 
 from popfit.data.dataset import Dataset
 from popfit.errors import InputError, unknown
-from popfit.likelihood.experiment import Experiment
-from popfit.likelihood.interface import NoiseModel
+from popfit.likelihood.interface import Experiment, NoiseModel
 from popfit.likelihood.noise.base import Noise, Sample
 from popfit.likelihood.noise.continuous import ContinuousNoise, PooledNoise
 from popfit.likelihood.noise.counts import CountNoise

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popfit.likelihood.experiment import Experiment
+from popfit.likelihood.interface import Experiment
 from popfit.likelihood.noise.base import sum_by
 from popfit.records import Array, Indices, Mask
 

@@ -1,12 +1,10 @@
 """A study file, read and checked against its models and data before any long work starts."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
 import pandas as pd
 
@@ -22,8 +20,7 @@ from popfit.study.file.schema import ModelTable, StudyFile
 from popfit.study.stage import Candidate, RunOptions
 from popfit.textfile import parse_toml, read_text, validated
 
-if TYPE_CHECKING:
-    DataSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+DataSource: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 
 @dataclass(frozen=True)

@@ -6,14 +6,7 @@ from popfit.estimate.compare import Comparison, compare
 from popfit.estimate.fit import fit
 from popfit.estimate.nested import refit_from_rival
 from popfit.long_run.communities import treatment_values
-from popfit.results.records.fit import (
-    ComparisonRecord,
-    CultureStart,
-    DataLabels,
-    DerivedQuantity,
-    DerivedRecord,
-    PointRecord,
-)
+from popfit.results.records import fit as records
 from popfit.results.records.intervals import Beside, beside_values
 from popfit.study.stage import Candidate, Output, Run
 
@@ -38,16 +31,19 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
     constant = list(constant_series(candidate.fit))
     doubts = [text for find in (weak_noise, vanished, rival_optimum) for text in find(candidate.fit)]
     protocols = (likelihood.settings, *likelihood.settings.treatments.values())
-    record = PointRecord(
+    record = records.PointRecord(
         {"time": data.time, "value": data.value, "row": data.row, **codes, "predicted": predicted},
-        DataLabels(
+        records.DataLabels(
             data.quantities, data.replicates, data.treatments, data.columns, data.has_replicates, data.t0
         ),
         {
             label: dict(zip(model.parameters, own, strict=True))
             for label, own in treatment_values(candidate.fit).items()
         },
-        [CultureStart(c.label, c.treatment, dict(zip(model.states, own, strict=True))) for c, own in starts],
+        [
+            records.CultureStart(c.label, c.treatment, dict(zip(model.states, own, strict=True)))
+            for c, own in starts
+        ],
         cautions=[*constant, *likelihood.design.notes, *doubts],
         all_constant=len(constant) == len(data.quantities),
         repeats_events=any(event.every for each in protocols for event in each.events or ()),
@@ -61,16 +57,16 @@ def compare_models(run: Run) -> Output[Comparison]:
         comparison = compare([candidate.fit for candidate in run.candidates.values()])
     except InputError as refusal:  # each fit is still worth reporting by itself
         return Output(warnings=[f"The models are not ranked. {refusal}"])
-    return Output([ComparisonRecord(comparison.rows)], product=comparison)
+    return Output([records.ComparisonRecord(comparison.rows)], product=comparison)
 
 
 def derive(run: Run, candidate: Candidate) -> Output[None] | None:
     derived = {
-        label: DerivedQuantity(formula, estimate)
+        label: records.DerivedQuantity(formula, estimate)
         for name, formula in candidate.derived.items()
         for label, estimate in candidate.fit.derive({name: formula}).items()
     }
-    return Output([DerivedRecord(derived)]) if derived else None
+    return Output([records.DerivedRecord(derived)]) if derived else None
 
 
 def record_truth(run: Run, candidate: Candidate) -> Output[None]:

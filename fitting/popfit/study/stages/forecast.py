@@ -1,21 +1,15 @@
 """Scores on held-out counts, and each model's forecast past the last one."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS, Bootstrap
 from popfit.estimate.forecast.scores import Forecasts, forecast
+from popfit.estimate.posterior.posterior import Posterior
 from popfit.records import Array
 from popfit.results.record import Skipped
 from popfit.results.records.forecast import ProjectionRecord, ScoresRecord
 from popfit.study.stage import Candidate, Output, Run
-
-if TYPE_CHECKING:
-    from popfit.estimate.posterior.posterior import Posterior
 
 
 def project_model(

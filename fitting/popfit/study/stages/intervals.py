@@ -9,14 +9,7 @@ from popfit.estimate.bootstrap.intervals import Bootstrap, bootstrap, wins_among
 from popfit.estimate.bootstrap.resample import why_not_replicates
 from popfit.estimate.compare import Comparison
 from popfit.results.record import Skipped
-from popfit.results.records.intervals import (
-    Beside,
-    BootstrapRecord,
-    ProfileRecord,
-    ProfileTrace,
-    WinsRecord,
-    beside_values,
-)
+from popfit.results.records import intervals as records
 from popfit.study.stage import Candidate, Output, Run
 
 
@@ -27,15 +20,17 @@ def profile_model(run: Run, candidate: Candidate) -> Output[None]:
     try:
         found = profile(candidate.fit, derived=candidate.derived)
     except InputError as refusal:
-        return Output([Skipped(ProfileRecord, str(refusal))], warnings=[str(refusal)])
-    curves = {name: ProfileTrace(own.value, own.values, own.drops) for name, own in found.curves.items()}
-    record = ProfileRecord(
+        return Output([Skipped(records.ProfileRecord, str(refusal))], warnings=[str(refusal)])
+    curves = {
+        name: records.ProfileTrace(own.value, own.values, own.drops) for name, own in found.curves.items()
+    }
+    record = records.ProfileRecord(
         found.drop, found.gain, {name: own.ends for name, own in found.curves.items()}, curves
     )
-    intervals = {name: Beside(profile=ends) for name, ends in found.intervals.items()}
+    intervals = {name: records.Beside(profile=ends) for name, ends in found.intervals.items()}
     rows = [(name, *point) for name, c in curves.items() for point in zip(c.values, c.drops, strict=True)]
     return Output(
-        [beside_values(found.fit, intervals), record],
+        [records.beside_values(found.fit, intervals), record],
         tables={"profiles": pd.DataFrame(rows, columns=["parameter", "value", "loglik_lost"])},
         warnings=found.warnings,
         fit=found.fit,
@@ -51,14 +46,14 @@ def resample_model(run: Run, candidate: Candidate) -> Output[Bootstrap]:
             for method in (["parametric"] if obstacle else ["replicates", "parametric"])
         ]
     except InputError as refusal:
-        return Output([Skipped(BootstrapRecord, str(refusal))], warnings=[str(refusal)])
+        return Output([Skipped(records.BootstrapRecord, str(refusal))], warnings=[str(refusal)])
     main = found[0]
-    record = BootstrapRecord(
+    record = records.BootstrapRecord(
         main.method, count, main.failed, obstacle, None if obstacle else found[1].summary()
     )
-    intervals = {name: Beside(bootstrap=ends) for name, ends in main.intervals.items()}
+    intervals = {name: records.Beside(bootstrap=ends) for name, ends in main.intervals.items()}
     return Output(
-        [beside_values(candidate.fit, intervals), record],
+        [records.beside_values(candidate.fit, intervals), record],
         tables={"bootstrap": pd.DataFrame(main.draws, columns=candidate.likelihood.names)},
         warnings=[warning for each in found for warning in each.warnings],
         product=main,
@@ -71,5 +66,5 @@ def tally_wins(run: Run, comparison: Comparison, resampled: Mapping[str, Bootstr
     if len(ranked) < 2:
         return None
     best, wins = next(iter(ranked.values())), wins_among(ranked)
-    record = WinsRecord(best.method, best.fit.name if best.method == "parametric" else None, wins)
+    record = records.WinsRecord(best.method, best.fit.name if best.method == "parametric" else None, wins)
     return Output([record], comparison={name: {"bootstrap_wins": own} for name, own in wins.shares.items()})

@@ -15,14 +15,7 @@ from popfit.long_run.fates import culture_fates, in_one_list
 from popfit.long_run.phase import LENGTHS_AHEAD, phase_portrait
 from popfit.long_run.result import InTreatment
 from popfit.records import jsonable
-from popfit.results.records.long_run import (
-    AttractorSearch,
-    AttractorsRecord,
-    EquilibriaRecord,
-    PersistenceRecord,
-    PhaseRecord,
-    TippingRecord,
-)
+from popfit.results.records import long_run as records
 from popfit.study.stage import Candidate, Output, Run
 
 MOST_PLOTS = 4  # treatments with parameters of their own
@@ -37,7 +30,7 @@ def find_equilibria(run: Run, candidate: Candidate) -> Output[dict[str, Equilibr
         for label in found
         for note in found[label].notes
     ]
-    record = EquilibriaRecord(
+    record = records.EquilibriaRecord(
         equilibria=in_one_list(found),
         equilibria_complete=all(each.complete for each in found.values()),
         equilibria_notes=tuple(dict.fromkeys(notes)),
@@ -58,9 +51,10 @@ def find_attractors(run: Run, candidate: Candidate) -> Output[None] | None:
     }
     listed = tuple(InTreatment(one, label) for label, each in found.items() for one in each.attractors)
     searches = tuple(
-        AttractorSearch(label, each, tuple(one.orbit for one in each)) for label, each in found.items()
+        records.AttractorSearch(label, each, tuple(one.orbit for one in each))
+        for label, each in found.items()
     )
-    return Output([AttractorsRecord(listed, searches)]) if found else None
+    return Output([records.AttractorsRecord(listed, searches)]) if found else None
 
 
 def find_tipping_points(run: Run, candidate: Candidate) -> Output[None] | None:
@@ -75,17 +69,17 @@ def find_tipping_points(run: Run, candidate: Candidate) -> Output[None] | None:
         for point in search.found.points
     ]
     tables = {"tipping": pd.DataFrame(rows)} if rows else {}
-    return Output([TippingRecord(searches)], tables=tables) if searches else None
+    return Output([records.TippingRecord(searches)], tables=tables) if searches else None
 
 
 def judge_persistence(run: Run, candidate: Candidate) -> Output[None]:
     points = treatment_values(candidate.fit).items()
     judged = tuple(InTreatment(persistence(candidate.model, values), label) for label, values in points)
-    return Output([PersistenceRecord(judged)])
+    return Output([records.PersistenceRecord(judged)])
 
 
 def trace_paths(run: Run, candidate: Candidate, found: dict[str, Equilibria]) -> Output[None] | None:
     if not allows(Analysis.PHASE_PLOT, candidate.model):
         return None
     plots = tuple(phase_portrait(candidate.fit, label, found[label]) for label in list(found)[:MOST_PLOTS])
-    return Output([PhaseRecord(plots, LENGTHS_AHEAD)])
+    return Output([records.PhaseRecord(plots, LENGTHS_AHEAD)])

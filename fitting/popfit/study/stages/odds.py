@@ -1,9 +1,5 @@
 """How often each long-run outcome and regime occurs among the posterior's draws or the bootstrap's refits."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
@@ -11,14 +7,12 @@ from popfit.dynamics.equilibria.system import system_at
 from popfit.dynamics.regimes import all_regimes
 from popfit.estimate.alternatives import undetermined_rates
 from popfit.estimate.bootstrap.intervals import Bootstrap
+from popfit.estimate.posterior.posterior import Posterior
 from popfit.long_run.communities import treatment_values
 from popfit.long_run.odds import DRAWS, first_values, outcome_odds, regime_odds
 from popfit.records import jsonable
 from popfit.results.records.long_run import OutcomesRecord, RefitOutcomesRecord, RegimesRecord
 from popfit.study.stage import Candidate, Output, Run
-
-if TYPE_CHECKING:
-    from popfit.estimate.posterior.posterior import Posterior
 
 
 def weigh_outcomes(run: Run, candidate: Candidate, posterior: Posterior) -> Output[None]:
