@@ -5,25 +5,13 @@ from __future__ import annotations
 import math
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from popfit.cli.options import (
-    FitOption,
-    JobsOption,
-    JsonOption,
-    ModelArgument,
-    PresetOption,
-    SchedulerOption,
-    SeedOption,
-    SetOption,
-    TreatmentOption,
-    assignments,
-    choose_point,
-    print_json,
-)
+from popfit.cli import options
+from popfit.cli.options import assignments, choose_point, flag, print_json
 from popfit.cli.ranges import FigureOption, figure_path, ranges, save_figure
 from popfit.cli.terminal import say
 from popfit.errors import InputError
+from popfit.progress import show_progress
+from popfit.wording import percent
 
 if TYPE_CHECKING:
     from popfit.dynamics.attractors.result import Attractor, Attractors
@@ -33,37 +21,31 @@ TINY = 1e-6  # a Floquet multiplier below this has too few good digits to print
 
 
 def command(
-    model: ModelArgument,
+    model: options.ModelArgument,
     given: Annotated[
-        list[str] | None,
-        typer.Option("--from", metavar="X=1,Y=2", help="Follow this start, and no others. Repeatable."),
+        list[str] | None, flag("--from", "X=1,Y=2", "Follow this start, and no others. Repeatable.")
     ] = None,
-    preset: PresetOption = None,
-    changes: SetOption = None,
-    fit: FitOption = None,
-    treatment: TreatmentOption = None,
+    preset: options.PresetOption = None,
+    changes: options.SetOption = None,
+    fit: options.FitOption = None,
+    treatment: options.TreatmentOption = None,
     starts: Annotated[
-        int | None, typer.Option(metavar="N", help=f"How many starts to scatter. Default: {DEFAULT_STARTS}.")
+        int | None, flag("--starts", "N", f"How many starts to scatter. Default: {DEFAULT_STARTS}.")
     ] = None,
     box: Annotated[
         list[str] | None,
-        typer.Option(
-            metavar="X=LOW:HIGH", help="Where to scatter them. Default: up to twice any equilibrium."
-        ),
+        flag("--box", "X=LOW:HIGH", "Where to scatter them. Default: up to twice any equilibrium."),
     ] = None,
-    plane: Annotated[
-        str | None, typer.Option("--slice", metavar="X,Y", help="Slice the basins over these two states.")
-    ] = None,
-    seed: SeedOption = None,
+    plane: Annotated[str | None, flag("--slice", "X,Y", "Slice the basins over these two states.")] = None,
+    seed: options.SeedOption = None,
     output: FigureOption = None,
-    as_json: JsonOption = False,
-    jobs: JobsOption = None,
-    scheduler: SchedulerOption = None,
+    as_json: options.JsonOption = False,
+    jobs: options.JobsOption = None,
+    scheduler: options.SchedulerOption = None,
 ) -> None:
     """Find where populations end up (equilibria, cycles or chaos), and from which starts."""
     from popfit.dynamics.attractors.search import attractors
     from popfit.parallel import workers
-    from popfit.progress import show_progress
 
     point = choose_point(model, preset, changes, fit, treatment)
     states = point.model.states
@@ -82,7 +64,7 @@ def command(
             seed=1 if seed is None else seed,
         )
     if as_json:
-        print_json(found.to_json() | {"origin": point.origin, "parameters": point.parameters})
+        print_json(found.to_json(), point)
     else:
         say(f"{point.model.name}, {point.origin}", style="bold")
         _print_attractors(found)
@@ -95,7 +77,6 @@ def command(
 
 def _print_attractors(found: Attractors) -> None:
     from popfit.report.figures.attractors import attractor_title
-    from popfit.wording import percent
 
     if found.box is not None:
         within = ", ".join(f"{name} {low:.3g} to {high:.3g}" for name, (low, high) in found.box.items())

@@ -4,22 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from popfit.cli.options import (
-    FitOption,
-    JobsOption,
-    JsonOption,
-    ModelArgument,
-    PresetOption,
-    SchedulerOption,
-    SetOption,
-    TreatmentOption,
-    choose_point,
-    print_json,
-)
+from popfit.cli import options
+from popfit.cli.options import choose_point, flag, print_json
 from popfit.cli.ranges import FigureOption, figure_path, ranges, save_figure
 from popfit.cli.terminal import print_table, say
+from popfit.progress import show_progress
+from popfit.wording import counted, listed
 
 if TYPE_CHECKING:
     from popfit.dynamics.bifurcation.branches import SpecialPoint
@@ -36,31 +26,28 @@ _MEANINGS = {
 
 
 def command(
-    model: ModelArgument,
-    vary: Annotated[
-        list[str], typer.Option("--vary", metavar="NAME=LOW:HIGH", help="The parameter to vary.")
-    ],
-    preset: PresetOption = None,
-    changes: SetOption = None,
-    fit: FitOption = None,
-    treatment: TreatmentOption = None,
-    resolution: Annotated[int, typer.Option(metavar="N", help="Values at which to look for cycles.")] = 200,
+    model: options.ModelArgument,
+    vary: Annotated[list[str], flag("--vary", "NAME=LOW:HIGH", "The parameter to vary.")],
+    preset: options.PresetOption = None,
+    changes: options.SetOption = None,
+    fit: options.FitOption = None,
+    treatment: options.TreatmentOption = None,
+    resolution: Annotated[int, flag("--resolution", "N", "Values at which to look for cycles.")] = 200,
     output: FigureOption = None,
-    as_json: JsonOption = False,
-    jobs: JobsOption = None,
-    scheduler: SchedulerOption = None,
+    as_json: options.JsonOption = False,
+    jobs: options.JobsOption = None,
+    scheduler: options.SchedulerOption = None,
 ) -> None:
     """Follow equilibria and cycles as one parameter changes, and find where they tip."""
     from popfit.dynamics.bifurcation.diagram import bifurcate
     from popfit.parallel import workers
-    from popfit.progress import show_progress
 
     point, spans = choose_point(model, preset, changes, fit, treatment), ranges(vary, "--vary")
     path = figure_path(output, as_json, point.model.name, "bifurcate", *spans)
     with workers(jobs, scheduler), show_progress():
         diagram = bifurcate(point.model, point.values, vary=spans, resolution=resolution)
     if as_json:
-        print_json(diagram.to_json() | {"origin": point.origin, "parameters": point.parameters})
+        print_json(diagram.to_json(), point)
     else:
         say(f"{point.model.name}, {point.origin}", style="bold")
         _print_diagram(diagram)
@@ -72,7 +59,6 @@ def command(
 
 
 def _print_diagram(diagram: Diagram) -> None:
-    from popfit.wording import counted
 
     sweep = diagram.parameter
     say(
@@ -104,7 +90,6 @@ def _stretches(diagram: Diagram, species: tuple[str, ...]) -> str:
     import numpy as np
 
     from popfit.dynamics.sweep import centres
-    from popfit.wording import listed
 
     tried = diagram.parameter.value(centres(diagram.resolution))
     places = np.unique([np.abs(tried - c.value).argmin() for c in diagram.cycles if c.species == species])

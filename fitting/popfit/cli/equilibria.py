@@ -5,17 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
-from popfit.cli.options import (
-    FitOption,
-    JsonOption,
-    ModelArgument,
-    PresetOption,
-    SetOption,
-    TreatmentOption,
-    choose_point,
-    print_json,
-)
+from popfit.cli import options
+from popfit.cli.options import choose_point, print_json
 from popfit.cli.terminal import print_table, say
+from popfit.wording import counted
 
 if TYPE_CHECKING:
     from popfit.dynamics.equilibria.result import Equilibria, Equilibrium
@@ -26,30 +19,26 @@ MOST_COLUMNS = 6  # with more states than this, only those present are written o
 
 
 def command(
-    model: ModelArgument,
-    preset: PresetOption = None,
-    changes: SetOption = None,
-    fit: FitOption = None,
-    treatment: TreatmentOption = None,
-    as_json: JsonOption = False,
+    model: options.ModelArgument,
+    preset: options.PresetOption = None,
+    changes: options.SetOption = None,
+    fit: options.FitOption = None,
+    treatment: options.TreatmentOption = None,
+    as_json: options.JsonOption = False,
 ) -> None:
     """List a model's equilibria and their stability, and say whether every species persists."""
     from popfit.dynamics.allowed import Analysis, allows
     from popfit.dynamics.equilibria.find import equilibria
     from popfit.dynamics.persistence.permanence import persistence
     from popfit.dynamics.regimes import regimes
-    from popfit.records import jsonable
 
     point = choose_point(model, preset, changes, fit, treatment)
     found = equilibria(point.model, point.values)
     cases = regimes(point.model, point.values, found)
     permanence = persistence(point.model, point.values)
     if as_json:
-        record = found.to_json() | {"origin": point.origin, "parameters": point.parameters}
-        record |= {"persistence": jsonable(permanence)} | (
-            {"regimes": cases.to_json()} if cases.cases else {}
-        )
-        print_json(record)
+        theory = {"regimes": cases.to_json()} if cases.cases else {}
+        print_json(found.to_json(), point, persistence=permanence, **theory)
         return
     say(f"{point.model.name}, {point.origin}", style="bold")
     if allows(Analysis.EQUILIBRIA, point.model, point.values):
@@ -66,7 +55,7 @@ def command(
 
 
 def _print_equilibria(found: Equilibria, time_unit: str) -> None:
-    count = f"{len(found):,} {'equilibrium' if len(found) == 1 else 'equilibria'}"
+    count = counted(len(found), "equilibrium", "equilibria")
     proof = "Exact algebra shows that there is no other." if found.complete else "That may not be all."
     unit = f" Time unit: {time_unit}." if time_unit else ""
     say(f"{count} without negative densities, {len(found.stable) or 'none'} stable. {proof}{unit}")

@@ -5,16 +5,13 @@ from typing import Annotated
 import typer
 
 from popfit.cli import reading
-from popfit.cli.options import JobsOption, NoiseOption, OutputOption, SeedOption
+from popfit.cli.options import MODEL_FLAG, JobsOption, NoiseOption, OutputOption, SeedOption
 from popfit.cli.running import run_and_sum_up
 
 
 def command(
     data: reading.DataArgument,
-    models: Annotated[
-        list[str],
-        typer.Option("--model", "-m", metavar="MODEL", help="A library name or a model file. Repeatable."),
-    ],
+    models: Annotated[list[str], MODEL_FLAG],
     time: reading.TimeOption = None,
     columns: reading.MapOption = None,
     noise: NoiseOption = None,

@@ -4,25 +4,18 @@ import os
 from pathlib import Path
 from typing import Annotated
 
-import typer
-
 from popfit.cli import reading
-from popfit.cli.options import NoiseOption, write_new_file
+from popfit.cli.options import MODEL_FLAG, NoiseOption, flag, write_new_file
 from popfit.cli.terminal import say
 
 
 def command(
     data: reading.DataArgument,
-    models: Annotated[
-        list[str] | None,
-        typer.Option("--model", "-m", metavar="MODEL", help="A library name or a model file. Repeatable."),
-    ] = None,
+    models: Annotated[list[str] | None, MODEL_FLAG] = None,
     time: reading.TimeOption = None,
     columns: reading.MapOption = None,
     noise: NoiseOption = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="The new file. Default: DATA.toml.")
-    ] = None,
+    output: Annotated[Path | None, flag("--output -o", "FILE", "The new file. Default: DATA.toml.")] = None,
     replicate: reading.ReplicateOption = None,
     treatment: reading.TreatmentColumnOption = None,
     species: reading.SpeciesOption = None,
@@ -46,9 +39,8 @@ def command(
     with reading.keys_as_flags():
         draft = draft_study(data, models or (), given, to_edit=True)
         # Read back as a run would, so that no file is written that does not run.
-        trial = parse_study(
-            study_text(draft, data.stem, data.name, draft.entries, noise), None, data, draft.notes
-        )
+        trial_text = study_text(draft, data.stem, data.name, draft.entries, noise)
+        trial = parse_study(trial_text, None, data, draft.notes)
     entries = [
         entry if entry in library_names() else _seen_from(path, Path(entry)) for entry in draft.entries
     ]
@@ -65,6 +57,6 @@ def _seen_from(study: Path, file: Path) -> str:
     """Relative where the two are near enough to be moved together."""
     target, folder = file.resolve(), study.parent.resolve()
     near = target.is_relative_to(folder.parent) and folder.parent != Path(folder.anchor)
-    return Path(
-        os.path.relpath(target, folder) if near or target.is_relative_to(folder) else target
-    ).as_posix()
+    if near or target.is_relative_to(folder):
+        return Path(os.path.relpath(target, folder)).as_posix()
+    return target.as_posix()

@@ -5,25 +5,14 @@ from __future__ import annotations
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
-import typer
-
-from popfit.cli.options import (
-    FitOption,
-    JobsOption,
-    JsonOption,
-    ModelArgument,
-    PresetOption,
-    SchedulerOption,
-    SetOption,
-    TreatmentOption,
-    choose_point,
-    print_json,
-)
+from popfit.cli import options
+from popfit.cli.options import ModelPoint, choose_point, flag, print_json
 from popfit.cli.ranges import FigureOption, figure_path, ranges, save_figure
 from popfit.cli.terminal import print_table, say
+from popfit.progress import show_progress
+from popfit.wording import listed, percent
 
 if TYPE_CHECKING:
-    from popfit.cli.options import ModelPoint
     from popfit.dynamics.map.chart import OutcomeMap
     from popfit.long_run.result import MapDraws
 
@@ -31,26 +20,22 @@ MOST_DRAWS = 1000
 
 
 def command(
-    model: ModelArgument,
-    vary: Annotated[
-        list[str], typer.Option("--vary", metavar="NAME=LOW:HIGH", help="Give it twice: across, then up.")
-    ],
-    preset: PresetOption = None,
-    changes: SetOption = None,
-    fit: FitOption = None,
-    treatment: TreatmentOption = None,
-    resolution: Annotated[int, typer.Option(metavar="N", help="Cells along each side.")] = 200,
+    model: options.ModelArgument,
+    vary: Annotated[list[str], flag("--vary", "NAME=LOW:HIGH", "Give it twice: across, then up.")],
+    preset: options.PresetOption = None,
+    changes: options.SetOption = None,
+    fit: options.FitOption = None,
+    treatment: options.TreatmentOption = None,
+    resolution: Annotated[int, flag("--resolution", "N", "Cells along each side.")] = 200,
     output: FigureOption = None,
-    as_json: JsonOption = False,
-    jobs: JobsOption = None,
-    scheduler: SchedulerOption = None,
+    as_json: options.JsonOption = False,
+    jobs: options.JobsOption = None,
+    scheduler: options.SchedulerOption = None,
 ) -> None:
     """Map the long-run outcome over two parameters, with a saved fit and its posterior on top."""
     from popfit.dynamics.map.chart import outcome_map
     from popfit.long_run.result import MapPoint
     from popfit.parallel import workers
-    from popfit.progress import show_progress
-    from popfit.records import jsonable
 
     point, spans = choose_point(model, preset, changes, fit, treatment), ranges(vary, "--vary")
     path = figure_path(output, as_json, point.model.name, "map", *spans)
@@ -61,8 +46,7 @@ def command(
     here = MapPoint(marked.parameters[x], marked.parameters[y], fitted=fit is not None)
     draws = None if fit is None else _draws(fit, marked, treatment, x, y)
     if as_json:
-        marks = jsonable({"point": here, "posterior": draws})
-        print_json(chart.to_json() | marks | {"origin": point.origin, "parameters": point.parameters})
+        print_json(chart.to_json() | {"point": here, "posterior": draws}, point)
     else:
         say(f"{point.model.name}, {point.origin}", style="bold")
         _print_map(chart, sampled=draws is not None)
@@ -92,7 +76,6 @@ def _draws(folder: Path, fitted: ModelPoint, treatment: str | None, x: str, y: s
 
 def _print_map(chart: OutcomeMap, sampled: bool) -> None:
     from popfit.dynamics.outcomes.result import outcome_label
-    from popfit.wording import listed, percent
 
     say(" and ".join(f"{s.name} from {s.low:g} to {s.high:g}" for s in (chart.x, chart.y)) + ":")
     say()

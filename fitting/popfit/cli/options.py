@@ -25,42 +25,32 @@ if TYPE_CHECKING:
     from popfit.model.model import Model
     from popfit.results.saved import Results
 
+
+def flag(names: str, metavar: str, text: str, **settings: Any) -> Any:
+    """An option that takes a value; `names` as in "--output -o"."""
+    return typer.Option(*names.split(), metavar=metavar, help=text, **settings)
+
+
 ModelArgument = Annotated[
     str, typer.Argument(metavar="MODEL", help="A library name (see `popfit models`) or a model file.")
 ]
-PresetOption = Annotated[
-    str | None, typer.Option("--preset", metavar="NAME", help="Use one of the model's parameter sets.")
-]
-SetOption = Annotated[
-    list[str] | None, typer.Option("--set", metavar="K=V,K=V", help="Change parameter values. Repeatable.")
-]
-FitOption = Annotated[
-    Path | None, typer.Option("--fit", metavar="DIR", help="Use the values fitted by the run saved in DIR.")
-]
+MODEL_FLAG = flag("--model -m", "MODEL", "A library name or a model file. Repeatable.")
+PresetOption = Annotated[str | None, flag("--preset", "NAME", "Use one of the model's parameter sets.")]
+SetOption = Annotated[list[str] | None, flag("--set", "K=V,K=V", "Change parameter values. Repeatable.")]
+FitOption = Annotated[Path | None, flag("--fit", "DIR", "Use the values fitted by the run saved in DIR.")]
 TreatmentOption = Annotated[
-    str | None,
-    typer.Option("--treatment", metavar="NAME", help="With --fit: whose values, if treatments differ."),
+    str | None, flag("--treatment", "NAME", "With --fit: whose values, if treatments differ.")
 ]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print JSON, and nothing else.")]
-OutputOption = Annotated[
-    Path | None, typer.Option("--output", "-o", metavar="DIR", help="Folder to write to.")
-]
+OutputOption = Annotated[Path | None, flag("--output -o", "DIR", "Folder to write to.")]
 NoiseOption = Annotated[
     str | None,
-    typer.Option(
-        "--noise",
-        metavar="NAME",
-        help="normal, normal-each, lognormal, student-t, poisson or negative-binomial.",
-    ),
+    flag("--noise", "NAME", "normal, normal-each, lognormal, student-t, poisson or negative-binomial."),
 ]
 NoMcmcOption = Annotated[bool, typer.Option("--no-mcmc", help="Skip sampling the posterior.")]
-SeedOption = Annotated[int | None, typer.Option("--seed", min=0, metavar="N", help="Seed of random numbers.")]
-JobsOption = Annotated[
-    int | None, typer.Option("--jobs", min=1, metavar="N", help="Cores to use. Default: all.")
-]
-SchedulerOption = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Work on this Dask cluster.")
-]
+SeedOption = Annotated[int | None, flag("--seed", "N", "Seed of random numbers.", min=0)]
+JobsOption = Annotated[int | None, flag("--jobs", "N", "Cores to use. Default: all.", min=1)]
+SchedulerOption = Annotated[str | None, flag("--scheduler", "ADDRESS", "Work on this Dask cluster.")]
 
 
 @dataclass(frozen=True)
@@ -85,11 +75,7 @@ class ModelPoint:
 
 
 def choose_point(
-    model: str,
-    preset: str | None = None,
-    changes: Sequence[str] | None = None,
-    fit: Path | None = None,
-    treatment: str | None = None,
+    model: str, preset: str | None, changes: Sequence[str] | None, fit: Path | None, treatment: str | None
 ) -> ModelPoint:
     """Resolve MODEL, --preset, --set, --fit and --treatment."""
     from popfit.model.model import load_model
@@ -159,7 +145,7 @@ def _saved_name(model: str, results: Results) -> tuple[str, bool]:
     return (same or names)[0], not same
 
 
-def pairs(texts: Iterable[str], flag: str) -> dict[str, str]:
+def pairs(texts: Iterable[str], option: str) -> dict[str, str]:
     """`["a=1,b=2", "c=3"]` as `{"a": "1", "b": "2", "c": "3"}`."""
     found: dict[str, str] = {}
     for text in texts:
@@ -167,11 +153,11 @@ def pairs(texts: Iterable[str], flag: str) -> dict[str, str]:
             name, equals, value = (part.strip() for part in item.partition("="))
             if not (name and equals and value):
                 raise InputError(
-                    f"{flag} {text}: expected NAME=VALUE, not {item.strip()!r}. "
+                    f"{option} {text}: expected NAME=VALUE, not {item.strip()!r}. "
                     "Commas separate pairs, so write decimals with a point."
                 )
             if name in found:
-                raise InputError(f"{flag} gives {name} twice. Keep one.")
+                raise InputError(f"{option} gives {name} twice. Keep one.")
             found[name] = value
     return found
 
@@ -187,19 +173,20 @@ def number(text: str, where: str) -> float:
     return value
 
 
-def assignments(texts: Iterable[str], flag: str, kind: str, names: Iterable[str]) -> dict[str, float]:
+def assignments(texts: Iterable[str], option: str, kind: str, names: Iterable[str]) -> dict[str, float]:
     """NAME=NUMBER pairs, each NAME one of `names`; `kind` is what messages call those."""
     choices = list(names)
-    found = pairs(texts, flag)
+    found = pairs(texts, option)
     for name in found:
         if name not in choices:
-            raise unknown(kind, name, choices, flag)
-    return {name: number(value, f"{flag} {name}") for name, value in found.items()}
+            raise unknown(kind, name, choices, option)
+    return {name: number(value, f"{option} {name}") for name, value in found.items()}
 
 
-def print_json(record: Any) -> None:
+def print_json(result: dict[str, Any], point: ModelPoint, **more: Any) -> None:
     from popfit.records import jsonable
 
+    record = result | {"origin": point.origin, "parameters": point.parameters} | more
     print(json.dumps(jsonable(record), indent=2, allow_nan=False))
 
 

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from popfit.cli.options import number, pairs
+from popfit.cli.options import flag, number, pairs
 from popfit.errors import InputError, NoResultError
 
 if TYPE_CHECKING:
@@ -19,26 +19,25 @@ KINDS = (".png", ".svg", ".pdf")
 
 FigureOption = Annotated[
     Path | None,
-    typer.Option(
-        "--output",
-        "-o",
-        metavar="FILE",
-        help="The figure: .png, .svg or .pdf, or a folder. Default: in reports/; none with --json.",
+    flag(
+        "--output -o",
+        "FILE",
+        "The figure: .png, .svg or .pdf, or a folder. Default: in reports/; none with --json.",
     ),
 ]
 
 
-def ranges(texts: Iterable[str], flag: str) -> dict[str, tuple[float, float]]:
+def ranges(texts: Sequence[str], option: str) -> dict[str, tuple[float, float]]:
     """`["a=0:1", "b=2:3"]` as `{"a": (0, 1), "b": (2, 3)}`."""
-    texts, found = list(texts), {}
+    found = {}
     for text in texts:
         if "=" not in text:
-            raise InputError(f"{flag} {text}: expected NAME=LOW:HIGH, such as {flag} delta=0.25:1.")
-    for name, span in pairs(texts, flag).items():
+            raise InputError(f"{option} {text}: expected NAME=LOW:HIGH, such as {option} delta=0.25:1.")
+    for name, span in pairs(texts, option).items():
         ends = span.split(":")
         if len(ends) != 2:
-            raise InputError(f"{flag} {name}={span}: expected a range LOW:HIGH, such as {name}=0.25:1.")
-        found[name] = (number(ends[0], f"{flag} {name}"), number(ends[1], f"{flag} {name}"))
+            raise InputError(f"{option} {name}={span}: expected a range LOW:HIGH, such as {name}=0.25:1.")
+        found[name] = (number(ends[0], f"{option} {name}"), number(ends[1], f"{option} {name}"))
     return found
 
 

@@ -11,33 +11,32 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from popfit.cli.options import flag
 from popfit.errors import InputError
 
 if TYPE_CHECKING:
     from popfit.data.options import DataOptions
 
 
-def _flag(name: str, metavar: str, text: str) -> Any:
-    return typer.Option(f"--{name}", metavar=metavar, help=text)
-
-
 DataArgument = Annotated[Path, typer.Argument(metavar="DATA", help="A CSV or text table, or a workbook.")]
-TimeOption = Annotated[str | None, _flag("time", "COL", "The column of times or dates.")]
+TimeOption = Annotated[str | None, flag("--time", "COL", "The column of times or dates.")]
 MapOption = Annotated[
-    list[str] | None, _flag("map", "N1=COL", "A state's column or species label. Repeatable.")
+    list[str] | None, flag("--map", "N1=COL", "A state's column or species label. Repeatable.")
 ]
-ReplicateOption = Annotated[str | None, _flag("replicate", "COL", "The column that names the cage or flask.")]
+ReplicateOption = Annotated[
+    str | None, flag("--replicate", "COL", "The column that names the cage or flask.")
+]
 TreatmentColumnOption = Annotated[
-    str | None, _flag("treatment", "COL", "The column that names the treatment.")
+    str | None, flag("--treatment", "COL", "The column that names the treatment.")
 ]
 SpeciesOption = Annotated[
-    str | None, _flag("species", "COL", "Long layout: the column that names the species.")
+    str | None, flag("--species", "COL", "Long layout: the column that names the species.")
 ]
-ValueOption = Annotated[str | None, _flag("value", "COL", "Long layout: the column of counts.")]
-SheetOption = Annotated[str | None, _flag("sheet", "NAME", "The workbook's sheet.")]
-DatesOption = Annotated[str | None, _flag("dates", "ORDER", "day-first, month-first, year-first or excel.")]
+ValueOption = Annotated[str | None, flag("--value", "COL", "Long layout: the column of counts.")]
+SheetOption = Annotated[str | None, flag("--sheet", "NAME", "The workbook's sheet.")]
+DatesOption = Annotated[str | None, flag("--dates", "ORDER", "day-first, month-first, year-first or excel.")]
 ReadOption = Annotated[
-    list[str] | None, _flag("read", "KEY=VALUE", "Any other key of a study file's [data]. Repeatable.")
+    list[str] | None, flag("--read", "KEY=VALUE", "Any other key of a study file's [data]. Repeatable.")
 ]
 
 
@@ -77,10 +76,10 @@ def keys_as_flags() -> Iterator[None]:
         raise InputError(f"{error} On the command line, give a key as --read KEY=VALUE.") from error
 
 
-def _pair(text: str, flag: str, form: str) -> tuple[str, str]:
+def _pair(text: str, option: str, form: str) -> tuple[str, str]:
     name, _, value = (part.strip() for part in text.partition("="))
     if not (name and value):
-        raise InputError(f"{flag} {text}: expected {form}.")
+        raise InputError(f"{option} {text}: expected {form}.")
     return name, value
 
 

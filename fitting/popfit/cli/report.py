@@ -6,6 +6,7 @@ from typing import Annotated
 import typer
 
 from popfit.cli.running import sum_up
+from popfit.progress import show_progress
 
 
 def command(
@@ -13,7 +14,6 @@ def command(
 ) -> None:
     """Redraw a report from saved results, without refitting."""
     from popfit.api import redraw
-    from popfit.progress import show_progress
 
     with show_progress():
         results, opening = redraw(folder)

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from popfit.cli.options import JobsOption, NoMcmcOption, OutputOption, SchedulerOption, SeedOption
+from popfit.cli.options import JobsOption, NoMcmcOption, OutputOption, SchedulerOption, SeedOption, flag
 from popfit.cli.running import run_and_sum_up
 
 
@@ -13,14 +13,12 @@ def command(
     study: Annotated[Path, typer.Argument(metavar="STUDY", help="A study file; `popfit init` writes one.")],
     output: OutputOption = None,
     data: Annotated[
-        Path | None,
-        typer.Option("--data", metavar="FILE", help="Read this instead of the study's data file."),
+        Path | None, flag("--data", "FILE", "Read this instead of the study's data file.")
     ] = None,
     no_mcmc: NoMcmcOption = False,
     profile: Annotated[bool, typer.Option("--profile", help="Add profile-likelihood intervals.")] = False,
     bootstrap: Annotated[
-        int,
-        typer.Option("--bootstrap", min=0, metavar="N", show_default=False, help="Add N bootstrap refits."),
+        int, flag("--bootstrap", "N", "Add N bootstrap refits.", min=0, show_default=False)
     ] = 0,
     forecast: Annotated[bool, typer.Option("--forecast", help="Compare the models out of sample.")] = False,
     seed: SeedOption = None,

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 from popfit.cli.terminal import print_table, say
 from popfit.errors import NoResultError
+from popfit.progress import show_progress
+from popfit.wording import decimals, number, probability
 
 if TYPE_CHECKING:
     from popfit.results.saved import Results
@@ -22,7 +24,6 @@ def run_and_sum_up(
 ) -> None:
     from popfit.api import draw
     from popfit.parallel import workers
-    from popfit.progress import show_progress
     from popfit.results.folder import check_writable
     from popfit.results.records.study import FailuresRecord
     from popfit.study.run import REPORT_STAGE, execute
@@ -41,7 +42,6 @@ def sum_up(results: Results, opening: Sequence[str]) -> None:
     from popfit.estimate.compare import ComparisonRow
     from popfit.results.folder import REPORT_FILE
     from popfit.results.records.study import FailuresRecord
-    from popfit.wording import decimals, number, probability
 
     columns, rows = ["model", "k", "SSE", "log-likelihood", "AICc"], {}
     for name in results.ranked:
@@ -65,7 +65,6 @@ def sum_up(results: Results, opening: Sequence[str]) -> None:
 
 
 def _print_estimates(results: Results) -> None:
-    from popfit.wording import number
 
     best, words = results.ranked[0], {"at-bound": "on a bound", "unidentifiable": "not determined"}
     rows = [

@@ -9,21 +9,8 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from popfit.cli.options import (
-    FitOption,
-    ModelArgument,
-    ModelPoint,
-    NoiseOption,
-    PresetOption,
-    SeedOption,
-    SetOption,
-    TreatmentOption,
-    assignments,
-    choose_point,
-    number,
-    pairs,
-    write_new_file,
-)
+from popfit.cli import options
+from popfit.cli.options import ModelPoint, assignments, choose_point, flag, number, pairs, write_new_file
 from popfit.cli.terminal import harmless
 from popfit.errors import InputError
 
@@ -34,22 +21,19 @@ _NOISE_PARAMETERS = ("sigma", "dispersion", "df")
 
 
 def command(
-    model: ModelArgument,
-    until: Annotated[float, typer.Option("--until", metavar="TIME", help="The last time.")],
+    model: options.ModelArgument,
+    until: Annotated[float, flag("--until", "TIME", "The last time.")],
     initial: Annotated[
-        list[str] | None,
-        typer.Option("--initial", metavar="N=V,N=V", help="Starting values. With --fit: the fitted ones."),
+        list[str] | None, flag("--initial", "N=V,N=V", "Starting values. With --fit: the fitted ones.")
     ] = None,
-    step: Annotated[float, typer.Option("--step", metavar="TIME", help="Time between rows.")] = 1.0,
-    noise: NoiseOption = None,
-    preset: PresetOption = None,
-    changes: SetOption = None,
-    fit: FitOption = None,
-    treatment: TreatmentOption = None,
-    seed: SeedOption = None,
-    output: Annotated[
-        Path | None, typer.Option("--output", "-o", metavar="FILE", help="Write to a new file instead.")
-    ] = None,
+    step: Annotated[float, flag("--step", "TIME", "Time between rows.")] = 1.0,
+    noise: options.NoiseOption = None,
+    preset: options.PresetOption = None,
+    changes: options.SetOption = None,
+    fit: options.FitOption = None,
+    treatment: options.TreatmentOption = None,
+    seed: options.SeedOption = None,
+    output: Annotated[Path | None, flag("--output -o", "FILE", "Write to a new file instead.")] = None,
 ) -> None:
     """Solve a model and print the result as CSV.
 
@@ -79,8 +63,7 @@ def command(
             for name, size in point.noise.get(noise, {}).items()
             if name.partition("_")[0] in set(_NOISE_PARAMETERS) - levels.keys()
         }
-        levels = fitted | levels
-        trajectory, used = with_noise(trajectory, noise, levels, np.random.default_rng(seed))
+        trajectory, used = with_noise(trajectory, noise, fitted | levels, np.random.default_rng(seed))
         sizes = "".join(f", {name} = {value:.4g}" for name, value in used.items())
         origin += f"; {noise} noise{sizes}, seed {seed}"
     text = trajectory.to_frame().to_csv(index=False, float_format="%.10g", lineterminator="\n")
@@ -112,9 +95,9 @@ def _times(first: float, until: float, step: float) -> Array:
 
     from popfit.solve.simulate import MOST_TIMES
 
-    for flag, value, least in (("--until", until, first), ("--step", step, 0.0)):
+    for option, value, least in (("--until", until, first), ("--step", step, 0.0)):
         if not least < value < math.inf:
-            raise InputError(f"{flag} {value:g}: give a number above {least:g}.")
+            raise InputError(f"{option} {value:g}: give a number above {least:g}.")
     if (until - first) / step >= MOST_TIMES:
         raise InputError(f"That would be over {MOST_TIMES:,} rows. Give a larger --step.")
     steps = max(math.ceil((until - first) / step - 1e-9), 1)
