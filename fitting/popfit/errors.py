@@ -1,6 +1,6 @@
 """The two ways popfit gives up, and the wording of "did you mean"."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from difflib import SequenceMatcher
 
 MOST_CHOICES_LISTED = 12
@@ -33,3 +33,9 @@ def unknown(kind: str, name: str, choices: Iterable[str], where: str = "") -> In
     if len(nearest) <= MOST_CHOICES_LISTED:
         return InputError(f"{message} Choices: {', '.join(likeness)}.")
     return InputError(f"{message} Nearest of {len(nearest)}: {', '.join(nearest[:MOST_CHOICES_LISTED])}.")
+
+
+def require_known(kind: str, names: Iterable[str], choices: Collection[str], where: str = "") -> None:
+    for name in names:
+        if name not in choices:
+            raise unknown(kind, name, choices, where)

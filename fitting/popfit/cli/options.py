@@ -10,14 +10,14 @@ from __future__ import annotations
 import json
 import math
 import os
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, require_known, unknown
 
 if TYPE_CHECKING:
     import numpy as np
@@ -173,13 +173,10 @@ def number(text: str, where: str) -> float:
     return value
 
 
-def assignments(texts: Iterable[str], option: str, kind: str, names: Iterable[str]) -> dict[str, float]:
+def assignments(texts: Iterable[str], option: str, kind: str, names: Collection[str]) -> dict[str, float]:
     """NAME=NUMBER pairs, each NAME one of `names`; `kind` is what messages call those."""
-    choices = list(names)
     found = pairs(texts, option)
-    for name in found:
-        if name not in choices:
-            raise unknown(kind, name, choices, option)
+    require_known(kind, found, names, option)
     return {name: number(value, f"{option} {name}") for name, value in found.items()}
 
 

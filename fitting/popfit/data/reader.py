@@ -1,6 +1,7 @@
 """Read a table of counts into a Dataset."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,14 +13,15 @@ from popfit.data.options import DataOptions, as_list
 from popfit.data.series.layout import Measured, gaps_after_loss, read_measured
 from popfit.data.series.selection import refuse_summaries, selected_rows
 from popfit.data.series.sequence import check_sequence
-from popfit.data.summary import DataSummary, Series, counted, named_rows
+from popfit.data.summary import DataSummary, Series, named_rows
 from popfit.data.table.cells import RawCell, has_figures, is_missing, quoted, tidy
 from popfit.data.table.labels import Labels, check_nesting, joined, nested, read_labels
 from popfit.data.table.numerals import NumberReader, missing_codes
 from popfit.data.table.table import Column, RawTable
 from popfit.data.time.times import Times, read_times
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, require_known
 from popfit.textfile import validated
+from popfit.wording import counted
 
 
 def read_data(source: Source, **options: Any) -> Dataset:
@@ -39,7 +41,7 @@ def read_dataset(source: Source, options: DataOptions, guesses: Sequence[str] = 
     """`guesses` are sentences about how `options` were chosen, to be shown with the summary."""
     table = selected_rows(open_table(source, options), options)
     if options.time is None or not options.columns or (options.species is None) != (options.value is None):
-        guess = guess_from_table(table, options)
+        guess = guess_from_table(table, options, states=(), observables=(), draft=False)
         options, guesses = guess.options, (*guesses, *guess.notes)
     table.notes.guesses.extend(guesses)
     _check_roles(table, options)
@@ -50,7 +52,7 @@ def read_dataset(source: Source, options: DataOptions, guesses: Sequence[str] = 
     table, measured, observed = _usable_rows(table, measured, options)
     time = table.column(options.time or "")
     treatments, replicates = _design(table, time, options)
-    times = read_times(table, time, options, numbers, replicates, observed)
+    times = read_times(table, options, numbers, replicates, observed)
     _check_unlabelled_total(time, times, measured)
     check_sequence(selected, table, measured, times.values, replicates, options)
     return _assembled(table, measured, times, treatments, replicates, options, numbers)
@@ -100,9 +102,7 @@ def _usable_rows(
         placed &= ~absent
     position = np.cumsum(placed) - 1
     measured = [
-        Measured(
-            one.quantity, one.label, position[one.index[placed[one.index]]], one.values[placed[one.index]]
-        )
+        replace(one, index=position[one.index[placed[one.index]]], values=one.values[placed[one.index]])
         for one in measured
     ]
     return table.without(~placed, "with neither counts nor a time and labels"), measured, observed[placed]
@@ -151,9 +151,7 @@ def _with_losses(
     rule = options.zero_after_loss
     names = [one.quantity for one in measured]
     ruled = (names if rule else []) if isinstance(rule, bool) else rule
-    for name in ruled:
-        if name not in names:
-            raise unknown("quantity", name, names, "`zero_after_loss`")
+    require_known("quantity", ruled, names, "`zero_after_loss`")
     kept, series, negatives, unfilled = [], [], [], 0
     for one in measured:
         lost = gaps_after_loss(one.values, times.values[one.index], replicates.codes[one.index])
@@ -162,7 +160,7 @@ def _with_losses(
             lost[:] = False
         values = np.where(lost, 0.0, one.values)
         seen = ~np.isnan(values)
-        kept.append(Measured(one.quantity, one.label, one.index[seen], values[seen]))
+        kept.append(replace(one, index=one.index[seen], values=values[seen]))
         counts = (seen.sum(), (~seen).sum(), (values == 0).sum(), lost.sum())
         series.append(Series(one.quantity, one.label, *map(int, counts)))
         if negative := table.rows[one.index[values < 0]].tolist():
@@ -182,9 +180,7 @@ def _known_sd(
 ) -> np.ndarray:
     names = [one.quantity for one in measured]
     columns = options.sd if isinstance(options.sd, dict) else dict.fromkeys(names, options.sd or "")
-    for name in columns:
-        if name not in names:
-            raise unknown("quantity", name, names, "`sd`")
+    require_known("quantity", columns, names, "`sd`")
     pieces = []
     for one in measured:
         if one.quantity not in columns:
@@ -226,12 +222,10 @@ def _assembled(
     table.notes.skip(table.rows[~used], "with no counts")
     time, treatment, replicate = times.values[index], treatments.at(index), replicates.at(index)
     if repeats:
-        advice = (
-            "" if options.replicate else " If they are separate populations, name the `replicate` column."
-        )
+        advice = " If they are separate populations, name the `replicate` column."
         table.notes.guesses.append(
             f"Kept {counted(repeats, 'value')} at a time already counted, as further counts of the same "
-            f"population.{advice}"
+            f"population.{'' if options.replicate else advice}"
         )
     simulated = options.simulated or table.simulated
     summary = DataSummary(
@@ -242,7 +236,7 @@ def _assembled(
         series=tuple(series),
         replicates=len(replicate.names) if options.replicate else 0,
         treatments=treatment.names if options.treatment else (),
-        time_column=table.headers[table.position(options.time or "")],
+        time_column=table.column(options.time or "").header,
         time_span=(float(time.min()), float(time.max())),
         distinct_times=int(np.count_nonzero(np.bincount(moment[used]))),
         time_unit=times.unit,

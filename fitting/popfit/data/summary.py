@@ -4,10 +4,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-
-def counted(number: int, noun: str) -> str:
-    """'1 row', '1,204 rows'."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+from popfit.wording import counted
 
 
 def listed(items: Sequence[object], most: int = 6) -> str:

@@ -176,12 +176,9 @@ class _Parser:
         if self.peek() == "(":
             raise unknown("function or name", token[:100], [*FUNCTIONS, *self.meanings], self.where)
         refusal = unknown("name", token[:100], self.meanings, self.where)
-        in_a_model = "[equations]" in self.where or "[define]" in self.where
-        raise (
-            InputError(f"{refusal} If it is a new parameter, add it to [parameters].")
-            if in_a_model
-            else refusal
-        )
+        if "[equations]" in self.where or "[define]" in self.where:
+            raise InputError(f"{refusal} If it is a new parameter, add it to [parameters].")
+        raise refusal
 
     def function(self, name: str) -> sympy.Expr:
         if self.take() != "(":

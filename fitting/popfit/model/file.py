@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import sympy
 
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, require_known
 from popfit.model.definition import Definition, Parameter, Scaling, StateNote
 from popfit.model.expression import RESERVED, parse_expression, symbol, tokens
 from popfit.model.fractions import flatten_ratios
@@ -129,13 +129,9 @@ def _check_names(file: ModelFile, where: str) -> None:
             if (key := normal_form(name)) in seen:
                 raise InputError(f"{where}: '{name}' is in [{seen[key]}] and again in [{table}]. Rename one.")
             seen[key] = table
-    for name in file.states:
-        if name not in file.equations:
-            raise unknown("state", name, file.equations, f"{where}, [states]")
+    require_known("state", file.states, file.equations, f"{where}, [states]")
     for preset, values in file.presets.items():
-        for name in values:
-            if name not in file.parameters:
-                raise unknown("parameter", name, file.parameters, f"{where}, [presets.{preset}]")
+        require_known("parameter", values, file.parameters, f"{where}, [presets.{preset}]")
 
 
 def _written_out(file: ModelFile, where: str) -> dict[str, sympy.Expr]:
@@ -165,9 +161,8 @@ def _scaling(
     # Only library models, so that a model's own text is all that a worker or a saved run needs.
     if file.scaled is None:
         return None
-    if file.scaled.model not in library_names():
-        raise unknown("library model", file.scaled.model, library_names(), f"{where}, [scaled]")
     name = file.scaled.model
+    require_known("library model", [name], library_names(), f"{where}, [scaled]")
     scaled = parse_model(kind, library_text(name), name, f"model {name}")  # type: ignore[arg-type]
     return parse_scaling(file.scaled, scaled, rates, constants, where)
 

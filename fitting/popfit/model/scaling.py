@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping
 import numpy as np
 import sympy
 
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, require_known
 from popfit.model.definition import Definition, Scaling
 from popfit.model.expression import parse_expression, symbol
 from popfit.model.numeric import evaluate
@@ -44,9 +44,7 @@ def parse_scaling(
 
 
 def _require_all(kind: str, given: Collection[str], needed: Collection[str], where: str) -> None:
-    for name in given:
-        if name not in needed:
-            raise unknown(f"scaled {kind}", name, needed, where)
+    require_known(f"scaled {kind}", given, needed, where)
     if missing := [name for name in needed if name not in given]:
         raise InputError(f"{where}: there is no formula for {', '.join(missing)}. Add one to `{kind}s`.")
 

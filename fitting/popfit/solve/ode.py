@@ -63,7 +63,7 @@ class Jump:
 @dataclass(frozen=True)
 class Solution:
     states: Array  # (B, T, n); NaN from the point of failure on
-    outcome: NDArray[np.int8]  # (B,) values of Outcome
+    outcome: NDArray[np.int8]  # (B,) values of SolveStatus
     stiff: Mask  # (B,) whether the stiff method was used
     steps: Indices  # (B,) rejected ones included
     tangents: Array | None = None  # (B, T, n, D)
@@ -158,11 +158,8 @@ def _batch(
     if not (np.isfinite(stops).all() and (stops[:, :1] >= 0).all() and (stops[:, 1:] >= stops[:, :-1]).all()):
         raise ValueError("times must be finite, in rising order, and not before t0")
     members = max(sizes) if min(sizes := (len(y), len(p), len(stops))) else 0
-    states, values, starts = (
-        np.empty((members, y.shape[1])),
-        np.empty((members, p.shape[1])),
-        np.empty(members),
-    )
+    states, values = np.empty((members, y.shape[1])), np.empty((members, p.shape[1]))
+    starts = np.empty(members)
     states[:], values[:], starts[:] = y, p, start
     return states, values, stops, starts
 

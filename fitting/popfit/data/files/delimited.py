@@ -9,7 +9,7 @@ from itertools import islice
 from popfit.data.files.header import ROWS_SEARCHED, NumberedRow, find_header, is_comment, table_from_rows
 from popfit.data.files.limits import check_size
 from popfit.data.options import DataOptions
-from popfit.data.table.cells import RawCell, has_figures, quoted
+from popfit.data.table.cells import has_figures, quoted
 from popfit.data.table.table import Notes, RawTable
 from popfit.errors import InputError
 
@@ -84,9 +84,7 @@ def _sniff(source: str, content: bytes) -> str:
     def merit(delimiter: str) -> tuple[bool, bool, int]:
         head = list(islice(_rows(source, lines, delimiter), ROWS_SEARCHED))
         header = find_header(head)
-        body: list[list[RawCell]] = [
-            cells for number, cells in head if number > (header.last_row if header else 0)
-        ]
+        body = [cells for number, cells in head if header is None or number > header.last_row]
         split = [cells for cells in body if len(cells) > 1 and not is_comment(cells)][:40]
         figures = sum(has_figures(cell) for cells in split for cell in cells[:50])
         # Labels and dates hold spaces too, so spaces count only when nothing else will do.

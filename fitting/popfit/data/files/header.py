@@ -50,10 +50,9 @@ def find_header(head: Sequence[NumberedRow], time: str | None = None) -> Header 
     """The row of words that names `time`, or else the last one above the numbers."""
     rows = [row for row in head if not is_comment(row[1]) and _filled(row) >= 2]
     worded = [row for row in rows if _is_worded(row)]
-    if time is not None:
-        naming = [row for row in worded if matches(time, [tidy(cell) for cell in row[1]])]
-        if naming:
-            return _with_units(max(naming, key=_filled), head)
+    naming = [row for row in worded if time is not None and matches(time, list(map(tidy, row[1])))]
+    if naming:
+        return _with_units(max(naming, key=_filled), head)
     first_data = _first_data(rows, worded)
     worded = [row for row in worded if first_data is None or row[0] < first_data[0]]
     if len(worded) > 1:
@@ -108,19 +107,15 @@ def _shape(row: NumberedRow) -> list[bool]:
 def _is_worded(row: NumberedRow) -> bool:
     """Doubtful counts such as '12?' and '<5' are not words."""
     texts = [tidy(cell) for cell in row[1][:_CELLS_JUDGED] if not is_missing(cell)]
-    return (
-        len(texts) >= 2
-        and not _figures(row)
-        and not any(re.fullmatch(r"[\W\d]*\d\W*", t[:40]) for t in texts)
-    )
+    doubtful = (re.fullmatch(r"[\W\d]*\d\W*", text[:40]) for text in texts)
+    return len(texts) >= 2 and not _figures(row) and not any(doubtful)
 
 
 def _is_units(row: NumberedRow) -> bool:
     texts = [text for text in map(tidy, row[1]) if text]
     if any(map(has_figures, texts)) or all(map(is_missing, texts)):
         return False
-    units = sum(bool(_UNIT.fullmatch(text) or unit_named(text)) for text in texts)
-    return units == len(texts)
+    return all(_UNIT.fullmatch(text) or unit_named(text) for text in texts)
 
 
 def _with_units(row: NumberedRow, head: Sequence[NumberedRow]) -> Header:
@@ -148,9 +143,8 @@ def table_from_rows(
     header = _chosen_header(source, head, options.header_row, options.time)
     above = [row for row in head if row[0] < header.row]
     notes.skip([number for number, _ in above], "above the header")
-    if options.header_row is None and (
-        lost := [r[0] for r in above if not is_comment(r[1]) and _figures(r) > 1]
-    ):
+    lost = [row[0] for row in above if not is_comment(row[1]) and _figures(row) > 1]
+    if lost and options.header_row is None:
         notes.warnings.append(
             f"The numbers in {named_rows(lost)} were left out, as the header is in row {header.row}. "
             "Set `header_row` to confirm or change that."
@@ -161,10 +155,7 @@ def table_from_rows(
     if delimiter is not None and _has_row_names(header, head, delimiter):
         notes.guesses.append("The header is one name short, so the first column was taken for R's row names.")
         names = ["", *names]
-    numbers, lengths, cells = _gather(source, body, len(names), delimiter, notes)
-    _check_short_rows(
-        source, numbers[(lengths > 1) & (lengths < len(names))].tolist(), len(names), delimiter, notes
-    )
+    numbers, cells = _gather(source, body, len(names), delimiter, notes)
     simulated = any(re.match(r"#+ ?simulated\b", tidy(row[0]), re.I) for _, row in above)
     return RawTable(source, tuple(names), cells, numbers, notes, delimiter, simulated)
 
@@ -199,11 +190,11 @@ def _has_row_names(header: Header, head: Sequence[NumberedRow], delimiter: str) 
 
 def _gather(
     source: str, body: Iterator[NumberedRow], width: int, delimiter: str | None, notes: Notes
-) -> tuple[np.ndarray, np.ndarray, tuple[np.ndarray, ...]]:
-    """Row numbers (n,), cells found in each row (n,), and an (n,) array for each column."""
+) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+    """Row numbers (n,), and an (n,) array for each column."""
     # NumPy's own strings take a quarter of the memory of Python's.
     dtype = object if delimiter is None else np.dtypes.StringDType()
-    numbers, lengths, comments = array("q"), array("q"), []
+    numbers, comments, short = array("q"), [], []
     pieces: list[list[np.ndarray]] = [[] for _ in range(width)]
     while chunk := list(islice(body, _CHUNK_ROWS)):
         suspects = (row for row in chunk if isinstance(first := row[1][0], str) and first[:1] in "#`")
@@ -214,10 +205,10 @@ def _gather(
             continue
         in_chunk, even = zip(*chunk, strict=True)
         numbers.extend(in_chunk)
-        lengths.extend(map(len, even))
         check_size(source, "rows", len(numbers))
         check_size(source, "cells", len(numbers) * width)
         if set(map(len, even)) != {width}:
+            short += [number for number, cells in chunk if 1 < len(cells) < width]
             even = tuple(_fitted(source, number, cells, width) for number, cells in chunk)
         for column, cells in zip(pieces, zip(*even, strict=True), strict=True):
             column.append(np.array(cells, dtype=dtype))
@@ -227,7 +218,8 @@ def _gather(
         raise InputError(
             f"{source} has a header but no rows of data below it. Check that it was saved whole."
         )
-    return np.array(numbers), np.array(lengths), tuple(np.concatenate(pieces.pop(0)) for _ in range(width))
+    _check_short_rows(source, short, width, delimiter, notes)
+    return np.array(numbers), tuple(np.concatenate(pieces.pop(0)) for _ in range(width))
 
 
 def _fitted(source: str, number: int, cells: list[RawCell], width: int) -> list[RawCell]:

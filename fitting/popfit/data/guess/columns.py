@@ -38,17 +38,12 @@ def guess_options(
     pairs what is left in the file's order instead of refusing, with a note that begins "Check".
     """
     given = given or DataOptions()
-    return guess_from_table(
-        selected_rows(open_table(source, given), given), given, states, observables, draft
-    )
+    table = selected_rows(open_table(source, given), given)
+    return guess_from_table(table, given, states, observables, draft)
 
 
 def guess_from_table(
-    table: RawTable,
-    given: DataOptions,
-    states: Sequence[str] = (),
-    observables: Sequence[str] = (),
-    draft: bool = False,
+    table: RawTable, given: DataOptions, states: Sequence[str], observables: Sequence[str], draft: bool
 ) -> Guess:
     options = {name: getattr(given, name) for name in given.model_fields_set}
     named = [given.time, given.clock, given.species, given.value, *as_list(given.replicate)]
@@ -58,11 +53,12 @@ def guess_from_table(
         taken.update(matches(name, table.headers) if isinstance(name, str) else ())
     free = {header: i for i, header in enumerate(table.headers) if header and i not in taken}
     sample = sampled(table)
-    numeric = [header for header, position in free.items() if looks_numeric(sample.column_at(position))]
+    numeric = [header for header, position in free.items() if looks_numeric(sample.columns[position])]
     work = Guesswork(table, options, list(free), numeric)
     # A state called T or day is not the time; but t, the usual name for time, is not the state T.
     reserved = [header for header in work.free if without_unit(header) in (*states, *observables)]
-    species = naming_species(work, [*states, *observables, *(given.columns or {}).values()])
+    names = [*states, *observables, *(given.columns or {}).values()]
+    species = naming_species(work, names)
     reserved += species
     work.free = [header for header in work.free if header not in reserved]
     whole = bool(states) or not given.columns
@@ -72,7 +68,7 @@ def guess_from_table(
         guess_time(work, given)
     work.free = [header for header in free if header in work.free or header in reserved]
     if whole or given.species or given.value:
-        guess_layout(work, species, [*states, *observables, *(given.columns or {}).values()])
+        guess_layout(work, species, names)
     if whole:
         guess_columns(work, states, observables, draft)
         _check_repeats(work, draft)
@@ -105,7 +101,7 @@ def _check_repeats(work: Guesswork, draft: bool) -> None:
     if occasions > 0.65 * size:
         return
     for header in sorted(work.free, key=lambda header: header in work.numeric):
-        column = work.table.column_at(work.table.headers.index(header))
+        column = work.table.headed(header)
         repeats_itself = len(column.cells) <= size / 2 and len(column.cells) <= 3 * size / occasions
         if not repeats_itself or combinations([*keys, column], size).max() + 1 < 1.5 * occasions:
             continue

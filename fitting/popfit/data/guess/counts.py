@@ -75,19 +75,15 @@ def _labels(column: Column) -> list[str]:
 
 
 def _countable(work: Guesswork) -> list[str]:
-    roles = ("other", "replicate", "treatment")
-    return [
-        h
-        for h in work.free
-        if h in work.numeric and words(h) and not any(speaks_of(h, role) for role in roles)
-    ]
+    others = {*work.named("other"), *work.named("replicate"), *work.named("treatment")}
+    return [h for h in work.free if h in work.numeric and words(h) and h not in others]
 
 
 def _varying(work: Guesswork, headers: list[str]) -> list[str]:
     """Without settings and flags: columns that are constant in each replicate, or hold only 0, 1 and gaps."""
     size, design = len(work.table.rows), work.columns("replicate", "treatment")
     series = combinations(design, size).max()
-    columns = [work.table.column_at(work.table.headers.index(header)) for header in headers]
+    columns = [work.table.headed(header) for header in headers]
     changing = [column for column in columns if combinations([*design, column], size).max() > series]
     most = max((len(column.cells) for column in changing), default=0)
     return [column.header for column in changing if len(column.cells) > min(most / 10, 3)] or headers
@@ -109,7 +105,7 @@ def _may_be_sample_size(work: Guesswork, header: str, name: str, others: Sequenc
 def _tells_rows_apart(work: Guesswork, header: str) -> bool:
     """Whether the same few values come round at every time, as the numbers of tanks do."""
     size, keys = len(work.table.rows), work.columns("time", "clock", "replicate", "treatment")
-    column, occasion = work.table.column_at(work.table.headers.index(header)), combinations(keys, size)
+    column, occasion = work.table.headed(header), combinations(keys, size)
     return bool(
         occasion.any()
         and 1 < len(column.cells) <= np.bincount(occasion).max()

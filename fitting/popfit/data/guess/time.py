@@ -29,14 +29,12 @@ def guess_time(work: Guesswork, given: DataOptions) -> None:
     sample = sampled(work.table)
     dates, clocks, elapsed = [], [], []
     for header in work.free:
-        column = sample.column_at(sample.headers.index(header))
+        column = sample.headed(header)
         if not (column := column.at(~column.where(is_missing))).cells:
             continue
         found = words(without_unit(header)) or [""]
         timely = found[0] in WORDS["time"] or found[-1] == "time" or not DATE_WORDS.isdisjoint(found)
-        timely |= (
-            len(found[0]) > 1 and "per" not in found and unit_in_header(without_unit(header)) is not None
-        )
+        timely |= len(found[0]) > 1 and "per" not in found and bool(unit_in_header(without_unit(header)))
         changes = len(column.cells) > 1  # a year or a start date that never does is not the time
         if holds_dates(column):
             dates += [header] if changes else []
@@ -78,19 +76,17 @@ def _choose_time(
 
 def _rising_together(work: Guesswork, elapsed: str, dates: str) -> list[_Paired]:
     """The readings of the dates under which the numbers rise with them, as a part of the date would not."""
-    table = work.table
-    known = ~table.column(elapsed).where(is_missing) & ~table.column(dates).where(is_missing)
-    known &= table.column(dates).where(has_figures) & table.column(elapsed).where(has_figures)
+    numbered, dated = work.table.column(elapsed), work.table.column(dates)
+    known = numbered.where(has_figures) & dated.where(has_figures)
     if not known.any():
         return []
-    (numbers,) = NumberReader(work.options.get("decimal"), table.delimiter, Notes()).read(
-        [table.column(elapsed).at(known)]
-    )
+    reader = NumberReader(work.options.get("decimal"), work.table.delimiter, Notes())
+    (numbers,) = reader.read([numbered.at(known)])
     series = combinations(work.columns("replicate", "treatment"), len(known))[known]
     readings = []
     for order in as_list(work.options.get("dates")) or ("day-first", "month-first"):
         try:
-            seconds = read_dates(table.column(dates).at(known), order, Notes())
+            seconds = read_dates(dated.at(known), order, Notes())
         except InputError:
             continue  # the dates are not in this order
         rank = np.lexsort((numbers, seconds, series))

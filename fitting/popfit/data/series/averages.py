@@ -49,9 +49,9 @@ def group_means(group: Indices, value: Array) -> Array:
     return np.bincount(group, value) / np.bincount(group)
 
 
-def averages(time: Array, value: Array, most: int = MOST_TIMES) -> Averages:
-    """The mean and spread of `value` (n,) at each time, pooling neighbours if there are over `most` times."""
-    group = time_groups(time, 1 if len(np.unique(time)) <= most else -(-len(time) // most))
+def averages(time: Array, value: Array) -> Averages:
+    """The mean and spread of `value` (n,) at each time, pooling neighbours past MOST_TIMES times."""
+    group = time_groups(time, 1 if len(np.unique(time)) <= MOST_TIMES else -(-len(time) // MOST_TIMES))
     count = np.bincount(group)
     ordered = value[np.lexsort((value, group))]
     first = np.cumsum(count) - count

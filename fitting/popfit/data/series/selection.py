@@ -36,8 +36,7 @@ def selected_rows(table: RawTable, options: DataOptions) -> RawTable:
             f"rows {table.rows[0]} to {table.rows[-1]}, counted as in a spreadsheet."
         )
     whole, skipped = table, np.isin(table.rows, options.skip_rows)
-    table = table.without(skipped, "named in `skip_rows`")
-    table = _without_repeated_headers(table)
+    table = _without_repeated_headers(table.without(skipped, "named in `skip_rows`"))
     chosen = np.ones(len(table.rows), dtype=bool)
     for header, wanted in options.where.items():
         conditions = [tidy(as_cell(condition)) for condition in as_list(wanted)]
@@ -117,11 +116,10 @@ def refuse_summaries(
         _refuse_summary(table, column, observed & _marked(column, _TOTAL))
     # In a column that is not read, only a word that turns up once, at the foot, marks a summary.
     foot = table.at(np.flatnonzero(observed)[-3:])
-    for position, cells in enumerate(table.cells):
-        column = foot.column_at(position)
-        marked = _statistics(column, table.column_at(position))
+    for column, whole in zip(foot.columns, table.columns, strict=True):
+        marked = _statistics(column, whole)
         for index in np.flatnonzero(marked):
-            marked[index] = (cells == column.raw[index]).sum() == 1
+            marked[index] = (whole.raw == column.raw[index]).sum() == 1
         _refuse_summary(table, column, marked)
 
 

@@ -71,13 +71,12 @@ def _headings(selected: RawTable, table: RawTable, options: DataOptions) -> np.n
     found, time = [np.zeros(0, dtype=np.int64)], selected.position(options.time or "")
     unused = selected.at(~np.isin(selected.rows, table.rows))
     for part in [unused] if selected.left_out is None else [unused, selected.left_out]:
-        part = part.at(~part.column_at(time).where(_is_time))
+        part = part.at(~part.columns[time].where(_is_time))
         for position in range(len(part.headers)):
-            part = part.at(~part.column_at(position).where(has_figures))
-        for position in range(len(part.headers)):
-            column = part.column_at(position)
+            part = part.at(~part.columns[position].where(has_figures))
+        for column, used in zip(part.columns, table.columns, strict=True):
             if (worded := ~column.where(is_missing)).any():
-                labels = set(table.column_at(position).cells)
+                labels = set(used.cells)
                 found.append(part.rows[worded & ~column.where(labels.__contains__)])
     return np.setdiff1d(np.concatenate(found), options.skip_rows)
 
@@ -107,11 +106,7 @@ def _refuse_blocks(selected: RawTable, headings: np.ndarray, restarts: np.ndarra
         return
     holder = selected if restarts[0] in selected.rows else selected.left_out or selected
     heading = holder.at(holder.rows == restarts[0])
-    column = next(
-        heading.column_at(position)
-        for position, cells in enumerate(heading.cells)
-        if not is_missing(cells[0])
-    )
+    column = next(column for column in heading.columns if not is_missing(column.raw[0]))
     rows = ", ".join(map(str, headings[:50]))
     column.refuse(
         np.array([True]),

@@ -55,11 +55,9 @@ class _Readings:
 
 def _readings(column: Column, missing: Sequence[RawCell]) -> _Readings:
     under = {mark: np.full(len(column.rows), _INVALID) for mark in _FORMS}
-    plain = (
-        np.zeros(len(column.rows), dtype=bool)
-        if column.raw.dtype == object
-        else _read_plain(column.raw, under)
-    )
+    plain = np.zeros(len(column.rows), dtype=bool)
+    if column.raw.dtype != object:
+        plain = _read_plain(column.raw, under)
     under["."][~plain], under[","][~plain] = _read_singly(column.at(~plain), missing)
     return _Readings(column, under)
 
@@ -170,11 +168,8 @@ class NumberReader:
                 f"In column {quoted(column.header)}, {column.example(as_thousands)} was read as {value:g}. "
                 "Set `decimal` to confirm or change that."
             )
-        elif (
-            mark == ","
-            and (note := "Commas in numbers were read as decimal commas.") not in self.notes.guesses
-        ):
-            self.notes.guesses.append(note)
+        elif mark == ",":
+            self.notes.guesses.append("Commas in numbers were read as decimal commas.")
         return mark
 
     def _mark_by_custom(self, reading: _Readings) -> str:

@@ -61,9 +61,16 @@ class Column:
     def cells(self) -> list[RawCell]:
         return self._distinct[1]
 
+    def each(self, read: Callable[[RawCell], object], dtype: type = float) -> np.ndarray:
+        """(n,) what `read` makes of each row's cell."""
+        return np.array([read(cell) for cell in self.cells], dtype=dtype)[self.codes]
+
     def where(self, test: Callable[[RawCell], object]) -> np.ndarray:
         """Whether each row's cell passes `test`."""
-        return np.array([bool(test(cell)) for cell in self.cells], dtype=bool)[self.codes]
+        return self.each(lambda cell: bool(test(cell)), bool)
+
+    def rewritten(self, change: Callable[[RawCell], RawCell]) -> "Column":
+        return replace(self, raw=self.each(change, object))
 
     def at(self, chosen: np.ndarray) -> "Column":
         return replace(self, rows=self.rows[chosen], raw=self.raw[chosen])
@@ -121,13 +128,14 @@ class RawTable:
         return found[0]
 
     def column(self, name: str) -> Column:
-        return self.column_at(self.position(name))
+        return self.columns[self.position(name)]
 
-    def column_at(self, position: int) -> Column:
-        return self._columns[position]
+    def headed(self, header: str) -> Column:
+        """The first column with exactly this header, even if there are two."""
+        return self.columns[self.headers.index(header)]
 
     @cached_property
-    def _columns(self) -> list[Column]:
+    def columns(self) -> list[Column]:
         named = zip(self.headers, self.cells, strict=True)
         return [Column(self.source, header, self.rows, cells) for header, cells in named]
 

@@ -4,7 +4,7 @@ import calendar
 import datetime
 import math
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -136,7 +136,7 @@ def punctuated(column: Column, order: str | None) -> Column:
         first = len(digits) - 4 if order == "year-first" else 2
         return f"{digits[:first]}/{digits[first : first + 2]}/{digits[first + 2 :]}"
 
-    return replace(column, raw=np.array(list(map(with_slashes, column.cells)), object)[column.codes])
+    return column.rewritten(with_slashes)
 
 
 def _is_year_and_month(cell: RawCell) -> bool:
@@ -186,10 +186,8 @@ def _lack_only_a_year(texts: list[str]) -> bool:
 def read_dates(column: Column, order: str | None, notes: Notes) -> np.ndarray:
     """Seconds (n,) since the start of the calendar. `order` is the option `dates`."""
     if order == "excel" or _are_serials(column):
-        serials = np.array([_serial(cell) for cell in column.cells])[column.codes]
-        column.refuse(
-            ~(np.abs(serials) < 1e6), "is not an Excel day number", "Correct it, or remove `dates`."
-        )
+        serials = column.each(_serial)
+        column.refuse(np.abs(serials) >= 1e6, "is not an Excel day number", "Correct it, or remove `dates`.")
         if order != "excel":
             notes.guesses.append(f"Column {quoted(column.header)} was read as Excel's day numbers.")
         return np.round((serials + _EXCEL_EPOCH) * DAY)
@@ -222,11 +220,9 @@ def read_dates(column: Column, order: str | None, notes: Notes) -> np.ndarray:
 def read_dates_like(column: Column, model: Column, order: str | None) -> np.ndarray:
     """Seconds (n,), read as the dates in `model` are, and NaN for a cell that is not plainly such a date."""
     if order == "excel" or _are_serials(model):
-        serials = np.array([_serial(cell) for cell in column.cells])
-        serials[~(np.abs(serials) < 1e6 if order == "excel" else (serials > 10_000) & (serials < 80_000))] = (
-            np.nan
-        )
-        return np.round((serials + _EXCEL_EPOCH) * DAY)[column.codes]
+        serials = column.each(_serial)
+        plausible = np.abs(serials) < 1e6 if order == "excel" else (serials > 10_000) & (serials < 80_000)
+        return np.round((np.where(plausible, serials, np.nan) + _EXCEL_EPOCH) * DAY)
     known = [stamp for stamp in map(_stamp, model.cells[:200]) if stamp is not None]
     orders = [order] if order else [name for name in _ORDERS if all(name in s.days for s in known)]
     if len(orders) > 1 and not all(stamp.unambiguous for stamp in known):
@@ -238,7 +234,7 @@ def read_dates_like(column: Column, model: Column, order: str | None) -> np.ndar
         days = {stamp.days[name] for name in orders if name in stamp.days}
         return days.pop() * DAY + stamp.seconds if len(days) == 1 else math.nan
 
-    return np.array([seconds(cell) for cell in column.cells])[column.codes]
+    return column.each(seconds)
 
 
 def _is_season(cell: RawCell) -> bool:
@@ -303,7 +299,7 @@ def clock_seconds(column: Column) -> np.ndarray:
             return _seconds(clock)
         return round(_serial(cell) * DAY) if 0 <= _serial(cell) < 1 else math.nan
 
-    return np.array([seconds(cell) for cell in column.cells], dtype=float)[column.codes]
+    return column.each(seconds)
 
 
 def read_clock(column: Column) -> np.ndarray:

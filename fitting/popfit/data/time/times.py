@@ -1,7 +1,7 @@
 """Turn a column of numbers or dates into model time."""
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -48,14 +48,10 @@ class _Recorded:
 
 
 def read_times(
-    table: RawTable,
-    column: Column,
-    options: DataOptions,
-    numbers: NumberReader,
-    replicates: Labels,
-    observed: np.ndarray,
+    table: RawTable, options: DataOptions, numbers: NumberReader, replicates: Labels, observed: np.ndarray
 ) -> Times:
     """Only the `observed` rows (n,) decide where time starts, so that an empty row equals an absent one."""
+    column = table.column(options.time or "")
     recorded = _recorded(table, column, options, numbers)
     unit, multiplier, divisor = _conversion(table, column, recorded, options)
     given_t0 = None if options.t0 is None else as_cell(options.t0)
@@ -127,8 +123,7 @@ def _elapsed(column: Column, numbers: NumberReader) -> tuple[np.ndarray, str | N
     """Plain numbers, the likes of 'Day 3' and '12 h', or durations such as 36:30:00; and their unit."""
     unit, first = unit_in_header(column.header), tidy(column.cells[0])
     if _DURATION.fullmatch(first) or is_clock(first):
-        spans = [_DURATION.fullmatch(tidy(cell)) for cell in column.cells]
-        hours = np.array([_hours(span) if span else np.nan for span in spans])
+        hours = column.each(_hours)
         # Within 24 hours they may be times of day, which start again at midnight; 36:30 may be minutes.
         if not (hours.max() >= 24 and (unit == "hour" or first.count(":") == 2)):
             column.refuse(
@@ -136,17 +131,14 @@ def _elapsed(column: Column, numbers: NumberReader) -> tuple[np.ndarray, str | N
                 "is a time of day, not a time since the start",
                 "Name the column of dates as `time` and this one as `clock`, or give the times as numbers.",
             )
-        return hours[column.codes], "hour"
+        return hours, "hour"
     if (match := _WITH_UNIT.fullmatch(first)) and (in_cells := unit_named(match[1] + match[3])):
 
         def bare(cell: RawCell) -> RawCell:
             found = _WITH_UNIT.fullmatch(tidy(cell))
             return found[2] if found and unit_named(found[1] + found[3]) == in_cells else cell
 
-        column, unit = (
-            replace(column, raw=np.array(list(map(bare, column.cells)), object)[column.codes]),
-            in_cells,
-        )
+        column, unit = column.rewritten(bare), in_cells
     column.refuse(
         ~are_numbers(column),
         "is not a time",
@@ -212,9 +204,8 @@ def _origin(
         return np.zeros_like(values)
     if start is None:
         _check_common_start(table, values[observed], replicates.at(observed))
-    if start in (None, "shared", "each") and table.left_out is not None:
-        each = start == "each"
-        firsts = _with_left_out(table, table.left_out, recorded, firsts, options, replicates, each)
+    if start in (None, "shared", "each"):
+        firsts = _with_left_out(table, firsts, options, replicates, recorded.dated, each=start == "each")
     if start is None or start == "shared":
         return np.full_like(values, firsts.min())
     if start == "each":
@@ -225,23 +216,25 @@ def _origin(
             raise InputError(f"{table.source}: `start` has nothing for replicate {listed(absent)}. Add it.")
         return np.array([by_label[loose(name)] for name in replicates.names])[replicates.codes]
     if isinstance(start, str) and matches(start, table.headers):
-        return _start_column(table, table.column(start), recorded, options, numbers, replicates)
+        column = table.column(start)
+        if recorded.dated:
+            starts = read_dates(_as_dates(column, options), options.dates, table.notes)
+        else:
+            starts, _ = _elapsed(column, numbers)
+        _check_one_start_each(column, starts, replicates)
+        return starts
     if isinstance(start, str) and not re.search(r"\d", start):
         raise unknown("start", start, ["each", "shared", *table.names], table.source)
     return np.full_like(values, moment(start))
 
 
 def _with_left_out(
-    table: RawTable,
-    left_out: RawTable,
-    recorded: _Recorded,
-    firsts: np.ndarray,
-    options: DataOptions,
-    replicates: Labels,
-    each: bool,
+    table: RawTable, firsts: np.ndarray, options: DataOptions, replicates: Labels, dated: bool, each: bool
 ) -> np.ndarray:
     """Each replicate's first time, as if no row were left out: choosing rows must not move the events."""
-    values = _left_out_times(table, left_out, recorded, options)
+    if (left_out := table.left_out) is None:
+        return firsts
+    values = _left_out_times(table, left_out, options, dated)
     if each:
         codes = replicate_codes(left_out, table, replicates, options)
         earlier = (codes >= 0) & np.isfinite(firsts)[codes] & (values < firsts[codes])
@@ -255,51 +248,38 @@ def _with_left_out(
     table.notes.warnings.append(
         f"Time zero is {'a replicate' if each else 'the file'}'s first count, {example}, although that row "
         "was left out; `t0` and the times of events count from it. To confirm or change that, give `start` "
-        f"as {'a column or a table' if each else 'a date' if recorded.dated else 'a number'}."
+        f"as {'a column or a table' if each else 'a date' if dated else 'a number'}."
     )
     firsts = firsts.copy()
     np.minimum.at(firsts, codes[earlier], values[earlier])
     return firsts
 
 
-def _left_out_times(
-    table: RawTable, left_out: RawTable, recorded: _Recorded, options: DataOptions
-) -> np.ndarray:
-    """Times (m,) like those `recorded`. A row may have been left out for being unreadable: it gets NaN."""
+def _left_out_times(table: RawTable, left_out: RawTable, options: DataOptions, dated: bool) -> np.ndarray:
+    """Times (m,) like those of `table`. A row may have been left out for being unreadable: it gets NaN."""
     kept, column = (part.column(options.time or "") for part in (table, left_out))
     clock = 0.0 if options.clock is None else np.nan_to_num(clock_seconds(left_out.column(options.clock)))
-    if recorded.dated:
+    if dated:
         column = column if holds_dates(kept) else punctuated(column, options.dates)
         return read_dates_like(column, _as_dates(kept, options), options.dates) + clock
-    return np.array([_number_or_nan(cell) for cell in column.cells])[column.codes] + clock / DAY
+    return column.each(_number_or_nan) + clock / DAY
 
 
 def _number_or_nan(cell: RawCell) -> float:
-    if span := _DURATION.fullmatch(tidy(cell)):
-        return _hours(span)
+    if not np.isnan(hours := _hours(cell)):
+        return hours
     found = _WITH_UNIT.fullmatch(tidy(cell))
     if found is None or (found[1] + found[3] and not unit_named(found[1] + found[3])):
         return np.nan
     return number if np.isfinite(number := min(number_in(found[2], mark) for mark in ".,")) else np.nan
 
 
-def _hours(span: re.Match[str]) -> float:
-    return int(span[1]) + int(span[2]) / 60 + float(span[3] or 0) / 3600
+def _hours(cell: RawCell) -> float:
+    span = _DURATION.fullmatch(tidy(cell))
+    return int(span[1]) + int(span[2]) / 60 + float(span[3] or 0) / 3600 if span else np.nan
 
 
-def _start_column(
-    table: RawTable,
-    column: Column,
-    recorded: _Recorded,
-    options: DataOptions,
-    numbers: NumberReader,
-    replicates: Labels,
-) -> np.ndarray:
-    starts = (
-        read_dates(_as_dates(column, options), options.dates, table.notes)
-        if recorded.dated
-        else _elapsed(column, numbers)[0]
-    )
+def _check_one_start_each(column: Column, starts: np.ndarray, replicates: Labels) -> None:
     one_each = np.empty(len(replicates.names))
     one_each[replicates.codes[::-1]] = starts[::-1]
     column.refuse(
@@ -307,7 +287,6 @@ def _start_column(
         "differs from the start given earlier for the same replicate",
         "Correct it, or name the column that tells these rows apart as `replicate`.",
     )
-    return starts
 
 
 def _check_common_start(table: RawTable, seconds: np.ndarray, replicates: Labels) -> None:

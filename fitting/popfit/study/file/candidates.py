@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import BaseModel
 
 from popfit.data.dataset import Dataset
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, require_known
 from popfit.estimate.posterior.priors import priors_for
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.settings import Event
@@ -33,13 +33,13 @@ def build_candidates(
 ) -> list[Candidate]:
     states = dict.fromkeys(state for model in models.values() for state in model.states)
     for place, protocol in _protocols(file):
-        _require_known("state", protocol.initial, states, f"{where}, in {place}initial")
+        require_known("state", protocol.initial, states, f"{where}, in {place}initial")
         for event in protocol.events or ():
             changed = [state for action in _ACTIONS for state in getattr(event, action)]
-            _require_known("state", changed, states, f"{where}, in {place}events")
+            require_known("state", changed, states, f"{where}, in {place}events")
     if isinstance(file.detection_limit, dict):
         counted = dict.fromkeys(quantity for data in datasets.values() for quantity in data.quantities)
-        _require_known("counted species", file.detection_limit, counted, f"{where}, in detection_limit")
+        require_known("counted species", file.detection_limit, counted, f"{where}, in detection_limit")
 
     def likelihood(name: str, parameters: Collection[str] | None) -> Likelihood:
         with _blaming(f"{where}, model {name}"):
@@ -56,7 +56,7 @@ def build_candidates(
                     f"{where}, in {place}parameters: {name} is not fitted, because [initial] gives it. "
                     "Remove one of the two."
                 )
-            _require_known("parameter", [name], everyone, f"{where}, in {place}parameters")
+            require_known("parameter", [name], everyone, f"{where}, in {place}parameters")
     likelihoods = {name: likelihood(name, names[name]) for name in models}
     derived = _derived(file.derived, likelihoods, where)
     for name, built in likelihoods.items():
@@ -153,17 +153,11 @@ def _derived(
 def _check_truth(truth: Mapping[str, float], likelihood: Likelihood) -> None:
     if truth and not likelihood.data.simulated:
         raise InputError("`truth` is for simulated data. Add simulated = true to [data], or remove it.")
-    _require_known("parameter", truth, likelihood.parameters, "in truth")
+    require_known("parameter", truth, likelihood.parameters, "in truth")
 
 
 def _protocols(table: SharedTable) -> list[tuple[str, ProtocolTable]]:
     return [("", table), *((f"treatments.{name}.", entry) for name, entry in table.treatments.items())]
-
-
-def _require_known(kind: str, names: Iterable[str], known: Collection[str], where: str) -> None:
-    for name in names:
-        if name not in known:
-            raise unknown(kind, name, known, where)
 
 
 def _bare(name: str) -> str:
