@@ -4,7 +4,7 @@ import atexit
 import operator
 import os
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar, copy_context
@@ -14,6 +14,7 @@ from typing import Any
 
 from popfit.errors import InputError, NoResultError
 from popfit.processes import Crew, Result, Task
+from popfit.progress import track
 
 MOST_PROCESSES = 60  # Windows can wait for no more at once
 CONNECT_SECONDS = 5
@@ -44,6 +45,14 @@ def workers(jobs: int | None = None, scheduler: Any = None) -> Iterator[None]:
         if jobs is not None or scheduler is not None:
             stack.callback(_pool.reset, _pool.set(_Pool(jobs, scheduler)))
         yield
+
+
+def tracked_map(label: str, function: Callable[[Task], Result], tasks: Sequence[Task]) -> Iterator[Result]:
+    """`parallel_map`, with a progress bar that counts the tasks."""
+    with track(label, len(tasks)) as advance:
+        for result in parallel_map(function, tasks):
+            yield result
+            advance()
 
 
 def parallel_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:

@@ -1,7 +1,7 @@
 """Numbers and lists as a reader expects to see them."""
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 MISSING = "–"
 _SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -84,6 +84,11 @@ def listed(items: Iterable[str], conjunction: str = "and", most: int | None = No
     if most is not None and len(names) > most + 1:
         names = [*names[:most], f"{len(names) - most} more"]
     return f"{', '.join(names[:-1])} {conjunction} {names[-1]}" if len(names) > 1 else "".join(names)
+
+
+def with_verb(items: Sequence[str], singular: str, plural: str, most: int | None = None) -> str:
+    """'a is', 'a and b are'."""
+    return f"{listed(items, most=most)} {singular if len(items) == 1 else plural}"
 
 
 def counted(count: int, noun: str, plural: str | None = None) -> str:

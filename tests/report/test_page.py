@@ -14,7 +14,6 @@ import pytest
 
 from popfit import run_study
 from popfit.report import render
-from popfit.report.figures.style import Colours
 from popfit.report.sections import comparison, parameters, residuals
 from popfit.report.text.fates import fate_sentences
 
@@ -161,7 +160,7 @@ def test_curves_and_residuals_agree_with_the_closed_form(results):
 
 
 def test_a_faulty_section_is_named_and_the_rest_redrawn_alike(results, tmp_path, monkeypatch):
-    monkeypatch.setattr(residuals, "build", lambda results, colours: 1 / 0)
+    monkeypatch.setattr(residuals, "build", lambda results: 1 / 0)
     sentences = render.write_report(results, tmp_path)
     assert any("“Residuals” could not be drawn (ZeroDivisionError" in sentence for sentence in sentences)
     first = "figures/01-fitted-curves.svg"
@@ -180,23 +179,21 @@ def test_a_faulty_section_is_named_and_the_rest_redrawn_alike(results, tmp_path,
 def test_the_verdict_is_no_stronger_than_the_evidence(results, gap, expected):
     results = altered(results)
     results.comparison[1]["delta_aicc"] = gap
-    assert expected in comparison.build(results, Colours()).sentences[0].text
+    assert expected in comparison.build(results).sentences[0].text
 
 
 def test_a_best_model_no_better_than_a_flat_line_is_called_so(results):
-    assert not any(
-        "flat line" in sentence.text for sentence in comparison.build(results, Colours()).sentences
-    )
+    assert not any("flat line" in sentence.text for sentence in comparison.build(results).sentences)
     results = altered(results)
     del results.models[MODEL], results.comparison[0]
-    assert "little or no better than a flat line" in comparison.build(results, Colours()).sentences[-1].text
+    assert "little or no better than a flat line" in comparison.build(results).sentences[-1].text
 
 
 def test_the_best_models_doubtful_parameters_are_named(results):
     results = altered(results)
     results.models[MODEL]["parameters"]["r"].update(status="at-bound", stderr=None)
     results.models[MODEL]["parameters"]["K"].update(status="unidentifiable", stderr=None)
-    [sentence] = parameters.build(results, Colours()).sentences
+    [sentence] = parameters.build(results).sentences
     assert "r ended on a bound, and K is not determined" in sentence.text
 
 

@@ -118,12 +118,9 @@ def _doubted(fit: Fit, community: Community, own: CultureFate, others: Array, li
 
 
 def _place(own: CultureFate, community: Community, found: Mapping[str, Equilibria]) -> int | None:
-    for place, point in enumerate(in_one_list(found)):
-        state = list(point.found.state.values())
-        if (
-            own.state
-            and point.covers(community.treatment)
-            and np.allclose(state, [*own.state.values()], 1e-6, 0)
-        ):
-            return place
+    if own.state:
+        for place, point in enumerate(in_one_list(found)):
+            there = np.allclose([*point.found.state.values()], [*own.state.values()], 1e-6, 0)
+            if there and point.covers(community.treatment):
+                return place
     return None

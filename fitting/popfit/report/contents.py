@@ -2,7 +2,6 @@
 
 from typing import Protocol
 
-from popfit.report.figures.style import Colours
 from popfit.report.page.section import Section
 from popfit.report.sections import (
     attractors,
@@ -36,7 +35,7 @@ class SectionModule(Protocol):
 
     __name__: str
 
-    def build(self, results: Results, colours: Colours) -> Section | None:
+    def build(self, results: Results) -> Section | None:
         """Blocks made from saved records, with nothing solved or estimated; None if there is nothing to show.
 
         It runs inside `plot_style()`. If it raises, the report says so in its place and the rest is still made.

@@ -1,12 +1,9 @@
 """Assembling the sections into one self-contained page."""
 
-from __future__ import annotations
-
 import base64
 import math
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import jinja2
 from markupsafe import Markup, escape
@@ -14,17 +11,15 @@ from markupsafe import Markup, escape
 from popfit.errors import InputError
 from popfit.records import write_atomically
 from popfit.report.contents import PARTS, SectionModule
-from popfit.report.figures.style import Colours, plot_style
+from popfit.report.figures.style import plot_style
 from popfit.report.page import mathml
 from popfit.report.page.blocks import Caution
 from popfit.report.page.layout import Layout, SetSection
 from popfit.report.page.opening import Offer, opening
 from popfit.report.page.section import Sentence, Topic, Weight
 from popfit.results.records.study import DataRecord
+from popfit.results.saved import Results
 from popfit.wording import counted
-
-if TYPE_CHECKING:
-    from popfit.results.saved import Results
 
 PAGE = "report.html"
 
@@ -34,7 +29,6 @@ def write_report(results: Results, folder: Path) -> list[str]:
 
     The same results always give the same bytes.
     """
-    colours = _colours(results)
     layout = Layout(results.simulated)
     built: dict[str, SetSection] = {}
     contents: dict[str, list[str]] = {}
@@ -42,16 +36,17 @@ def write_report(results: Results, folder: Path) -> list[str]:
         for part, modules in PARTS.items():
             for module in modules:
                 anchor = module.__name__.rpartition(".")[2]
-                if section := _section(module, anchor, results, colours, layout):
+                if section := _section(module, anchor, results, layout):
                     built[anchor] = section
                     contents.setdefault(part, []).append(anchor)
     offers = [Offer(sentence, anchor) for anchor, section in built.items() for sentence in section.sentences]
     best = results.ranked[0]
     # Nothing is concluded from a fit with more parameters than its observations can bear.
     lifted = opening(offers, None if math.isnan(results.fits[best].aicc) else best)
+    source = results.require(DataRecord).summary.source
     page = _template().render(
         title=results.title,
-        byline=_byline(results),
+        byline=f"{counted(len(results.fits), 'model')} fitted to {source} by popfit",
         simulated=results.simulated,
         opening=lifted,
         sections=built,
@@ -64,11 +59,9 @@ def write_report(results: Results, folder: Path) -> list[str]:
     return [offer.sentence.text for offers in lifted.values() for offer in offers]
 
 
-def _section(
-    module: SectionModule, anchor: str, results: Results, colours: Colours, layout: Layout
-) -> SetSection | None:
+def _section(module: SectionModule, anchor: str, results: Results, layout: Layout) -> SetSection | None:
     try:
-        section = module.build(results, colours)
+        section = module.build(results)
         return SetSection(section.title, layout.set(section.blocks), section.sentences) if section else None
     except InputError:
         raise  # damaged results: better to stop than to replace a whole report with one full of holes
@@ -77,17 +70,6 @@ def _section(
         said = f"The section “{title}” could not be drawn ({type(error).__name__}: {error})."
         advice = " This is a fault in popfit; the numbers are in results.json."
         return SetSection(title, [Caution(said + advice)], [Sentence(Topic.CAUTION, said, Weight.CRITICAL)])
-
-
-def _colours(results: Results) -> Colours:
-    models = [results.model(name) for name in results.fits]
-    names = [*(s for model in models for s in model.states), *(o for m in models for o in m.observables)]
-    return Colours(tuple(results.ranked), tuple(dict.fromkeys(names)))
-
-
-def _byline(results: Results) -> str:
-    source = results.require(DataRecord).summary.source
-    return f"{counted(len(results.fits), 'model')} fitted to {source} by popfit"
 
 
 def _prose(text: str) -> Markup:

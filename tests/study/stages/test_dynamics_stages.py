@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from popfit.long_run.odds import DRAWS
-from popfit.report.figures.style import Colours, plot_style
+from popfit.report.figures.style import plot_style
 from popfit.report.page.blocks import Caution, Plot
 from popfit.report.page.images import image
 from popfit.report.sections import outcomes as outcomes_section
@@ -90,7 +90,7 @@ def test_probabilities_are_the_shares_of_the_draws(results):
 
 def test_the_report_uses_the_users_names_and_qualifies_an_unconverged_posterior(results):
     with plot_style():
-        section = outcomes_section.build(results, Colours())
+        section = outcomes_section.build(results)
         (plot,) = (block for block in section.blocks if isinstance(block, Plot))
         assert b"Aphids + Wasps" in image(plot.figure, "svg")
     (sentence,) = section.sentences
@@ -98,9 +98,7 @@ def test_the_report_uses_the_users_names_and_qualifies_an_unconverged_posterior(
         "Provisionally, since sampling did not converge, both species coexist stably"
     )
     assert "0.30 in warm" in sentence.text and any(isinstance(block, Caution) for block in section.blocks)
-    paragraphs = [
-        block for block in persistence_section.build(results, Colours()).blocks if isinstance(block, str)
-    ]
+    paragraphs = [block for block in persistence_section.build(results).blocks if isinstance(block, str)]
     assert "The equilibrium of Aphids cannot be invaded by Wasps" in paragraphs[1]
 
 

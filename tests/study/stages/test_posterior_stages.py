@@ -12,7 +12,7 @@ from scipy import stats
 
 from popfit import load_results
 from popfit.parallel import workers
-from popfit.report.figures.style import Colours, plot_style
+from popfit.report.figures.style import plot_style
 from popfit.report.page.blocks import Caution, Plot, Table
 from popfit.report.page.section import Weight
 from popfit.report.sections import loo as loo_section
@@ -55,7 +55,7 @@ def run(home, extra=""):
 
 def section(module, results):
     with plot_style():
-        return module.build(results, Colours(list(results.models), ["N"]))
+        return module.build(results)
 
 
 @pytest.fixture(scope="module")

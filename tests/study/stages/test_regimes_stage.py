@@ -78,7 +78,7 @@ def test_each_treatment_gets_its_regime_and_its_probability(tmp_path, only):
     assert any("for warm" in text and "'Fast'" in text for text in results.models["mine"]["warnings"])
     assert pd.read_csv(results.folder / "regimes-mine.csv")["probability"].tolist() == [0.75, 0.25, 1]
 
-    section = build(results, None)
+    section = build(results)
     assert [row[:3] for row in tables(section)[0].rows] == [["Slow", "yes", "0.75"], ["Fast", "no", "0.25"]]
     assert "does not hold here" in tables(section)[1].rows[0][-1]
     assert any(isinstance(block, Caution) for block in section.blocks)
@@ -87,4 +87,4 @@ def test_each_treatment_gets_its_regime_and_its_probability(tmp_path, only):
 def test_without_a_posterior_no_probability_is_given(tmp_path, only):
     results = run(tmp_path, only, converged=None)
     assert "probability" not in json.dumps(results.models["mine"]["regimes"])
-    assert tables(build(results, None))[0].columns == ["Regime", "Best fit", "Conclusion"]
+    assert tables(build(results))[0].columns == ["Regime", "Best fit", "Conclusion"]

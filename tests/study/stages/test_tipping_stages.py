@@ -10,7 +10,7 @@ from scipy.integrate import odeint
 from popfit.cli.main import run_command
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import CoarseAttractor
-from popfit.report.figures.style import Colours, plot_style
+from popfit.report.figures.style import plot_style
 from popfit.report.page.blocks import Plot, Table
 from popfit.report.sections import attractors as attractors_section
 from popfit.report.sections import tipping as tipping_section
@@ -67,13 +67,13 @@ def test_each_treatment_has_its_attractor_and_its_cultures(results):
         ("rich", "cycle", 1),
     ]
     with plot_style():
-        section = attractors_section.build(results, Colours())
+        section = attractors_section.build(results)
     assert "a stable cycle of Aphids and Wasps" in section.sentences[0].text
     assert sum(isinstance(block, Plot) for block in section.blocks) == 1
 
 
 def test_the_report_says_which_change_loses_the_wasp(results):
-    section = tipping_section.build(results, Colours())
+    section = tipping_section.build(results)
     poor, rich = ({row[0]: row for row in block.rows} for block in section.blocks if isinstance(block, Table))
     assert (poor["m"][1], *poor["m"][3:]) == ("+9.1%", "not fitted", "Wasps is lost")  # at m = K/(1 + K)
     assert (rich["K"][1], rich["K"][4]) == ("−25%", "the fluctuations die away")

@@ -11,7 +11,7 @@ from popfit.dynamics.attractors.linearise import invasion_exponents
 from popfit.dynamics.attractors.lyapunov import LyapunovSpectrum, lyapunov_spectrum
 from popfit.dynamics.attractors.oscillation import Chart, extent, pace, sample, turning_values
 from popfit.dynamics.attractors.result import Attractor
-from popfit.dynamics.equilibria.system import names_present
+from popfit.dynamics.equilibria.system import names_present, ranges_by_state
 from popfit.dynamics.fate.kinds import Fate, Oscillation
 from popfit.model.model import Model
 from popfit.records import Array, Mask
@@ -72,11 +72,9 @@ def identify(model: Model, state: Array, values: Array) -> Sustained | Attractor
         lyapunov_exponents=tuple(spectrum.exponents.tolist()),
         lyapunov_errors=tuple(spectrum.errors.tolist()),
     )
-    return (
-        _chaos(model, measured, spectrum, values, loop)
-        if spectrum.chaotic
-        else replace(measured, note=NO_REPEAT)
-    )
+    if spectrum.chaotic:
+        return _chaos(model, measured, spectrum, values, loop)
+    return replace(measured, note=NO_REPEAT)
 
 
 def _cycle(model: Model, cycle: Cycle, values: Array, loop: float) -> Sustained | Attractor:
@@ -91,7 +89,7 @@ def _cycle(model: Model, cycle: Cycle, values: Array, loop: float) -> Sustained 
     attractor = Attractor(
         Oscillation.CYCLE,
         species,
-        range=_named_range(model, extent(model, wrapped, values, step)),
+        range=ranges_by_state(model, *extent(model, wrapped, values, step).T),
         peaks={name: len(tops) for name, tops in zip(model.states, heights, strict=True) if name in species},
         period=cycle.period,
         floquet_multipliers=(1 + 0j, *sorted(map(complex, others), key=lambda m: (-abs(m), -m.imag))),
@@ -110,7 +108,7 @@ def _chaos(
     attractor = replace(
         measured,
         type=Oscillation.CHAOTIC,
-        range=_named_range(model, extent(model, fine, values, loop / 64)),
+        range=ranges_by_state(model, *extent(model, fine, values, loop / 64).T),
         invasion_rates=invasion_exponents(model, points, values, loop / 64, starts[0] == 0)[0],
         orbit=sample(model, starts[:1], values, np.array([DRAWN_LOOPS * loop]), 4 * count)[0],
     )
@@ -122,7 +120,3 @@ def _recognisable(attractor: Attractor, points: Array, loop: float) -> Sustained
     tree = KDTree(chart.coordinates(points))
     spacing = np.quantile(tree.query(tree.data[:: len(points) // 500], k=2)[0][:, 1], 0.75)
     return Sustained(attractor, loop, chart, tree, max(JOINED, 2 * float(spacing)))
-
-
-def _named_range(model: Model, ends: Array) -> dict[str, tuple[float, float]]:
-    return {name: (low, high) for name, (low, high) in zip(model.states, ends.tolist(), strict=True)}

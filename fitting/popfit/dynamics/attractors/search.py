@@ -11,6 +11,7 @@ from popfit.dynamics.attractors.result import Attractors, BasinSlice, Start
 from popfit.dynamics.attractors.settle import Catalogue
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.find import Parameters, parameter_values
+from popfit.dynamics.equilibria.system import by_state, ranges_by_state
 from popfit.dynamics.fate.collapse import near_collapse
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.probes import beside_unstable, usual_sizes
@@ -87,14 +88,14 @@ def survey(
     kept.sort(key=lambda i: (-counts[i], -len(found[i].species)))
     place = np.zeros(len(found), int)
     place[kept] = np.arange(len(kept))
-    followed = zip(given.tolist(), place[reached].tolist(), strict=True)
+    followed = zip(given, place[reached].tolist(), strict=True)
     return Attractors(
         model=model.name,
         states=model.states,
         attractors=tuple(replace(found[i], basin_fraction=float(counts[i] / len(labels))) for i in kept),
         start_count=len(labels),
-        box=dict(zip(model.states, map(tuple, ends.tolist()), strict=True)) if count else None,
-        starts=tuple(Start(dict(zip(model.states, x, strict=True)), label) for x, label in followed),
+        box=ranges_by_state(model, *ends.T) if count else None,
+        starts=tuple(Start(by_state(model, x), label) for x, label in followed),
         slice=None if plane is None or grid is None else _slice(model, plane, grid, place[sliced]),
     )
 

@@ -9,14 +9,13 @@ from popfit.dynamics.attractors.oscillation import sample
 from popfit.dynamics.attractors.result import Attractor
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.equilibria.system import names_present
+from popfit.dynamics.equilibria.system import by_state, names_present, ranges_by_state
 from popfit.dynamics.fate.collapse import collapsible, drained
 from popfit.dynamics.fate.follow import Fates, fate
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.probes import TRACE
 from popfit.model.model import Model
-from popfit.parallel import parallel_map
-from popfit.progress import track
+from popfit.parallel import tracked_map
 from popfit.records import Array, Indices, Mask
 
 EFFORTS = (0.05, 0.25, 1, 4)
@@ -63,16 +62,14 @@ class Catalogue:
 
     def equilibrium(self, slot: int) -> int:
         """The label of a known equilibrium."""
-        state, rates = self.known.states[0, slot], self.known.invasion[0, slot]
-        named = dict(zip(self.model.states, state.tolist(), strict=True))
+        state = self.known.states[0, slot]
+        named, rates = by_state(self.model, state), by_state(self.model, self.known.invasion[0, slot])
         attractor = Attractor(
             Fate.EQUILIBRIUM,
             names_present(self.model, state > 0),
             state=named,
             range={name: (x, x) for name, x in named.items()},
-            invasion_rates={
-                name: float(rate) for name, rate in zip(named, rates, strict=True) if not named[name]
-            },
+            invasion_rates={name: rate for name, rate in rates.items() if not named[name]},
             note=_RESTING.get(Stability(self.known.within[0, slot])),
             orbit=state[None],
         )
@@ -103,12 +100,7 @@ class Catalogue:
     def _fates(self, states: Array, effort: float) -> Fates:
         tasks = np.split(states, range(STARTS_PER_TASK, len(states), STARTS_PER_TASK))
         follow = partial(fate, self.model, parameters=self.values, equilibria=self.known, effort=effort)
-        parts = []
-        with track("Following the starts", len(tasks)) as advance:
-            for part in parallel_map(follow, tasks):
-                parts.append(part)
-                advance()
-        return Fates.joined(parts)
+        return Fates.joined(tracked_map("Following the starts", follow, tasks))
 
     def _reached(self, fates: Fates, seeded: Mask, last: bool) -> Indices:
         labels = np.full(len(seeded), -1)
@@ -147,13 +139,13 @@ class Catalogue:
         key = ("rest", present.tobytes())
         # Slower starts arrive in later rounds, and may rest elsewhere.
         states = self._rests[key] = np.vstack([self._rests.get(key, states[:0]), states])
-        low, high, names = states.min(axis=0), states.max(axis=0), self.model.states
+        low, high = states.min(axis=0), states.max(axis=0)
         single = bool(self.known.classified[0]) and np.allclose(low, high, rtol=1e-3, atol=0)
         attractor = Attractor(
             Fate.EQUILIBRIUM,
             names_present(self.model, present),
-            state=dict(zip(names, states[0].tolist(), strict=True)) if single or len(states) == 1 else None,
-            range=dict(zip(names, zip(low.tolist(), high.tolist(), strict=True), strict=True)),
+            state=by_state(self.model, states[0]) if single or len(states) == 1 else None,
+            range=ranges_by_state(self.model, low, high),
             note="Found by simulation alone." if single else _CONTINUUM,
             orbit=states[:1],
         )
@@ -203,9 +195,8 @@ class Catalogue:
             else:
                 break
         reason = self._nameless.get(face)
-        given_up = (labels < 0) & (
-            excuse is not None or (reason is not None and reason.note == NEUTRAL_CYCLES)
-        )
+        neutral = reason is not None and reason.note == NEUTRAL_CYCLES
+        given_up = (labels < 0) & (excuse is not None or neutral)
         if given_up.any():
             # Which species such an orbit seems to have depends on the moment, so none is counted out.
             species = names_present(self.model, present | seeded[given_up].any(axis=0))

@@ -15,7 +15,7 @@ from popfit.dynamics.bifurcation.hopf import criticality
 from popfit.dynamics.bifurcation.points import Crossing, crossings, spectrum
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.equilibria.system import names_present
+from popfit.dynamics.equilibria.system import by_state, names_present
 from popfit.dynamics.fate.probes import usual_sizes
 from popfit.dynamics.sweep import Sweep, centres
 from popfit.model.model import Model
@@ -69,9 +69,8 @@ def trace(model: Model, values: Array, sweep: Sweep) -> tuple[list[Branch], list
     with np.errstate(all="ignore"), track(f"Following equilibria along {sweep.name}"):
         while seeds and len(paths) < MOST_BRANCHES:
             state, position, singular = seeds.popleft()
-            path = _new_path(
-                EquilibriumCurve(model, values, sweep, np.flatnonzero(state)), state, position, paths, sizes
-            )
+            curve = EquilibriumCurve(model, values, sweep, np.flatnonzero(state))
+            path = _new_path(curve, state, position, paths, sizes)
             if path is None:
                 continue
             paths.append(path)
@@ -81,9 +80,9 @@ def trace(model: Model, values: Array, sweep: Sweep) -> tuple[list[Branch], list
             branches.append(_branch(path, stability, special))
             ends += _open_ends(path, stability)
             for crossing in special:
-                leaving = list(_invasion(path.curve, crossing, sizes))
-                point = _point(path.curve, crossing)
-                pitchfork = any(_mirrored(path.curve, point, *seed) for seed in leaving)
+                leaving = list(_invasion(curve, crossing, sizes))
+                point = _point(curve, crossing)
+                pitchfork = any(_mirrored(curve, point, *seed) for seed in leaving)
                 points.append(replace(point, type="branch-point") if pitchfork else point)
                 seeds += [(*seed, False) for seed in leaving]
 
@@ -128,11 +127,8 @@ def _invasion(curve: EquilibriumCurve, crossing: Crossing, sizes: Array) -> Iter
         return
     shares = crossing.invasion / sizes
     leader = int(shares.argmax())
-    state = (
-        curve.state(crossing.y)
-        + 1e-4 * np.where(shares > 1e-12 * shares[leader], shares, 0) * sizes / shares[leader]
-    )
-    state = _with_products(curve.model, state, curve.parameters(crossing.y))
+    invaders = 1e-4 * np.where(shares > 1e-12 * shares[leader], shares, 0) * sizes / shares[leader]
+    state = _with_products(curve.model, curve.state(crossing.y) + invaders, curve.parameters(crossing.y))
     if not (np.isfinite(state) & (state >= 0)).all():
         return
     wider = replace(curve, present=np.flatnonzero(state))
@@ -197,7 +193,7 @@ def _point(curve: EquilibriumCurve, crossing: Crossing) -> SpecialPoint:
 
 
 def _plain_point(curve: EquilibriumCurve, kind: str, y: Array, state: Array, matters: bool) -> SpecialPoint:
-    named = dict(zip(curve.model.states, state.tolist(), strict=True))
+    named = by_state(curve.model, state)
     return SpecialPoint(kind, float(curve.value(y)), named, names_present(curve.model, state > 0), matters)
 
 

@@ -65,12 +65,5 @@ def bifurcate(
     cycles, remarks = fluctuations(model, values, sweep, resolution)
     notes += remarks
     return Diagram(
-        model.name,
-        model.states,
-        sweep,
-        resolution,
-        tuple(points),
-        tuple(branches),
-        tuple(cycles),
-        tuple(notes),
+        model.name, model.states, sweep, resolution, tuple(points), tuple(branches), cycles, tuple(notes)
     )

@@ -9,21 +9,14 @@ import numpy as np
 from popfit.dynamics.attractors.oscillation import pace, sample, turning_values
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.stability import Stability
-from popfit.dynamics.equilibria.system import names_present
+from popfit.dynamics.equilibria.system import names_present, ranges_by_state
 from popfit.dynamics.fate.collapse import draining_notes
 from popfit.dynamics.fate.kinds import Fate
-from popfit.dynamics.outcomes.attractor_sets import (
-    AttractorBatch,
-    carried_on,
-    joined,
-    outcomes,
-    simulated,
-    steady,
-)
+from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, carried_on, outcomes, simulated, steady
 from popfit.dynamics.outcomes.result import Outcome
 from popfit.dynamics.sweep import Sweep, centres
 from popfit.model.model import Model
-from popfit.parallel import parallel_map
+from popfit.parallel import parallel_map, tracked_map
 from popfit.progress import track
 from popfit.records import Array, Mask
 
@@ -48,7 +41,7 @@ class Fluctuation:
 
 def fluctuations(
     model: Model, values: Array, sweep: Sweep, count: int
-) -> tuple[list[Fluctuation], list[str]]:
+) -> tuple[tuple[Fluctuation, ...], list[str]]:
     """The fluctuations at `count` values across the range, and notes on the other orbits."""
     sets = sweep.applied(values, centres(count))
     with track(f"Looking for cycles along {sweep.name}"):
@@ -57,25 +50,21 @@ def fluctuations(
         groups = [np.arange(first, count, 4) for first in range(min(4, count))]
         searches = [(sets[rows], known.select(rows), 1 if rows[0] else 6) for rows in groups]
         parts = zip(groups, parallel_map(partial(_search, model), searches), strict=True)
-        found = joined(part.owned_by(rows[part.owner]) for rows, part in parts).distinct()
-        found = joined([steady(known), carried_on(model, sets, found, (count,), EFFORT)])
+        found = AttractorBatch.joined(part.owned_by(rows[part.owner]) for rows, part in parts).distinct()
+        found = AttractorBatch.joined([steady(known), carried_on(model, sets, found, (count,), EFFORT)])
     # Around a centre every start has a cycle of its own, so the one found would say nothing.
-    moving = found.select((found.kind == Fate.FLUCTUATING) & ~_around_a_centre(found, known))
-    tasks = [
-        (moving.state[first : first + ORBITS_PER_TASK], sets[moving.owner[first : first + ORBITS_PER_TASK]])
-        for first in range(0, len(moving.owner), ORBITS_PER_TASK)
-    ]
-    measured: list[Fluctuation] = []
-    with track("Measuring cycles", len(tasks)) as advance:
-        for part in parallel_map(partial(_measure, model, sweep.index), tasks):
-            measured += part
-            advance()
+    fluctuating, neutral = found.kind == Fate.FLUCTUATING, _around_a_centre(found, known)
+    moving = found.select(fluctuating & ~neutral)
+    cuts = [slice(first, first + ORBITS_PER_TASK) for first in range(0, len(moving.owner), ORBITS_PER_TASK)]
+    tasks = [(moving.state[rows], sets[moving.owner[rows]]) for rows in cuts]
+    measured = tracked_map("Measuring cycles", partial(_measure, model, sweep.index), tasks)
+    cycles = tuple(each for part in measured for each in part)
     distinct, index = outcomes(model, found, count)
     draining, unseen = draining_notes(model, sets, known)
     notes = _notes(sweep, [distinct[i] for i in index], unseen) + draining
-    if (_around_a_centre(found, known) & (found.kind == Fate.FLUCTUATING)).any():
+    if (fluctuating & neutral).any():
         notes.append("The cycles around a centre are left out, because their size depends on the start.")
-    return measured, notes
+    return cycles, notes
 
 
 def _search(model: Model, task: tuple[Array, Classified, int]) -> AttractorBatch:
@@ -119,14 +108,10 @@ def _measure(model: Model, varied: int, task: tuple[Array, Array]) -> list[Fluct
             low = [float(each.min(initial=x)) for each, x in zip(bottoms, orbit.min(axis=0), strict=True)]
             high = [float(each.max(initial=x)) for each, x in zip(tops, orbit.max(axis=0), strict=True)]
             heights = [_distinct(each, b - a) for each, a, b in zip(tops, low, high, strict=True)]
-            measured.append(
-                Fluctuation(
-                    value=float(values[varied]),
-                    species=names_present(model, orbit[0] != 0),
-                    range=dict(zip(model.states, zip(low, high, strict=True), strict=True)),
-                    peaks=dict(zip(model.states, heights, strict=True)),
-                )
-            )
+            species = names_present(model, orbit[0] != 0)
+            ranges = ranges_by_state(model, np.array(low), np.array(high))
+            named = dict(zip(model.states, heights, strict=True))
+            measured.append(Fluctuation(float(values[varied]), species, ranges, named))
     return measured
 
 

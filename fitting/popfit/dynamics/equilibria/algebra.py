@@ -98,9 +98,8 @@ def _linear(equations: Sequence[fmpq_mpoly], species: list[int]) -> tuple[list[l
     if rank == size:
         point = [-row[size] for row in rows]
         return [[_rounded(x) for x in point]] if min(point) > 0 else [], 0
-    return _positive_example(
-        np.array([[_rounded(x) for x in row] for row in rows]).reshape(rank, size + 1)
-    ), (size - rank)
+    rounded = np.array([[_rounded(x) for x in row] for row in rows]).reshape(rank, size + 1)
+    return _positive_example(rounded), size - rank
 
 
 def _positive_example(rows: Array) -> list[list[float]]:

@@ -1,24 +1,22 @@
 """Equilibria and their stability for thousands of parameter sets."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from popfit.dynamics.allowed import Analysis, allows
+from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.algebra import exact_polynomials, solve_face
-from popfit.dynamics.equilibria.assembly import likely_faces
 from popfit.dynamics.equilibria.elimination import planner
-from popfit.dynamics.equilibria.faces import FaceMethod, solve_faces
+from popfit.dynamics.equilibria.faces import FaceMethod, faces_to_visit, solve_faces
 from popfit.dynamics.equilibria.groebner import Budget, OverBudgetError
 from popfit.dynamics.equilibria.neighbours import NeighbourGraph, search_sets
 from popfit.dynamics.equilibria.polynomials import constant_values, rational_form
 from popfit.dynamics.equilibria.roots import Candidates, LinearSystem, solve_linear
-from popfit.dynamics.equilibria.search import distinct, imbalance, newton
+from popfit.dynamics.equilibria.search import Hits, distinct, imbalance, newton
 from popfit.dynamics.equilibria.stability import Eigenvalues, Stability, spectra
 from popfit.dynamics.equilibria.system import System, groups, systems
 from popfit.model.model import Model
@@ -31,7 +29,7 @@ _ACCURATE = 1e-10  # a root known less well than this is near a bifurcation, and
 
 
 @dataclass(frozen=True)
-class Classified:
+class Classified(Batch):
     """For B parameter sets with at most E equilibria each. Slots fill from the left, fewest species first."""
 
     states: Array  # (B, E, n); NaN in empty slots, exactly 0 for absent species
@@ -54,10 +52,6 @@ class Classified:
     def stable_within(self) -> Mask:
         return self.within == Stability.STABLE
 
-    def select(self, sets: ArrayLike) -> Classified:
-        """The parameter sets picked by a mask or by their numbers, which may repeat."""
-        return Classified(*(getattr(self, field.name)[np.asarray(sets)] for field in fields(self)))
-
 
 def classify(model: Model, parameters: ArrayLike) -> Classified:
     """The equilibria of each row of (B, m) `parameters`. No row raises an error or is left out."""
@@ -73,9 +67,10 @@ def classify(model: Model, parameters: ArrayLike) -> Classified:
             continue
         batch = _Classifier(system, values[rows])
         with np.errstate(all="ignore"):
-            for owner, states, error in batch.roots():
-                if len(owner):
-                    parts.append((rows[owner], states, spectra(system, states, batch.values[owner], error)))
+            for hits in batch.roots():
+                if len(hits.start):
+                    linearised = spectra(system, hits.states, batch.values[hits.start], hits.error)
+                    parts.append((rows[hits.start], hits.states, linearised))
         classified[rows], complete[rows] = batch.isolated, batch.isolated & batch.complete
 
     owner = np.concatenate([np.empty(0, int), *(part[0] for part in parts)])
@@ -92,9 +87,6 @@ def classify(model: Model, parameters: ArrayLike) -> Classified:
     for name in ("eigenvalues", "invasion", "stability", "within") if parts else ():
         getattr(result, name)[owner, slot] = np.concatenate([getattr(part[2], name) for part in parts])
     return result
-
-
-Found = tuple[Indices, Array, Array]  # (K,) parameter sets, (K, n) states and their (K,) relative errors
 
 
 class _Classifier:
@@ -116,8 +108,8 @@ class _Classifier:
         assert self.form is not None
         return np.vstack([constant_values(self.system, self.form, self.values).T, np.ones(len(self.values))])
 
-    def roots(self) -> Iterator[Found]:
-        faces = likely_faces(self.system, self.values) if self.system.faces is None else self.system.faces
+    def roots(self) -> Iterator[Hits]:
+        faces = faces_to_visit(self.system, self.values)
         doubtful = np.full((len(self.values), len(faces)), len(self.values) <= _FEW)
         for index, present in enumerate(faces if len(self.values) > _FEW else ()):
             planned = self.by_plan(present)
@@ -129,10 +121,9 @@ class _Classifier:
             for same in groups(self.values[unsure])
         ]
         if solved:
-            owner, states, error = (np.concatenate(column) for column in zip(*solved, strict=True))
-            yield owner, states, error
+            yield Hits.joined(solved)
 
-    def by_plan(self, present: Mask) -> tuple[Found, Mask] | None:
+    def by_plan(self, present: Mask) -> tuple[Hits, Mask] | None:
         """The roots and the sets in doubt, or None if there is no plan for this face."""
         if self.form is None:
             return None
@@ -157,7 +148,7 @@ class _Classifier:
         except OverBudgetError:
             return False
 
-    def run(self, present: Mask, fixed: tuple[float | None, ...]) -> tuple[Found, Mask, Mask] | None:
+    def run(self, present: Mask, fixed: tuple[float | None, ...]) -> tuple[Hits, Mask, Mask] | None:
         assert self.form is not None
         made = planner(self.system, self.form, fixed)
         plan = None if made is None else made.plan(present)
@@ -168,29 +159,28 @@ class _Classifier:
             return self.polished(present, solve_linear(present, *self._entries))
         return self.polished(present, plan.run(present, self.constants))
 
-    def polished(self, present: Mask, candidates: Candidates) -> tuple[Found, Mask, Mask]:
+    def polished(self, present: Mask, candidates: Candidates) -> tuple[Hits, Mask, Mask]:
         """Drop the candidates that elimination made up, and refine the others on the model's own rates."""
         real = imbalance(self.system, candidates.states, self.values[candidates.owner]) < 1e-3
         owner, doubtful = candidates.owner[real], candidates.doubtful
         hits = newton(self.system, present, candidates.states[real], self.values[owner], iterations=4)
         doubtful[np.delete(owner, hits.start[hits.error < _ACCURATE])] = True
-        owner = owner[hits.start]
-        kept = distinct(owner, hits.states, hits.error)
-        doubtful[np.delete(owner, kept)] = True  # a root found twice, or two that are about to merge
-        kept = kept[~doubtful[owner[kept]]]
-        return (owner[kept], hits.states[kept], hits.error[kept]), doubtful, candidates.continuum
+        hits = hits.owned_by(owner)
+        kept = distinct(hits.start, hits.states, hits.error)
+        doubtful[np.delete(hits.start, kept)] = True  # a root found twice, or two that are about to merge
+        return hits.select(kept[~doubtful[hits.start[kept]]]), doubtful, candidates.continuum
 
-    def by_search(self, present: Mask) -> Found:
+    def by_search(self, present: Mask) -> Hits:
         hits = search_sets(self.system, present, self.graph)
         isolated = np.isfinite(hits.error)
         self.complete[:] = False
         self.isolated[hits.start[~isolated]] = False
-        return hits.start[isolated], hits.states[isolated], hits.error[isolated]
+        return hits.select(isolated)
 
-    def exactly(self, rows: Indices, faces: Mask) -> Found:
+    def exactly(self, rows: Indices, faces: Mask) -> Hits:
         """For `rows` that all have the same values."""
         solved = list(solve_faces(self.system, self.values[rows[0]], faces))
         self.complete[rows] &= all(face.method == FaceMethod.ALGEBRA for face in solved)
         self.isolated[rows] &= all(face.example is None for face in solved)
         states, error = np.vstack([f.states for f in solved]), np.concatenate([f.error for f in solved])
-        return np.repeat(rows, len(states)), np.tile(states, (len(rows), 1)), np.tile(error, len(rows))
+        return Hits(np.repeat(rows, len(states)), np.tile(states, (len(rows), 1)), np.tile(error, len(rows)))

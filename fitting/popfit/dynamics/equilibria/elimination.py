@@ -24,9 +24,8 @@ FACE_BUDGET = 5e5
 TOTAL_BUDGET = 4e6
 MOST_TERMS = 2000  # evaluating more for every parameter set costs as much as a search
 
-EliminationStep = tuple[
-    int, fmpq_mpoly
-]  # a variable and the polynomial that fixes it; -1 and zero if none does
+# A variable and the polynomial that fixes it; -1 and zero if none does.
+EliminationStep = tuple[int, fmpq_mpoly]
 
 
 @dataclass

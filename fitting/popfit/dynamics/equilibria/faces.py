@@ -13,11 +13,13 @@ from popfit.dynamics.equilibria.polynomials import rational_form
 from popfit.dynamics.equilibria.search import distinct, flat_directions, newton, spread_starts
 from popfit.dynamics.equilibria.system import System
 from popfit.records import Array, Mask
+from popfit.solve.ode import Accuracy, solve
 
 FACE_BUDGET = 1e6  # about a second
 TOTAL_BUDGET = 5e6
 STARTS_PER_SPECIES = 100
 MOST_STARTS = 100_000  # for all faces together
+SIMULATIONS = 32
 
 
 class FaceMethod(enum.Enum):
@@ -39,6 +41,26 @@ class Face:
     example: Array | None = None  # (n,) a point of that continuum
 
 
+def faces_to_visit(system: System, values: Array) -> Mask:
+    """(F, n) the faces that can hold an equilibrium or, if a community has too many, the likely ones.
+
+    Those are no species, each alone, all but each, all, and what simulations of some (B, m) `values` end with.
+    """
+    if system.faces is not None:
+        return system.faces
+    n, rng = system.size, np.random.default_rng(0)
+    alone = np.eye(n, dtype=bool)
+    values = values[np.linspace(0, len(values) - 1, SIMULATIONS).astype(int)]
+    states = 10 ** rng.uniform(-2, 1, (SIMULATIONS, n))
+    jacobians = system.linearise(1e-6 * states, values)[1]
+    speed = np.median(np.abs(np.diagonal(jacobians, axis1=1, axis2=2)))
+    times = np.array([0, 1e2, 1e3, 1e4, 1e5]) / (speed if 0 < speed < np.inf else 1)
+    path = solve(system.model, states, values, times, accuracy=Accuracy(1e-5, max_steps=20_000)).states
+    survivors = path[:, 1:] > 1e-9 * np.fmax.reduce(path, axis=1, keepdims=True)
+    whole = np.ones((1, n), dtype=bool)
+    return np.unique(np.vstack([~whole, alone, ~alone, whole, survivors.reshape(-1, n)]), axis=0)
+
+
 def solve_faces(system: System, values: Array, faces: Mask) -> Iterator[Face]:
     """The equilibria on each of (F, n) `faces` at (m,) `values`, smallest face first."""
     form, total, rates = rational_form(system), Budget(TOTAL_BUDGET), None
@@ -55,17 +77,11 @@ def solve_faces(system: System, values: Array, faces: Mask) -> Iterator[Face]:
                 roots = None
             total.left -= FACE_BUDGET - max(budget.left, 0)
             if roots is not None and roots.settled:
-                if roots.dimension:
-                    yield Face(
-                        present,
-                        FaceMethod.ALGEBRA,
-                        roots.states[:0],
-                        np.empty(0),
-                        roots.dimension,
-                        roots.states[0],
-                    )
-                else:
-                    yield Face(present, FaceMethod.ALGEBRA, roots.states, np.zeros(len(roots.states)))
+                example = roots.states[0] if roots.dimension else None
+                states = roots.states[:0] if roots.dimension else roots.states
+                yield Face(
+                    present, FaceMethod.ALGEBRA, states, np.zeros(len(states)), roots.dimension, example
+                )
                 continue
             method = method if roots is None else FaceMethod.DEGENERATE
         count = min(STARTS_PER_SPECIES * int(present.sum()), MOST_STARTS // len(faces)) or 1

@@ -11,11 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popfit.dynamics.allowed import Analysis, forced, refusal
-from popfit.dynamics.equilibria.assembly import likely_faces
-from popfit.dynamics.equilibria.faces import Face, FaceMethod, solve_faces
+from popfit.dynamics.equilibria.faces import Face, FaceMethod, faces_to_visit, solve_faces
 from popfit.dynamics.equilibria.result import Continuum, Equilibria, Equilibrium
 from popfit.dynamics.equilibria.stability import Eigenvalues, Stability, kind, spectra
-from popfit.dynamics.equilibria.system import MOST_FACES, System, names_present, system_at
+from popfit.dynamics.equilibria.system import MOST_FACES, System, by_state, names_present, system_at
 from popfit.errors import InputError
 from popfit.model.model import Model, load_model
 from popfit.records import Array
@@ -75,8 +74,7 @@ def _equilibria(model: Model, given: tuple[float, ...]) -> Equilibria:
     system = defined_system(model, values)
     if reason := refusal(Analysis.EQUILIBRIA, model, values):
         return Equilibria(model.name, model.states, (), False, (reason,), forced=forced(model, values))
-    visited = likely_faces(system, values[None]) if system.faces is None else system.faces
-    faces = list(solve_faces(system, values, visited))
+    faces = list(solve_faces(system, values, faces_to_visit(system, values[None])))
     states = np.vstack([np.empty((0, system.size)), *(face.states for face in faces)])
     error = np.concatenate([np.empty(0), *(face.error for face in faces)])
     found = spectra(system, states, np.tile(values, (len(states), 1)), error)
@@ -85,7 +83,7 @@ def _equilibria(model: Model, given: tuple[float, ...]) -> Equilibria:
         for entries in zip(states, found.eigenvalues, found.stability, found.invasion, strict=True)
     )
     continua = tuple(
-        Continuum(names_present(model, face.present), face.dimension, _named(model, face.example))
+        Continuum(names_present(model, face.present), face.dimension, by_state(model, face.example))
         for face in faces
         if face.example is not None
     )
@@ -105,7 +103,7 @@ def _describe(
     stability = Stability(code)
     frequencies = np.abs(eigenvalues.imag[eigenvalues.imag != 0])
     return Equilibrium(
-        state=_named(model, state),
+        state=by_state(model, state),
         species=names_present(model, state > 0),
         eigenvalues=None if stability == Stability.SINGULAR else tuple(eigenvalues.tolist()),
         stability=stability.word,
@@ -118,10 +116,6 @@ def _describe(
             if density == 0
         },
     )
-
-
-def _named(model: Model, state: Array) -> dict[str, float]:
-    return dict(zip(model.states, state.tolist(), strict=True))
 
 
 def _continuum_notes(continua: Sequence[Continuum]) -> list[str]:

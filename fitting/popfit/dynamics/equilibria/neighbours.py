@@ -46,16 +46,13 @@ def search_sets(system: System, present: Mask, graph: NeighbourGraph) -> Hits:
     count, size = len(graph.values), int(present.sum())
 
     def attempt(owner: Indices, starts: Array, known: Hits | None, iterations: int) -> Hits:
-        hits = newton(system, present, starts, graph.values[owner], iterations)
-        parts = [(owner[hits.start], hits.states, hits.error)]
-        if known is not None:
-            parts.append((known.start, known.states, known.error))
-        owner, states, error = (np.concatenate(column) for column in zip(*parts, strict=True))
+        hits = newton(system, present, starts, graph.values[owner], iterations).owned_by(owner)
+        hits = hits if known is None else Hits.joined([hits, known])
+        owner, states, error = hits.start, hits.states, hits.error
         loose = np.flatnonzero(np.isinf(error))  # one point of a continuum is enough
         rows = np.r_[np.flatnonzero(np.isfinite(error)), loose[np.unique(owner[loose], return_index=True)[1]]]
         kept = rows[distinct(owner[rows], states[rows], error[rows])]
-        kept = kept[np.argsort(owner[kept], kind="stable")]
-        return Hits(owner[kept], states[kept], error[kept])
+        return hits.select(kept[np.argsort(owner[kept], kind="stable")])
 
     def borrow(takers: Indices, lenders: Indices, known: Hits) -> Hits:
         first = np.searchsorted(known.start, lenders)
@@ -65,12 +62,8 @@ def search_sets(system: System, present: Mask, graph: NeighbourGraph) -> Hits:
 
     anchors, nearest = graph.anchors
     each = STARTS_PER_SPECIES * size // 4 or 1
-    found = attempt(
-        np.repeat(anchors, each),
-        np.tile(spread_starts(present, each), (len(anchors), 1)),
-        None,
-        2 * _ITERATIONS,
-    )
+    starts = np.tile(spread_starts(present, each), (len(anchors), 1))
+    found = attempt(np.repeat(anchors, each), starts, None, 2 * _ITERATIONS)
     found = borrow(np.arange(count), nearest, found)
     # One start of its own for each set, so that a root which no anchor has is found somewhere, and spreads.
     found = attempt(np.arange(count), spread_starts(present, count, seed=1), found, _ITERATIONS)

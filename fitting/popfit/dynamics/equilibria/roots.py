@@ -164,11 +164,8 @@ def _positive_roots(coefficients: Array, errors: Array) -> tuple[Indices, Array,
     roots = _all_roots(coefficients)
     value, slope, noise = np.zeros_like(roots), np.zeros_like(roots), np.zeros(roots.shape)
     for coefficient, error in zip(coefficients[::-1], errors[::-1], strict=True):
-        value, slope, noise = (
-            value * roots + coefficient,
-            slope * roots + value,
-            noise * np.abs(roots) + error,
-        )
+        value, slope = value * roots + coefficient, slope * roots + value
+        noise = noise * np.abs(roots) + error
     error = (np.abs(value) + noise) / np.abs(slope)
     distance = np.where(roots.real > 0, np.abs(roots.imag), np.abs(roots))  # from the positive axis
     positive = (distance == 0) & (error < _TRUSTED * roots.real)

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.stability import inverse
 from popfit.dynamics.equilibria.system import System
 from popfit.records import Array, Indices, Mask
@@ -19,12 +20,16 @@ _FLAT = 1e-9  # a slope below this, in log-log units, leaves a root undetermined
 
 
 @dataclass(frozen=True)
-class Hits:
+class Hits(Batch):
     """Where Newton's method ended for the starts that reached a root."""
 
-    start: Indices  # (K,) which start
+    start: Indices  # (K,) which start, or in a search of many parameter sets, which set
     states: Array  # (K, n)
     error: Array  # (K,) relative; infinite where the root is not isolated
+
+    def owned_by(self, owner: Indices) -> "Hits":
+        """With the parameter set of each start, from (P,) `owner`, in place of its number."""
+        return Hits(owner[self.start], self.states, self.error)
 
 
 def spread_starts(present: Mask, count: int, seed: int = 0) -> Array:
@@ -54,9 +59,8 @@ def newton(
             step = -np.einsum("pij,pj->pi", inverted, imbalance)
             length = np.abs(step).max(axis=1, initial=0)
             arrived = (miss < 1e-13) & (length < 1e-4)
-            error[active[arrived & at_rest]] = np.where(flat, np.inf, 1e-15 * sensitivity + length)[
-                arrived & at_rest
-            ]
+            roots = arrived & at_rest
+            error[active[roots]] = np.where(flat, np.inf, 1e-15 * sensitivity + length)[roots]
             # Steps shorten with time, which ends two-cycles.
             step *= np.minimum(1, _LONGEST_STEP / (1 + iteration / 10) / (length + 1e-300))[:, None]
             states[np.ix_(active, cells)] *= np.exp(np.where(np.isfinite(step), step, 0))
@@ -77,10 +81,8 @@ def _balance(system: System, present: Mask, states: Array, values: Array) -> tup
         at_rest |= system.linearise(states, values)[0] == 0
     cells = np.flatnonzero(present)
     gain, loss = gain[:, cells], loss[:, cells]
-    slopes = (
-        d_gain[:, cells[:, None], cells] / gain[..., None]
-        - d_loss[:, cells[:, None], cells] / loss[..., None]
-    )
+    square = np.s_[:, cells[:, None], cells]
+    slopes = d_gain[square] / gain[..., None] - d_loss[square] / loss[..., None]
     idle = (gain == 0) & (loss == 0)
     slopes = np.where(idle[..., None], 0, slopes * states[:, None, cells])
     return np.where(idle, 0, np.log(gain / loss)), slopes, np.all(at_rest[:, ~present], axis=1)

@@ -152,6 +152,14 @@ def names_present(model: Model, present: Mask) -> tuple[str, ...]:
     return tuple(name for name, here in zip(model.states, present, strict=True) if here)
 
 
+def by_state(model: Model, state: Array) -> dict[str, float]:
+    return dict(zip(model.states, state.tolist(), strict=True))
+
+
+def ranges_by_state(model: Model, low: Array, high: Array) -> dict[str, tuple[float, float]]:
+    return dict(zip(model.states, zip(low.tolist(), high.tolist(), strict=True), strict=True))
+
+
 def groups(keys: np.ndarray) -> list[Indices]:
     """The numbers of the rows of (P, k) `keys`, gathered by equal rows."""
     keys = keys[:, (keys != keys[:1]).any(axis=0)]

@@ -3,13 +3,12 @@
 Each is built so that a slow process fails it, and does not pass for its own end.
 """
 
-from __future__ import annotations
-
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
 from popfit.dynamics.fate.kinds import Fate
@@ -26,7 +25,7 @@ HUGE = 1e30  # times the start and every equilibrium
 
 
 @dataclass
-class Runs:
+class Runs(Batch):
     """The trajectories still being followed, and what their earlier windows showed."""
 
     rows: Indices  # (B,) their numbers among the starts
@@ -47,9 +46,6 @@ class Runs:
     failures: Indices  # (B,) windows whose solve broke down
     collapsible: Mask  # (B, n)
     seed: Array  # (B, 1) a species that underflows is put back at this density, to see whether it can regrow
-
-    def select(self, kept: Mask) -> Runs:
-        return Runs(*(getattr(self, field.name)[kept] for field in fields(self)))
 
 
 def judge(

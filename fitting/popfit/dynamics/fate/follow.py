@@ -4,15 +4,13 @@ Each trajectory is followed over windows that double in length until it passes o
 `criteria`. If the solver's steps run out first, its fate is undetermined.
 """
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
+from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.system import system_at
 from popfit.dynamics.fate.collapse import collapsible, rates_at_zero
@@ -31,7 +29,7 @@ _MOST_CELLS = 400_000  # starts times equilibria times states, judged at once
 
 
 @dataclass(frozen=True)
-class Fates:
+class Fates(Batch):
     """For B starts. Unless the fate is settled, `present` is only what was last seen."""
 
     kind: NDArray[np.str_]  # (B,) values of Fate
@@ -57,10 +55,6 @@ class Fates:
         """(B, n) those of the `introduced` species that die out, or that a collapse takes below zero."""
         collapsed = self.negative & (self.kind == Fate.COLLAPSE)[:, None]
         return (introduced & ~self.present & self.settled[:, None]) | collapsed
-
-    @staticmethod
-    def joined(parts: Sequence[Fates]) -> Fates:
-        return Fates(*(np.concatenate([getattr(p, field.name) for p in parts]) for field in fields(Fates)))
 
 
 def fate(

@@ -99,9 +99,8 @@ def _checked(a: Classified, b: Classified, faces: Indices, fold: Mask) -> tuple[
     # Not `stable`: with round numbers, one end of a bracket can land on the boundary itself.
     unstable_a, unstable_b = (known.stability == Stability.UNSTABLE for known in (a, b))
     matters = (here_a & ~unstable_a).sum(axis=1) != (here_b & ~unstable_b).sum(axis=1)
-    present = ((a.states > 0) & here_a[..., None]).any(axis=1) | ((b.states > 0) & here_b[..., None]).any(
-        axis=1
-    )
+    present = ((a.states > 0) & here_a[..., None]).any(axis=1)
+    present |= ((b.states > 0) & here_b[..., None]).any(axis=1)
     return np.where(fold, count == 2, hopf), matters, np.asarray(present)
 
 

@@ -7,10 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from popfit.dynamics.equilibria.batch import Classified, classify
-from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, face_codes, joined, steady
+from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, face_codes, steady
 from popfit.model.model import Model
-from popfit.parallel import parallel_map
-from popfit.progress import track
+from popfit.parallel import tracked_map
 from popfit.records import Array, Mask
 
 CELLS_PER_TILE = 2500
@@ -31,16 +30,13 @@ def census(model: Model, sets: Array) -> Census:
     tiles = [sets[first : first + CELLS_PER_TILE] for first in firsts]
     tallies: dict[int, NDArray[np.int8]] = {}
     stable, complete = [], []
-    with track("Finding the equilibria of each cell", len(tiles)) as advance:
-        for first, tile in zip(firsts, parallel_map(partial(_count, model), tiles), strict=True):
-            stable.append(tile.stable.owned_by(tile.stable.owner + first))
-            complete.append(tile.complete)
-            for face, tally in tile.tallies.items():
-                tallies.setdefault(face, np.zeros((len(sets), 3), np.int8))[first : first + len(tally)] = (
-                    tally
-                )
-            advance()
-    return Census(joined(stable), tallies, np.concatenate(complete))
+    counted = tracked_map("Finding the equilibria of each cell", partial(_count, model), tiles)
+    for first, tile in zip(firsts, counted, strict=True):
+        stable.append(tile.stable.owned_by(tile.stable.owner + first))
+        complete.append(tile.complete)
+        for face, tally in tile.tallies.items():
+            tallies.setdefault(face, np.zeros((len(sets), 3), np.int8))[first : first + len(tally)] = tally
+    return Census(AttractorBatch.joined(stable), tallies, np.concatenate(complete))
 
 
 def on_face(known: Classified, faces: NDArray[np.int64] | int) -> Mask:

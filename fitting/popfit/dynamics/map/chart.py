@@ -12,7 +12,7 @@ from popfit.dynamics.fate.collapse import draining_notes
 from popfit.dynamics.map.boundaries import Boundary, boundaries
 from popfit.dynamics.map.census import census
 from popfit.dynamics.map.refine import simulated_grid
-from popfit.dynamics.outcomes.attractor_sets import joined, outcomes
+from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, outcomes
 from popfit.dynamics.outcomes.result import UNDETERMINED, Outcome, outcome_label
 from popfit.dynamics.sweep import Ranges, Sweep, centres, checked_resolution, sweeps
 from popfit.model.model import Model, load_model
@@ -96,8 +96,8 @@ def outcome_map(
     signature = np.zeros(len(sets), np.int64)
     for tally in counted.tallies.values():
         signature = np.unique(signature * 2**16 + tally[:, :2] @ np.array([2**8, 1]), return_inverse=True)[1]
-    found = joined([counted.stable, simulated_grid(model, sets, signature.reshape(side, side))])
-    distinct, index = outcomes(model, found, len(sets))
+    simulated = simulated_grid(model, sets, signature.reshape(side, side))
+    distinct, index = outcomes(model, AttractorBatch.joined([counted.stable, simulated]), len(sets))
     order = np.argsort(-np.bincount(index), kind="stable")
 
     spread = sets[np.random.default_rng(0).permutation(len(sets))[:SAMPLED_CELLS]]

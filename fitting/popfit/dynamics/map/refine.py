@@ -11,10 +11,9 @@ import numpy as np
 
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.fate.kinds import Fate
-from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, carried_on, joined, simulated
+from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, carried_on, simulated
 from popfit.model.model import Model
-from popfit.parallel import parallel_map
-from popfit.progress import track
+from popfit.parallel import tracked_map
 from popfit.records import Array, Indices
 
 COARSEST = 24  # cells along a side, at least
@@ -47,7 +46,7 @@ def simulated_grid(model: Model, sets: Array, signature: Indices) -> AttractorBa
         if len(doubtful):
             fresh = _simulate(model, sets[doubtful], hints, extra_starts=1)
             parts.append(fresh.owned_by(doubtful[fresh.owner]))
-        found, stride = joined(parts), stride // 2
+        found, stride = AttractorBatch.joined(parts), stride // 2
     return found
 
 
@@ -77,16 +76,12 @@ def _simulate(model: Model, sets: Array, hints: AttractorBatch | None, extra_sta
     tiles = np.array_split(np.arange(len(sets)), 2 * -(-len(sets) // (2 * CELLS_PER_TILE)))
     tiles = [tile for tile in tiles if len(tile)]
     tasks = [(sets[tile], None if hints is None else hints.copied(tile, tile - tile[0])) for tile in tiles]
-    parts = []
-    with track(f"Looking for cycles in {len(sets):,} cells", len(tiles)) as advance:
-        for tile, part in zip(tiles, parallel_map(partial(_tile, model, extra_starts), tasks), strict=True):
-            parts.append(part.owned_by(tile[part.owner]))
-            advance()
-    return joined(parts)
+    label = f"Looking for cycles in {len(sets):,} cells"
+    parts = zip(tiles, tracked_map(label, partial(_tile, model, extra_starts), tasks), strict=True)
+    return AttractorBatch.joined(part.owned_by(tile[part.owner]) for tile, part in parts)
 
 
 def _tile(model: Model, extra_starts: int, task: tuple[Array, AttractorBatch | None]) -> AttractorBatch:
     sets, hints = task
-    return simulated(
-        model, sets, classify(model, sets), extra_starts=extra_starts, effort=EFFORT, hints=hints
-    )
+    known = classify(model, sets)
+    return simulated(model, sets, known, extra_starts=extra_starts, effort=EFFORT, hints=hints)

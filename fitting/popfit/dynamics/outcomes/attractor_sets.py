@@ -6,12 +6,12 @@ not told apart.
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
+from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.collapse import near_collapse
@@ -28,16 +28,13 @@ PATIENCE = 4
 
 
 @dataclass(frozen=True)
-class AttractorBatch:
+class AttractorBatch(Batch):
     """R attractors, each of one parameter set."""
 
     owner: Indices  # (R,) its parameter set
     kind: NDArray[np.str_]  # (R,) values of Fate
     present: Mask  # (R, n)
     state: Array  # (R, n) a point on it
-
-    def select(self, rows: Mask | Indices) -> AttractorBatch:
-        return AttractorBatch(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     def owned_by(self, owner: Indices) -> AttractorBatch:
         return AttractorBatch(owner, self.kind, self.present, self.state)
@@ -52,9 +49,8 @@ class AttractorBatch:
 
     def distinct(self) -> AttractorBatch:
         """One attractor of each kind and species for each set, in order of the sets."""
-        return self.select(
-            np.unique(np.column_stack([self.owner, self.keys()]), axis=0, return_index=True)[1]
-        )
+        firsts = np.unique(np.column_stack([self.owner, self.keys()]), axis=0, return_index=True)[1]
+        return self.select(firsts)
 
     def keys(self) -> NDArray[np.int64]:
         """(R,) equal for attractors of one kind with the same species."""
@@ -65,13 +61,6 @@ class AttractorBatch:
 def face_codes(present: Mask) -> NDArray[np.int64]:
     """(...,) one number for each (..., n) combination of species."""
     return present @ (1 << (np.arange(present.shape[-1], dtype=np.int64) % 60))
-
-
-def joined(parts: Iterable[AttractorBatch]) -> AttractorBatch:
-    listed = list(parts)
-    return AttractorBatch(
-        *(np.concatenate([getattr(p, field.name) for p in listed]) for field in fields(AttractorBatch))
-    )
 
 
 def steady(known: Classified) -> AttractorBatch:
@@ -102,7 +91,7 @@ def simulated(
         slow &= known.stable[found.owner].any(axis=1)
         again = found.select(slow).distinct()
         longer = _followed(model, sets, known, again.owner, _reseeded(again, known), PATIENCE * effort)
-        found = joined([found.select(~slow), longer])
+        found = AttractorBatch.joined([found.select(~slow), longer])
     return found.distinct()
 
 
@@ -141,7 +130,7 @@ def carried_on(
         known = classify(model, sets[cells])
         new = _followed(model, sets[cells], known, hints.owner, _reseeded(hints, known), effort)
         new = new.select(new.kind == Fate.FLUCTUATING)
-        found = joined([found, new.owned_by(cells[new.owner])]).distinct()
+        found = AttractorBatch.joined([found, new.owned_by(cells[new.owner])]).distinct()
     return found
 
 
@@ -179,11 +168,8 @@ def _tidied(found: list[CoarseAttractor]) -> Outcome:
 
 def _reseeded(hints: AttractorBatch, known: Classified) -> Array:
     """(R, n) starts in which every species is present, even one that had underflowed."""
-    return np.where(
-        hints.present,
-        np.where(hints.state > 0, hints.state, TRACE),
-        INOCULUM * usual_sizes(known)[hints.owner],
-    )
+    invaders = INOCULUM * usual_sizes(known)[hints.owner]
+    return np.where(hints.present, np.where(hints.state > 0, hints.state, TRACE), invaders)
 
 
 def _neighbours(cells: Indices, shape: tuple[int, ...], stride: int) -> tuple[Indices, Indices]:

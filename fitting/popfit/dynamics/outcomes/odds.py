@@ -58,11 +58,8 @@ def _community(names: Species, found: Classified, sets: np.ndarray, slots: np.nd
     order = np.lexsort((found.eigenvalues[sets, slots, 0].real, sets))
     best = order[np.unique(sets[order], return_index=True)[1]]
     chosen = sets[best], slots[best]
-    states, leading, invasion = (
-        found.states[chosen],
-        found.eigenvalues[chosen][:, 0].real,
-        found.invasion[chosen],
-    )
+    states, invasion = found.states[chosen], found.invasion[chosen]
+    leading = found.eigenvalues[chosen][:, 0].real
     rates = {name: column[np.isfinite(column)] for name, column in zip(names, invasion.T, strict=True)}
     densities = {name: column for name, column in zip(names, states.T, strict=True) if column[0] > 0}
     return CommunityOdds(

@@ -7,7 +7,7 @@ import numpy as np
 from popfit.dynamics.equilibria.batch import classify
 from popfit.dynamics.equilibria.system import MOST_FACES, system_at
 from popfit.dynamics.fate.kinds import Fate
-from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, joined, outcomes, simulated, steady
+from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, outcomes, simulated, steady
 from popfit.dynamics.outcomes.result import FARTHEST, UNDETERMINED, Outcome, Tipping, TippingPoint
 from popfit.model.model import Model
 from popfit.records import Array
@@ -57,7 +57,7 @@ def tipping_points(model: Model, values: Array) -> Tipping:
     if not known.classified[0]:
         return Tipping(note="The equilibria form whole lines, so the outcome changes with every start.")
     hints = simulated(model, values[None], known, extra_starts=32, effort=4 * EFFORT)
-    (present,), _ = outcomes(model, joined([steady(known), hints]), 1)
+    (present,), _ = outcomes(model, AttractorBatch.joined([steady(known), hints]), 1)
     if UNDETERMINED in present:
         return Tipping(
             present, note="Some orbits do not settle at these values, which may be on a threshold."
@@ -67,13 +67,8 @@ def tipping_points(model: Model, values: Array) -> Tipping:
     rays = [_ray(model, i, values[i], sign, hints) for i in varied for sign in (-1, 1)]
     for rungs in LADDER.reshape(-1, RUNGS_AT_ONCE):
         climbing = [ray for ray in rays if ray.far is None and ray.near < ray.limit]
-        _try(
-            model,
-            values,
-            [(ray, np.unique(np.minimum(rungs, ray.limit))) for ray in climbing],
-            present,
-            stable,
-        )
+        trials = [(ray, np.unique(np.minimum(rungs, ray.limit))) for ray in climbing]
+        _try(model, values, trials, present, stable)
     tipped = [ray for ray in rays if ray.far is not None]
     for _ in range(REFINEMENTS):
         between = [(ray, np.linspace(ray.near, ray.far or 0, SUBDIVISIONS + 1)[1:-1]) for ray in tipped]
@@ -105,9 +100,9 @@ def _try(
     for each, (ray, distance) in zip(sets, rows, strict=True):
         each[ray.index] *= ray.ratio(distance)
     known = classify(model, sets)
-    hints = joined(ray.hints.owned_by(ray.hints.owner * 0 + row) for row, (ray, _) in enumerate(rows))
-    found = simulated(model, sets, known, extra_starts=1, effort=EFFORT, hints=hints)
-    listed, index = outcomes(model, joined([steady(known), found]), len(rows))
+    hints = [ray.hints.owned_by(np.full_like(ray.hints.owner, row)) for row, (ray, _) in enumerate(rows)]
+    found = simulated(model, sets, known, extra_starts=1, effort=EFFORT, hints=AttractorBatch.joined(hints))
+    listed, index = outcomes(model, AttractorBatch.joined([steady(known), found]), len(rows))
     listed_stable, index_stable = outcomes(model, steady(known), len(rows))
     unsettled = set(found.owner[found.kind == Fate.UNDETERMINED].tolist())
     for row, (ray, distance) in enumerate(rows):

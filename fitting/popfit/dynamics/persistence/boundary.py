@@ -6,6 +6,7 @@ from popfit.dynamics.attractors.search import attractors
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.result import Equilibria
 from popfit.dynamics.equilibria.stability import Stability
+from popfit.dynamics.equilibria.system import by_state
 from popfit.dynamics.fate.follow import fate
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.persistence.result import BoundarySet
@@ -46,9 +47,7 @@ def boundary_attractors(model: Model, values: Array, known: Classified, faces: M
     restless = starts[fates.kind != Fate.EQUILIBRIUM]
     if not len(restless):
         return []
-    found = attractors(
-        model, values, starts=[dict(zip(model.states, start, strict=True)) for start in restless]
-    )
+    found = attractors(model, values, starts=[by_state(model, start) for start in restless])
     return [
         BoundarySet(each.type, each.species, True, None, each.period, each.invasion_rates or {})
         for each in found

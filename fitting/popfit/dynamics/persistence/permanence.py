@@ -14,19 +14,13 @@ from popfit.dynamics.equilibria.system import system_at
 from popfit.dynamics.fate.collapse import drained
 from popfit.dynamics.fate.follow import Fates, fate
 from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.persistence import criteria
 from popfit.dynamics.persistence.blowup import blow_up
 from popfit.dynamics.persistence.boundary import (
     MOST_FACES,
     boundary_attractors,
     boundary_equilibria,
     scattered,
-)
-from popfit.dynamics.persistence.criteria import (
-    bounded,
-    grows_on_average,
-    invasion_links,
-    loops,
-    lotka_volterra,
 )
 from popfit.dynamics.persistence.result import Basis, BlowUp, BoundarySet, Permanence, Persistence
 from popfit.model.model import Model
@@ -46,8 +40,8 @@ def persistence(model: Model, parameters: Parameters = None, *, preset: str | No
         for point in found
         if point.stability == "singular" and point.invasion_rates
     )
-    known, linear = classify(model, values), lotka_volterra(system, values)
-    certain = linear is not None and found.complete and bounded(*linear)
+    known, linear = classify(model, values), criteria.lotka_volterra(system, values)
+    certain = linear is not None and found.complete and criteria.bounded(*linear)
     faces = np.unique(np.vstack([states > 0, np.eye(system.size, dtype=bool)]), axis=0)
     faces = faces[faces.any(axis=1) & ~faces.all(axis=1)]
     if 0 < len(faces) <= MOST_FACES:
@@ -96,10 +90,9 @@ def _against(
 def _proof(model: Model, boundary: Sequence[BoundarySet]) -> Persistence | None:
     """For a bounded Lotka-Volterra system, whose equilibria stand for all its other invariant sets."""
     present, rates = _growth_rates(model, [each for each in boundary if each.type == Fate.EQUILIBRIUM])
-    signs_suffice = (
-        (rates > 0).any(axis=1).all() and rates[~present].all() and not loops(invasion_links(present, rates))
-    )
-    if not (signs_suffice or grows_on_average(rates)):
+    invaded = (rates > 0).any(axis=1).all() and rates[~present].all()
+    signs_suffice = invaded and not criteria.loops(criteria.invasion_links(present, rates))
+    if not (signs_suffice or criteria.grows_on_average(rates)):
         return None
     reason = "Every smaller community can be invaded, and no loop of invasions can trap the community."
     return Persistence(Permanence.PERMANENT, Basis.PROVED, reason)
@@ -173,18 +166,18 @@ def _by_invasion(model: Model, boundary: Sequence[BoundarySet], singular: Sequen
         )
         if point.directions:
             totals = np.array([[ray.growth_rate] for ray in point.directions])
-            turns.append((len(present), invasion_links(shares, relative)))
+            turns.append((len(present), criteria.invasion_links(shares, relative)))
             present = np.vstack([present, np.tile(members, (len(totals), 1))])
             rates = np.vstack([rates, np.where(members, 0, relative + totals)])
             labels += [" + ".join(np.array(model.states)[members]) or "none"] * len(totals)
-    links = invasion_links(present, rates)
+    links = criteria.invasion_links(present, rates)
     for first, own in turns:
         links[first : first + len(own), first : first + len(own)] = own
-    for loop in loops(links) if len(links) else ():
-        if not grows_on_average(rates[loop]):
+    for loop in criteria.loops(links) if len(links) else ():
+        if not criteria.grows_on_average(rates[loop]):
             chain = "; ".join(dict.fromkeys(labels[index] for index in loop))
             reason = f"Smaller communities replace each other in turn ({chain})"
-            if not np.delete(links[loop], loop, axis=1).any() and grows_on_average(-rates[loop]):
+            if not np.delete(links[loop], loop, axis=1).any() and criteria.grows_on_average(-rates[loop]):
                 return _not_permanent(f"{reason}, and each round takes the rare species lower.")
             return _undetermined(f"{reason}, which may take the rare species ever lower.")
     reason = (

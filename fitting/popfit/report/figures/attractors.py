@@ -64,12 +64,10 @@ def attractors_figure(
             axes.text(0.5, 0.5, "no attractor to draw", ha="center", va="center", transform=axes.transAxes)
     if found.slice is not None:
         _slice(all_axes[-1], found.slice, colours, labels)
-    entries = {
-        f"{place + 1}. {shortened(attractor_title(each, names), 48)} ({percent(each.basin_fraction)})": Patch(
-            color=colour
-        )
-        for place, (each, colour) in enumerate(zip(found.attractors[: len(palette)], colours, strict=False))
-    }
+    entries = {}
+    for place, each in enumerate(found.attractors[: len(palette)]):
+        title = shortened(attractor_title(each, names), 48)
+        entries[f"{place + 1}. {title} ({percent(each.basin_fraction)})"] = Patch(color=colours[place])
     legend(figure, entries)
     return figure
 

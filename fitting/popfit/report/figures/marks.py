@@ -29,12 +29,7 @@ def draw_observations(axes: Axes, series: Scatter) -> dict[str, Artist]:
     """Returns the legend's entries."""
     averages = series.averages
     many_times = len(averages.time) > 100 * axes.get_position().width
-    dark: dict[str, Any] = {
-        "color": INK,
-        "markersize": 2.6 if many_times else 3.8,
-        "markeredgewidth": 0,
-        "zorder": 3,
-    }
+    dark: dict[str, Any] = {"color": INK, "ms": 2.6 if many_times else 3.8, "mew": 0, "zorder": 3}
     if averages.count.max() == 1:
         return {"observed": axes.plot(series.time, series.value, "o", **dark)[0]}
     entries = {"mean": axes.plot(averages.time, averages.mean, "o", **dark)[0]}
@@ -50,13 +45,7 @@ def draw_observations(axes: Axes, series: Scatter) -> dict[str, Artist]:
 
 def draw_dots(axes: Axes, series: Scatter) -> Artist:
     """Every observation in grey, the fainter the more there are. Returns a mark for the legend."""
-    dot: dict[str, Any] = {
-        "marker": "o",
-        "linestyle": "",
-        "color": GREY,
-        "markersize": 2.8,
-        "markeredgewidth": 0,
-    }
+    dot: dict[str, Any] = {"marker": "o", "linestyle": "", "color": GREY, "ms": 2.8, "mew": 0}
     opacity = float(np.clip(9 / np.sqrt(len(series.time)), 0.16, 0.6))
     axes.plot(series.time, series.value, alpha=opacity, zorder=1, **dot)
     return Line2D([], [], alpha=0.6, **dot)

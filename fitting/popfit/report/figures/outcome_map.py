@@ -41,9 +41,8 @@ def map_figure(chart: OutcomeMap, point: MapPoint | None = None, draws: MapDraws
         axes.plot(curve.x, curve.y, **look)
         entries[label] = Line2D([], [], **look)
     entries |= _fit(axes, chart, point, draws)
-    for name, side in (("x", x), ("y", y)):
-        scale = "log" if side.log else "linear"
-        axes.set(**{f"{name}scale": scale, f"{name}lim": (side.low, side.high)})
+    axes.set(xscale="log" if x.log else "linear", xlim=(x.low, x.high))
+    axes.set(yscale="log" if y.log else "linear", ylim=(y.low, y.high))
     axes.set(xlabel=shortened(x.name), ylabel=shortened(y.name), title=shortened(chart.model, 50))
     labels = [textwrap.fill(shortened(label, 4 * _LEGEND_WIDTH), _LEGEND_WIDTH) for label in entries]
     figure.legend(list(entries.values()), labels, loc="outside right center", fontsize=7.5, labelspacing=0.45)

@@ -24,6 +24,7 @@ from popfit.wording import listed
 MOST_STATES = 4
 _CORNERS = list(np.array([(1, 1), (-1, 1), (1, -1), (-1, -1)]))
 _LABEL = np.array([0.09, 0.07])  # from a mark to the middle of its label, as a share of the panel
+_ARROWHEAD = {"arrowstyle": "-|>", "linewidth": 0, "mutation_scale": 13, "shrinkA": 0, "shrinkB": 0}
 _EVERY_MARK: dict[str, Any] = {"markersize": 6, "markeredgecolor": INK, "linestyle": ""}
 _MARKS: dict[str, dict[str, Any]] = {
     "stable": {"marker": "o", "markerfacecolor": INK, "zorder": 6},
@@ -33,10 +34,10 @@ _MARKS: dict[str, dict[str, Any]] = {
 
 
 def phase_plot(
-    results: Results, model: str, record: EquilibriaRecord, plot: PhasePortrait, ahead: int, colours: Colours
+    results: Results, model: str, record: EquilibriaRecord, plot: PhasePortrait, ahead: int
 ) -> Plot:
     """The paths of `plot` run `ahead` experiments' lengths on."""
-    states = results.model(model).states
+    states, colours = results.model(model).states, Colours.of(results)
     labels = [shortened(column_labels(results, model)[state]) for state in states]
     points = {
         f"#{count}": point.found
@@ -114,14 +115,7 @@ def _arrow(axes: Axes, path: np.ndarray, colour: str) -> None:
     along = np.nancumsum(np.hypot(*np.diff(seen, axis=0).T))
     if len(along) and along[-1] > 0.15:
         at = int(np.searchsorted(along, min(along[-1] / 3, 0.5)))
-        head = {
-            "arrowstyle": "-|>",
-            "color": colour,
-            "linewidth": 0,
-            "mutation_scale": 13,
-            "shrinkA": 0,
-            "shrinkB": 0,
-        }
+        head = _ARROWHEAD | {"color": colour}
         axes.annotate("", tuple(path[at + 1]), tuple(path[at]), arrowprops=head).set_in_layout(False)
 
 
@@ -144,9 +138,8 @@ def _equilibria(
     taken = [seen for seen, _ in clusters]
     for own, (seen, names) in enumerate(clusters):
         # Each label goes in the corner with the most room, and stays inside the panel.
-        corners = [
-            c for c in _CORNERS if (np.abs(seen + c * _LABEL - (0.5, 0.55)) < (0.5, 0.55)).all()
-        ] or _CORNERS
+        inside = [c for c in _CORNERS if (np.abs(seen + c * _LABEL - (0.5, 0.55)) < (0.5, 0.55)).all()]
+        corners = inside or _CORNERS
         others = np.array([(9, 9), *taken[:own], *taken[own + 1 :]])
         corner = max(corners, key=lambda c: min(np.abs((others - seen) / _LABEL - c).max(axis=1).min(), 1.5))
         taken.append(seen + corner * _LABEL)

@@ -69,29 +69,17 @@ def marginal_figure(
         draws, prior, ends = (np.log10(values) if log else values for values in (draws, prior, ends))
         edges = np.linspace(*_padded(*ends), 41)
         heights = np.histogram(draws, edges)[0] / len(draws) / np.diff(edges)
-        entries: dict[str, Artist] = {
-            "posterior": axes.stairs(heights, edges, fill=True, color=colour, alpha=0.75)
-        }
+        posterior = axes.stairs(heights, edges, fill=True, color=colour, alpha=0.75)
         # Evenly spaced quantiles lie closest together where the density is highest.
         density = 1 / len(prior) / np.maximum(np.diff(prior), 1e-300)
-        (entries["prior"],) = axes.plot(
-            (prior[1:] + prior[:-1]) / 2, density, color=INK, linewidth=1, linestyle="--"
-        )
+        [dashes] = axes.plot((prior[1:] + prior[:-1]) / 2, density, color=INK, linewidth=1, linestyle="--")
         axes.set(xlim=edges[[0, -1]], ylim=(0, 1.35 * heights.max()), yticks=[])
         axes.set_title(("\n" if column >= columns else "") + shortened(name, 16), linespacing=0.5)
         axes.spines.left.set_visible(False)
-        axes.text(
-            0.5,
-            0.97,
-            flags.get(name, ""),
-            transform=axes.transAxes,
-            ha="center",
-            va="top",
-            size=8,
-            color="#9a3412",
-        )
+        flag = flags.get(name, "")
+        axes.text(0.5, 0.97, flag, transform=axes.transAxes, ha="center", va="top", size=8, color="#9a3412")
         _ticks(axes.xaxis, edges[0], edges[-1], log)
-    legend(figure, entries)
+    legend(figure, {"posterior": posterior, "prior": dashes})
     return figure
 
 
@@ -131,10 +119,8 @@ def rank_figure(saved: PosteriorRecord, shown: Sequence[int], colour: str) -> Fi
     chains = saved.chains[..., shown]
     ensembles, length, count = chains.shape
     ranks = chains.reshape(-1, count).argsort(axis=0).argsort(axis=0).reshape(chains.shape)
-    bins, steps = (
-        ranks * RANK_BINS // (ensembles * length),
-        np.repeat(np.linspace(0, 0.9, RANK_BINS + 1), 2)[1:-1],
-    )
+    bins = ranks * RANK_BINS // (ensembles * length)
+    steps = np.repeat(np.linspace(0, 0.9, RANK_BINS + 1), 2)[1:-1]
     seen, even = [], []
     for ensemble in range(ensembles):
         for row in range(count):

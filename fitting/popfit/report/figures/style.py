@@ -8,7 +8,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import matplotlib
 import numpy as np
@@ -16,6 +16,9 @@ from cycler import cycler
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+
+if TYPE_CHECKING:
+    from popfit.results.saved import Results
 
 WIDTH = 7.0  # inches: the text width of the report, and a journal's two columns
 INK, GREY, FAINT = "#1f2328", "#6b7280", "#d5d9de"
@@ -63,8 +66,14 @@ _SETTINGS: dict[Any, Any] = {
 class Colours:
     """One colour for each model and each species, the same in every figure."""
 
-    models: Sequence[str] = ()
-    states: Sequence[str] = ()
+    models: Sequence[str]
+    states: Sequence[str]
+
+    @staticmethod
+    def of(results: "Results") -> "Colours":
+        models = [results.model(name) for name in results.fits]
+        names = [*(s for model in models for s in model.states), *(o for m in models for o in m.observables)]
+        return Colours(tuple(results.ranked), tuple(dict.fromkeys(names)))
 
     def model(self, name: str) -> str:
         return MODEL_COLOURS[self.models.index(name) % len(MODEL_COLOURS)]
@@ -86,17 +95,14 @@ def plot_style() -> Iterator[None]:
         yield
 
 
-def panels(
-    count: int = 1, columns: int | None = None, *, height: float | None = None, width: float = WIDTH
-) -> tuple[Figure, list[Axes]]:
+def panels(count: int = 1, columns: int | None = None, *, height: float = 3.0) -> tuple[Figure, list[Axes]]:
     """A figure and its `count` panels, row by row. `height` is per row; sizes are in inches.
 
     A panel costs about 50 ms to draw, so show what matters rather than everything.
     """
     columns = columns or (2 if count == 4 else min(count, 3))
     rows = math.ceil(count / columns)
-    height = height or min(3.0, 0.8 * width / columns)
-    figure = Figure(figsize=(width, rows * height + 0.25), layout="constrained")
+    figure = Figure(figsize=(WIDTH, rows * height + 0.25), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     return figure, [figure.add_subplot(grid[divmod(index, columns)]) for index in range(count)]
 
@@ -114,10 +120,8 @@ def legend(figure: Figure, entries: Mapping[str, Artist]) -> None:
 
 def treatment_line(index: int) -> dict[str, Any]:
     """Colour and dashes for the rare panel that holds several treatments."""
-    return {
-        "color": _TREATMENT_COLOURS[index % len(_TREATMENT_COLOURS)],
-        "linestyle": _DASHES[index % len(_DASHES)],
-    }
+    colour = _TREATMENT_COLOURS[index % len(_TREATMENT_COLOURS)]
+    return {"color": colour, "linestyle": _DASHES[index % len(_DASHES)]}
 
 
 def shortened(label: str, most: int = 28) -> str:

@@ -57,7 +57,7 @@ class Table:
     def by_column(
         cls, caption: str, columns: Mapping[str, Sequence[Cell]], strong: Sequence[int] = ()
     ) -> Table:
-        return cls(caption, list(columns), list(zip(*columns.values(), strict=True)), strong)
+        return cls(caption, list(columns), [list(row) for row in zip(*columns.values(), strict=True)], strong)
 
 
 @dataclass(frozen=True)
@@ -89,3 +89,9 @@ class Folded:
 
 
 Block = str | Heading | Caution | Bullets | Code | Table | Plot | Equations | Folded
+
+
+def best_in_full(title: str, findings: Mapping[str, Sequence[Block]]) -> list[Block]:
+    """The first model's blocks, then those of each other model, folded under the `title` and its name."""
+    best, *others = findings
+    return [*findings[best], *(Folded(f"{title} {name}", findings[name]) for name in others)]

@@ -59,13 +59,9 @@ def _label_axes(axes: Axes) -> None:
             axis.set_major_formatter(FuncFormatter(_log_label))
         extreme = not 1e-4 < max(map(abs, axis.get_view_interval())) < 1e6
         if extreme and isinstance(axis.get_major_formatter(), ScalarFormatter):
-            axis.set_major_formatter(FuncFormatter(_scientific_label))
+            axis.set_major_formatter(FuncFormatter(lambda value, _: scientific(value, 8) if value else "0"))
         if isinstance(axis.get_minor_formatter(), LogFormatter):
             axis.set_minor_formatter(NullFormatter())
-
-
-def _scientific_label(value: float, _position: int | None = None) -> str:
-    return scientific(value, 8) if value else "0"
 
 
 def _log_label(value: float, _position: int | None = None) -> str:

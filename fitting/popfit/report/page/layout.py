@@ -67,9 +67,8 @@ class Layout:
 
     def _caption(self, caption: str) -> str:
         caption = caption.replace(" = ", "\N{NO-BREAK SPACE}=\N{NO-BREAK SPACE}")
-        return (
-            f"{caption} Simulated data." if self.simulated and "simulated" not in caption.lower() else caption
-        )
+        unsaid = self.simulated and "simulated" not in caption.lower()
+        return f"{caption} Simulated data." if unsaid else caption
 
     def _table(self, table: Table, label: str) -> SetTable:
         rows = [[_text(cell) for cell in row] for row in table.rows]

@@ -25,12 +25,10 @@ _THIN_SPACE = '<mspace width="0.17em"></mspace>'
 def left_side(name: str, rate: bool) -> Markup:
     """`name =`, or `d name / dt =`."""
     d = '<mi mathvariant="normal">d</mi>'
-    gap = _THIN_SPACE if _WORD.match(_name(name)) else ""
-    shown = (
-        f"<mfrac><mrow>{d}{gap}{_name(name)}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac>"
-        if rate
-        else _name(name)
-    )
+    shown = _name(name)
+    if rate:
+        gap = _THIN_SPACE if _WORD.match(shown) else ""
+        shown = f"<mfrac><mrow>{d}{gap}{shown}</mrow><mrow>{d}<mi>t</mi></mrow></mfrac>"
     return _math(f'{shown}<mo form="infix">=</mo>')
 
 

@@ -3,8 +3,7 @@
 from popfit.dynamics.attractors.result import Attractor
 from popfit.dynamics.fate.kinds import Oscillation
 from popfit.report.figures.attractors import attractor_title, attractors_figure
-from popfit.report.figures.style import Colours
-from popfit.report.page.blocks import Block, Cell, Folded, Plot, Table
+from popfit.report.page.blocks import Block, Cell, Plot, Table, best_in_full
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.fates import in_treatment
 from popfit.report.text.names import species_names, time_unit
@@ -13,18 +12,14 @@ from popfit.results.saved import Results
 from popfit.wording import counted, interval, listed, number, percent
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     if not (records := results.each(AttractorsRecord)):
         return None
-    first, *others = records
-    blocks = _findings(results, first, records[first], draw=True)
-    blocks += [
-        Folded(f"Attractors of {name}", _findings(results, name, records[name], draw=False))
-        for name in others
-    ]
-    return Section(
-        "Attractors: what could happen from other starts", blocks, _sentences(results, first, records[first])
-    )
+    first = next(iter(records))
+    findings = {name: _findings(results, name, own, draw=name == first) for name, own in records.items()}
+    blocks = best_in_full("Attractors of", findings)
+    sentences = _sentences(results, first, records[first])
+    return Section("Attractors: what could happen from other starts", blocks, sentences)
 
 
 def _findings(results: Results, model: str, record: AttractorsRecord, *, draw: bool) -> list[Block]:

@@ -1,21 +1,24 @@
 """What the bootstrap says of the intervals, the choice of model and the long-run outcome."""
 
 from popfit.estimate.bootstrap.intervals import BootstrapSummary, Wins
-from popfit.report.figures.style import Colours
+from popfit.long_run.result import OutcomeOdds
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
-from popfit.report.sections.refit_outcomes import refit_outcomes
-from popfit.report.text.names import data_summary
+from popfit.report.text.fates import rates_were_given
+from popfit.report.text.names import data_summary, species_names
+from popfit.report.text.outcomes import fate_label, fate_rows
 from popfit.results.records.intervals import BesideRecord, BootstrapRecord, WinsRecord
+from popfit.results.records.long_run import RefitOutcomesRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, interval, listed, percent
 
 SURE = 0.9
 FEW_REPLICATES = 10
+MOST_ROWS = 24
 _HOW = {"replicates": "resamples of whole replicates", "parametric": "data sets simulated from the fit"}
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     done, skipped = results.each(BootstrapRecord), results.skipped(BootstrapRecord)
     blocks: list[Block] = [Caution(f"{name}: {why}") for name, why in skipped.items()]
     if not done:
@@ -34,7 +37,7 @@ def build(results: Results, colours: Colours) -> Section | None:
     if record.parametric:
         both = [_both(results, name, own.parametric) for name, own in done.items() if own.parametric]
         blocks.append(Folded("Both kinds of interval, side by side", both))
-    outcomes, said = refit_outcomes(results, best)
+    outcomes, said = _outcomes(results, best)
     return Section("Bootstrap", blocks + outcomes, verdicts + said)
 
 
@@ -53,16 +56,16 @@ def _method(record: BootstrapRecord) -> str:
 
 
 def _refits(done: dict[str, BootstrapRecord], wins: Wins | None) -> Table:
-    columns = ["Model", "Refits", "Failed"]
-    rows: list[list[Cell]] = [[name, own.count, own.failed] for name, own in done.items()]
+    columns: dict[str, list[Cell]] = {"Model": list(done)}
+    columns["Refits"] = [own.count for own in done.values()]
+    columns["Failed"] = [own.failed for own in done.values()]
     caption = "Bootstrap refits. Those that failed are left out of the intervals."
     if wins:
-        columns.append("Lowest AICc")
-        rows = [[*row, percent(wins.shares.get(name))] for row, name in zip(rows, done, strict=True)]
+        columns["Lowest AICc"] = [percent(wins.shares.get(name)) for name in done]
         caption += (
             f" Wins are shares of the {counted(wins.compared, 'data set')} to which every model was refitted."
         )
-    return Table(caption, columns, rows)
+    return Table.by_column(caption, columns)
 
 
 def _verdict(wins: Wins, method: str) -> Sentence:
@@ -90,3 +93,37 @@ def _both(results: Results, model: str, parametric: BootstrapSummary) -> Table:
         f"ways that the noise model lacks. Of the parametric refits, {parametric.failed:,} failed."
     )
     return Table(caption, ["Parameter", "By replicates", "Parametric"], rows)
+
+
+def _outcomes(results: Results, best: str) -> tuple[list[Block], list[Sentence]]:
+    """Blocks for every model, and a sentence for the `best` of those that were refitted."""
+    blocks, sentences = list[Block](), []
+    for name, record in results.each(RefitOutcomesRecord).items():
+        if loose := record.outcomes_withheld_for:
+            blocks.append(
+                f"The long-run outcomes of the refits of {name} are not counted. The data do not determine "
+                f"{listed(loose, most=4)}, and refits that leave such values alone would seem to agree."
+            )
+        elif record.outcomes:
+            table = _fates(results, name, record.outcomes)
+            blocks.append(table if name == best else Folded(f"Long-run outcomes of {name}", [table]))
+            if name == best and not rates_were_given(results, name):
+                sentences.append(_outcome_sentence(results, name, record.outcomes))
+    return blocks, sentences
+
+
+def _fates(results: Results, model: str, outcomes: OutcomeOdds) -> Table:
+    rows = fate_rows(outcomes.fates, species_names(results, model), percent)
+    refits = counted(outcomes.draws, "refit")
+    caption = f"Where each culture ends if left alone after its last event, in {refits} of {model}."
+    caption += " results.json has the rest." if len(rows) > MOST_ROWS else ""
+    return Table(caption, ["Culture", "In the long run", "Share of refits"], rows[:MOST_ROWS])
+
+
+def _outcome_sentence(results: Results, model: str, outcomes: OutcomeOdds) -> Sentence:
+    fate, names = outcomes.fates[0], species_names(results, model)
+    shares = [f"“{fate_label(share, names)}” in {percent(share.probability)}" for share in fate.ends[:2]]
+    where = f" for “{fate.cultures[0]}”" if len(outcomes.fates) > 1 else ""
+    text = f"Over {counted(outcomes.draws, 'bootstrap refit')}, the outcome{where} is {listed(shares)}."
+    doubtful = fate.ends[0].probability < SURE
+    return Sentence(Topic.FATE, text, Weight.MAJOR if doubtful else Weight.MINOR, model)

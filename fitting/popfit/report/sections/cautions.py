@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 
-from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Bullets, Caution, Heading
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.results.records.fit import PointRecord
@@ -11,7 +10,7 @@ from popfit.results.saved import Results
 from popfit.wording import listed
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     failures = results.require(FailuresRecord).failures
     blocks: list[Block] = [Caution(str(failure)) for failure in failures]
     owners: dict[str, list[str]] = {}

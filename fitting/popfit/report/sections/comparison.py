@@ -4,7 +4,6 @@ from math import isnan
 
 from popfit.estimate.compare import ComparisonRow
 from popfit.estimate.result import FitSummary
-from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import species_names
@@ -23,7 +22,7 @@ _HOW_TO_READ = (
 )
 
 
-def build(results: Results, colours: Colours) -> Section:
+def build(results: Results) -> Section:
     verdict = _verdict(results)
     blocks: list[Block] = []
     if len(results.fits) > 1:
@@ -36,9 +35,8 @@ def build(results: Results, colours: Colours) -> Section:
             "them. If they were first estimated from these same data, that flatters the score."
         )
     sentences = [Sentence(Topic.VERDICT, verdict, Weight.CRITICAL), *explained]
-    return Section(
-        "Comparison of the models" if len(results.fits) > 1 else "Goodness of fit", blocks, sentences
-    )
+    title = "Comparison of the models" if len(results.fits) > 1 else "Goodness of fit"
+    return Section(title, blocks, sentences)
 
 
 def _verdict(results: Results) -> str:

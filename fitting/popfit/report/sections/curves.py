@@ -31,10 +31,11 @@ class _Panel:
     series: dict[str, FittedSeries] = field(default_factory=dict)  # by model, best first
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     records = results.each(CurvesRecord)
     if not records:
         return None
+    colours = Colours.of(results)
     shown = _panels(results, dict(list(records.items())[:MOST_MODELS]))
     blocks: list[Block] = [
         _plot("fitted-curves", shown[first : first + PANELS_PER_FIGURE], colours)

@@ -1,13 +1,12 @@
 """What was read from the user's file."""
 
-from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Bullets, Folded
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.results.records.study import DataRecord
 from popfit.results.saved import Results
 
 
-def build(results: Results, colours: Colours) -> Section:
+def build(results: Results) -> Section:
     read = results.require(DataRecord)
     blocks: list[Block] = [Bullets(read.lines)]
     for name in results.fits:

@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from popfit.dynamics.equilibria.result import Equilibrium
 from popfit.long_run.result import CultureFate
 from popfit.report.figures.phase import phase_plot
-from popfit.report.figures.style import Colours
-from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
+from popfit.report.page.blocks import Block, Caution, Cell, Table, best_in_full
 from popfit.report.page.section import Section, Sentence, Topic
 from popfit.report.text.fates import describe, fate_sentences, near_extinction, open_rates
 from popfit.report.text.names import species_names, time_unit
@@ -18,20 +17,15 @@ MOST_ROWS = 40
 _DISPUTED = " (but the data allow another outcome)"
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     if not (records := results.each(EquilibriaRecord)):
         return None
-    first, *others = records
-    blocks = _findings(results, first, records[first])
+    first = next(iter(records))
+    findings = {name: _findings(results, name, own) for name, own in records.items()}
     if phase := results.read(PhaseRecord, first):
-        blocks += [
-            phase_plot(results, first, records[first], plot, phase.lengths_ahead, colours)
-            for plot in phase.plots
-        ]
-    blocks += [
-        Folded(f"Equilibria and long-run fate under {name}", _findings(results, name, records[name]))
-        for name in others
-    ]
+        ahead = phase.lengths_ahead
+        findings[first] += [phase_plot(results, first, records[first], plot, ahead) for plot in phase.plots]
+    blocks = best_in_full("Equilibria and long-run fate under", findings)
     notes = records[first].equilibria_notes
     sentences = fate_sentences(results, first) or [
         Sentence(Topic.FATE, note, model=first) for note in notes[:1]
@@ -55,17 +49,13 @@ def _findings(results: Results, model: str, record: EquilibriaRecord) -> list[Bl
 
 def _fates(results: Results, model: str, fates: Sequence[CultureFate]) -> Table:
     names = species_names(results, model)
-    rows = [
-        [
-            listed(fate.cultures, most=3),
-            describe(fate, names)
-            + (_DISPUTED if fate.disputed else "")
-            + f". {near_extinction(results, model, fate)}".rstrip(". "),
-            None if fate.equilibrium is None else f"#{fate.equilibrium + 1}",
-        ]
-        for fate in fates[:MOST_ROWS]
-    ]
     caption = f"What becomes of each culture if the fitted {model} runs on.{_cut(len(fates))}"
+    rows = []
+    for fate in fates[:MOST_ROWS]:
+        text = describe(fate, names) + (_DISPUTED if fate.disputed else "")
+        text += f". {near_extinction(results, model, fate)}".rstrip(". ")
+        place = None if fate.equilibrium is None else f"#{fate.equilibrium + 1}"
+        rows.append([listed(fate.cultures, most=3), text, place])
     return Table(caption, ["Culture", "In the long run", "Equilibrium"], rows)
 
 

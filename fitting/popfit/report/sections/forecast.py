@@ -25,7 +25,7 @@ _BASELINES = {"rolling": "repeating the last count", "replicates": "the mean of 
 LEAST_LEAD = 1e-3  # in log score for each count: less is rounding, however steady
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     record = results.read(ScoresRecord)
     found = record.forecasts if record else Forecasts(scores={}, ranked=False, skipped={})
     blocks: list[Block] = []
@@ -37,12 +37,9 @@ def build(results: Results, colours: Colours) -> Section | None:
         blocks.append(_table(scheme, scores, found.ranked))
         sentences += said
     blocks += found.skipped.values()
-    blocks += _ahead(results, results.ranked[0], colours)
-    lifted = [
-        max(own, key=lambda s: s.weight)
-        for topic in Topic
-        if (own := [s for s in sentences if s.topic is topic])
-    ]
+    blocks += _ahead(results, results.ranked[0])
+    by_topic = [[sentence for sentence in sentences if sentence.topic is topic] for topic in Topic]
+    lifted = [max(own, key=lambda sentence: sentence.weight) for own in by_topic if own]
     return Section("Forecasts", blocks, lifted) if blocks else None
 
 
@@ -110,11 +107,11 @@ def _behind(score: Score) -> str:
     return decimals(score.behind, 3) + ("" if isnan(margin) else f" ± {decimals(margin, 3)}")
 
 
-def _ahead(results: Results, model: str, colours: Colours) -> list[Block]:
+def _ahead(results: Results, model: str) -> list[Block]:
     record = results.read(ProjectionRecord, model)
     if not record or not record.bands:
         return [why] if (why := results.skipped(ProjectionRecord).get(model)) else []
-    labels, times, colour = column_labels(results, model), record.times, colours.model(model)
+    labels, times, colour = column_labels(results, model), record.times, Colours.of(results).model(model)
     curves = results.read(CurvesRecord, model)
     observed = {(own.treatment, own.quantity): own.observed for own in curves.series} if curves else {}
     bands = sorted(record.bands, key=lambda band: (band.treatment, list(labels).index(band.quantity)))

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 
 from popfit.estimate.identifiability.quantity import Estimate
-from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Bullets, Cell, Heading, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.estimates import bootstrap_interval, profile_interval, value_columns
@@ -16,7 +15,7 @@ MOST_ROWS = 30
 _NO_ERROR = {"fixed": "fixed", "at-bound": "set by a bound", "unidentifiable": "not determined"}
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     blocks: list[Block] = []
     for name in results.ranked:
         if own := _findings(results, name):

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 from popfit.estimate.compare import ComparisonRow
 from popfit.estimate.posterior.summary import LooScore
-from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.results.records.posterior import PredictiveRecord
@@ -15,7 +14,7 @@ from popfit.wording import counted, decimals, listed
 LEAST_DIFFERENCE, LEAST_ERRORS = 4.0, 2.0
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     ranking = results.rows(ComparisonRow)
     if len(ranking) < 2:
         return None

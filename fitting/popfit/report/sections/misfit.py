@@ -4,7 +4,7 @@ from popfit.estimate.checks.correlation import Correlation, Correlations
 from popfit.estimate.checks.misfit import ResidualTests
 from popfit.report.figures.marks import few_ticks
 from popfit.report.figures.style import FAINT, GREY, Colours, panels, shortened
-from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table
+from popfit.report.page.blocks import Block, Caution, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import data_summary, species_names
 from popfit.results.records.checks import MisfitRecord
@@ -23,7 +23,7 @@ _FAULTS = {
 Checks = dict[str, ResidualTests]  # by model, best first
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     blocks: list[Block] = [f"{name}: {why}" for name, why in results.skipped(MisfitRecord).items()]
     checks = {name: record.tests for name, record in results.each(MisfitRecord).items()}
     sentences = []
@@ -32,7 +32,7 @@ def build(results: Results, colours: Colours) -> Section | None:
         for verdict, evidence in (
             (_misfits(results, checks), _lack_of_fit(results, checks)),
             (_correlated(results, best, checks[best]), _correlations(results, checks)),
-            (_unsuitable(results, best, checks[best]), _quantiles(results, best, colours)),
+            (_unsuitable(results, best, checks[best]), _quantiles(results, best)),
         ):
             if verdict:
                 blocks.append(Caution(verdict.text))
@@ -65,23 +65,22 @@ def _lack_of_fit(results: Results, checks: Checks) -> list[Block]:
             "Lack of fit could not be tested: that needs replicates counted at the same times, "
             "and more times than parameters."
         ]
-    rows: list[list[Cell]] = [
-        [
-            name,
-            number(lack.pure_error, 5),
-            number(lack.excess, 5),
-            f"{number(lack.f)} ({lack.df[0]}, {lack.df[1]})",
-            _p(lack.robust_p_value),
-            listed((species_names(results, name)[each] for each in lack.species), most=4) or "none found",
-        ]
-        for name, lack in tested.items()
-    ]
+    lacks = tested.values()
+    missed = [[species_names(results, name)[each] for each in lack.species] for name, lack in tested.items()]
+    columns = {
+        "Model": list(tested),
+        "Pure error": [number(lack.pure_error, 5) for lack in lacks],
+        "SSE above it": [number(lack.excess, 5) for lack in lacks],
+        "F (df)": [f"{number(lack.f)} ({lack.df[0]}, {lack.df[1]})" for lack in lacks],
+        "p": [_p(lack.robust_p_value) for lack in lacks],
+        "Species missed": [listed(species, most=4) or "none found" for species in missed],
+    }
     caption = (
         "Lack of fit. Pure error is the part of the SSE that is scatter between replicates, which no common curve "
         "can remove. F is on the scale of the noise model. The p-value allows for unequal variances and for "
         "correlation within a replicate, so it is not that of F. With few replicates, a poor model can pass."
     )
-    return [Table(caption, ["Model", "Pure error", "SSE above it", "F (df)", "p", "Species missed"], rows)]
+    return [Table.by_column(caption, columns)]
 
 
 def _by_title(links: Correlations) -> dict[str, Correlation | None]:
@@ -149,10 +148,11 @@ def _unsuitable(results: Results, model: str, check: ResidualTests) -> Sentence 
     return Sentence(Topic.CAUTION, text, Weight.MAJOR + 12 if serious else Weight.NOTABLE, model)
 
 
-def _quantiles(results: Results, model: str, colours: Colours) -> list[Block]:
+def _quantiles(results: Results, model: str) -> list[Block]:
     plots = list(results.require(MisfitRecord, model).quantiles.items())[:MOST_PANELS]
     if not plots:
         return []
+    colours = Colours.of(results)
     figure, all_axes = panels(len(plots), columns=min(3, max(len(plots), 2)), height=2.0)
     for axes, (name, plot) in zip(all_axes, plots, strict=True):
         axes.fill_between(plot.expected, plot.low, plot.high, color=FAINT, linewidth=0)

@@ -14,7 +14,7 @@ FEW_STARTS = 3
 _WORST_SHOWN = 1e6
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     searches = {name: own for name in results.ranked if (own := results.fits[name].multistart).starts > 1}
     if not searches:
         return None
@@ -25,7 +25,7 @@ def build(results: Results, colours: Colours) -> Section | None:
     blocks: list[Block] = [
         "A fit can get stuck short of the best one, so the search was started from many points. "
         f"Starts that reached the reported fit: {listed(tallies)}.",
-        _waterfall(results, list(searches), colours),
+        _waterfall(results, list(searches)),
     ]
     sentences = []
     if doubtful := [name for name, search in searches.items() if search.reached_best < FEW_STARTS]:
@@ -37,9 +37,9 @@ def build(results: Results, colours: Colours) -> Section | None:
     return Section("The search for the best fit", blocks, sentences)
 
 
-def _waterfall(results: Results, models: list[str], colours: Colours) -> Plot:
+def _waterfall(results: Results, models: list[str]) -> Plot:
     figure, [axes] = panels(height=2.0)
-    entries, worst = {}, 10.0
+    colours, entries, worst = Colours.of(results), {}, 10.0
     for name in models:
         fit = results.fits[name]
         logliks = fit.multistart.logliks

@@ -6,12 +6,11 @@ from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import Odds, Spread
 from popfit.long_run.result import CultureOdds, InTreatment, OutcomeOdds
 from popfit.report.figures.odds import odds_plot
-from popfit.report.figures.style import Colours
-from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
+from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table, best_in_full
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.fates import fates_of, open_rates, rates_were_given, untouched_rates, whole_counts
 from popfit.report.text.names import species_names, time_unit
-from popfit.report.text.outcomes import community, cultures_label, fate_label, mixes_starts, stable_label
+from popfit.report.text.outcomes import community, cultures_label, fate_rows, mixes_starts, stable_label
 from popfit.results.records.long_run import OutcomesRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, interval, listed, number, probability
@@ -26,15 +25,12 @@ _UNSETTLED = {
 _ALL = {2: "both species", 3: "all three species", 4: "all four species", 5: "all five species"}
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     if not (records := results.each(OutcomesRecord)):
         return None
-    first, *others = records
-    blocks = _findings(results, first, records[first], drawn=True)
-    blocks += [
-        Folded(f"Outcome probabilities under {name}", _findings(results, name, records[name]))
-        for name in others
-    ]
+    first = next(iter(records))
+    findings = {name: _findings(results, name, own, drawn=name == first) for name, own in records.items()}
+    blocks = best_in_full("Outcome probabilities under", findings)
     odds, summary = records[first].odds, _summary(results, first, records[first])
     # Sure coexistence, reached for sure, needs saying once.
     text = " ".join(summary[:1] if _foregone(odds) and _sure_coexistence(odds) else summary)
@@ -42,7 +38,7 @@ def build(results: Results, colours: Colours) -> Section | None:
     return Section("How sure is the outcome?", blocks, [Sentence(Topic.FATE, text, Weight.MAJOR + 5, first)])
 
 
-def _findings(results: Results, model: str, record: OutcomesRecord, drawn: bool = False) -> list[Block]:
+def _findings(results: Results, model: str, record: OutcomesRecord, *, drawn: bool) -> list[Block]:
     odds, names = record.odds, species_names(results, model)
     blocks: list[Block] = [" ".join(_summary(results, model, record))]
     if not record.converged:
@@ -129,10 +125,8 @@ def _summary(results: Results, model: str, record: OutcomesRecord) -> list[str]:
     introduced_before = sentences and (record.converged or not untouched)
     lead = where.capitalize() if introduced_before else f"{opening}, {where}"
     if len(fullest) == 1:
-        sentences.append(
-            f"{lead}, {_survivors(fullest[0], names)}"
-            + (", for a culture picked at random" if mixes_starts(fullest[0]) else "")
-        )
+        whose = ", for a culture picked at random" if mixes_starts(fullest[0]) else ""
+        sentences.append(f"{lead}, {_survivors(fullest[0], names)}{whose}")
     elif len(fullest) == 2 and _survivors(fullest[0], names) != _survivors(fullest[1], names):
         parts = [f"{_survivors(fate, names)} in {cultures_label(fate, quoted=True)}" for fate in fullest]
         sentences.append(f"{lead}, {'; '.join(parts)}")
@@ -194,12 +188,9 @@ def _survivors(fate: CultureOdds, names: Mapping[str, str]) -> str:
 def _gaps(record: Odds, where: str) -> list[Block]:
     blocks: list[Block] = []
     if record.unclassified:
-        blocks.append(
-            Caution(
-                f"{record.unclassified:,} of {record.draws:,} draws{where} could not be classified, "
-                "most often because their equilibria form a line. They count towards no outcome."
-            )
-        )
+        text = f"{record.unclassified:,} of {record.draws:,} draws{where} could not be classified, "
+        text += "most often because their equilibria form a line. They count towards no outcome."
+        blocks.append(Caution(text))
     if not record.complete and record.communities:
         blocks.append(f"The equilibria of the draws{where} were found by search, so some may be missing.")
     return blocks
@@ -255,18 +246,9 @@ def _spread(spread: Spread) -> str:
 
 
 def _fates(model: str, fates: Sequence[CultureOdds], names: Mapping[str, str]) -> Block:
-    rows: list[list[Cell]] = [
-        [
-            cultures_label(fate) if position == 0 else "",
-            fate_label(share, names),
-            probability(share.probability),
-        ]
-        for fate in fates[:MOST_ROWS]
-        for position, share in enumerate(fate.ends[:6])
-    ]
+    rows = fate_rows(fates[:MOST_ROWS], names, probability)
     caption = f"Where each culture ends under {model} if left alone after its last event."
-    if len(fates) > MOST_ROWS or any(len(fate.ends) > 6 for fate in fates):
+    if len(rows) < sum(len(fate.ends) for fate in fates):
         caption += " The list is cut short; results.json has all of it."
-    return Folded(
-        "Fate of each culture", [Table(caption, ["Culture", "In the long run", "Probability"], rows)]
-    )
+    table = Table(caption, ["Culture", "In the long run", "Probability"], rows)
+    return Folded("Fate of each culture", [table])

@@ -6,7 +6,6 @@ from math import isnan
 
 from popfit.estimate.compare import ComparisonRow
 from popfit.estimate.result import FitSummary, FittedParameter
-from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Equations, Folded, Heading, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.sections.comparison import CLEAR
@@ -15,13 +14,13 @@ from popfit.report.text.names import column_labels, data_summary, time_unit
 from popfit.results.records.intervals import Beside, BesideRecord
 from popfit.results.saved import Results
 from popfit.textfile import parse_toml
-from popfit.wording import MISSING, listed
+from popfit.wording import MISSING, listed, with_verb
 
 MOST_INITIAL_VALUES = 12
 _NO_ERROR = {"fixed": "fixed", "at-bound": "on bound", "unidentifiable": "not determined"}
 
 
-def build(results: Results, colours: Colours) -> Section:
+def build(results: Results) -> Section:
     blocks: list[Block] = []
     beaten = [name for name, row in results.rows(ComparisonRow).items() if row.delta_aicc >= CLEAR]
     for name in results.ranked:
@@ -67,10 +66,8 @@ def _tables(model: str, parameters: Mapping[str, FittedParameter], time: str) ->
     if len(starts) <= MOST_INITIAL_VALUES:
         return [_table(model, parameters, time)]
     others = {name: entry for name, entry in parameters.items() if name not in starts}
-    return [
-        _table(model, others, time),
-        Folded(f"{len(starts):,} initial values", [_table(model, starts, time)]),
-    ]
+    folded = Folded(f"{len(starts):,} initial values", [_table(model, starts, time)])
+    return [_table(model, others, time), folded]
 
 
 def _table(model: str, parameters: Mapping[str, FittedParameter], time: str) -> Table:
@@ -108,19 +105,15 @@ def _doubts(fit: FitSummary, most: int) -> str:
     bound, vague = fit.with_status("at-bound"), fit.with_status("unidentifiable")
     parts = [f"{listed(bound, most=most)} ended on a bound"] if bound else []
     if vague:
-        parts.append(
-            f"{listed(vague, most=most)} {'is' if len(vague) == 1 else 'are'} not determined by the data"
-        )
+        parts.append(f"{with_verb(vague, 'is', 'are', most)} not determined by the data")
     whose = "its value" if len(bound + vague) == 1 else "their values"
     return f"{', and '.join(parts)}: do not quote {whose}" if parts else ""
 
 
 def _only_symmetries(fit: FitSummary) -> bool:
     """Whether every doubt comes from an exact symmetry, which the section on those explains better."""
-    return (
-        not fit.with_status("at-bound")
-        and set(fit.with_status("unidentifiable")) <= fit.identifiability.symmetric
-    )
+    vague = set(fit.with_status("unidentifiable"))
+    return not fit.with_status("at-bound") and vague <= fit.identifiability.symmetric
 
 
 def _sentences(results: Results) -> list[Sentence]:

@@ -5,8 +5,7 @@ from collections.abc import Mapping
 
 from popfit.dynamics.persistence.result import Basis, BlowUp, BoundarySet, Permanence, Persistence
 from popfit.long_run.result import InTreatment
-from popfit.report.figures.style import Colours
-from popfit.report.page.blocks import Block, Caution, Cell, Code, Folded, Table
+from popfit.report.page.blocks import Block, Caution, Cell, Code, Folded, Table, best_in_full
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.fates import fates_of, open_rates
 from popfit.report.text.names import species_names, time_unit
@@ -29,14 +28,12 @@ _BASES = {
 }
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     if not (records := results.each(PersistenceRecord)):
         return None
-    first, *others = records
-    blocks = _findings(results, first, records[first])
-    blocks += [
-        Folded(f"Persistence under {name}", _findings(results, name, records[name])) for name in others
-    ]
+    first = next(iter(records))
+    findings = {name: _findings(results, name, own) for name, own in records.items()}
+    blocks = best_in_full("Persistence under", findings)
     (judged, *more), sentences = records[first].persistence, []
     # "Not permanent" is news only where the experiment's own cultures keep every species.
     fate = next(iter(fates_of(results, first)), None)

@@ -31,7 +31,7 @@ _HOW_TO_READ = (
 )
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     records = {name: record.summary for name, record in results.each(PosteriorRecord).items()}
     if not records:
         return None
@@ -43,7 +43,7 @@ def build(results: Results, colours: Colours) -> Section | None:
     blocks.append(_HOW_TO_READ)
     for rank, (name, record) in enumerate(records.items()):
         title = f"Posterior of {name}{'' if record.converged else ' (not converged)'}"
-        own = list(_describe(results, name, colours.model(name), in_full=rank == 0))
+        own = list(_describe(results, name, Colours.of(results).model(name), in_full=rank == 0))
         if rank:
             blocks.append(Folded(title, own))
         else:
@@ -235,9 +235,8 @@ def _sentences(records: Mapping[str, PosteriorSummary]) -> Iterator[Sentence]:
             shares = listed((probability(mode.probability) for mode in record.modes), most=4)
             text = f"Separate sets of parameters of {model} fit these data, with probabilities {shares}."
             yield Sentence(Topic.CAUTION, text, Weight.MAJOR, model)
-        if loose := [
-            name for name, own in record.parameters.items() if own.informed not in ("yes", "partly")
-        ]:
+        loose = [name for name, own in record.parameters.items() if own.informed not in ("yes", "partly")]
+        if loose:
             text = (
                 f"For {listed(loose, most=5)} in {model}, the priors rather than the data set one or both ends "
                 "of the credible interval."

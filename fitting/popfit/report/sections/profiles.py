@@ -23,7 +23,7 @@ _OPEN = {
 }
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     blocks: list[Block] = []
     sentences = []
     records, skipped = results.each(ProfileRecord), results.skipped(ProfileRecord)
@@ -32,7 +32,7 @@ def build(results: Results, colours: Colours) -> Section | None:
             blocks.append(Caution(f"{name}: {skipped[name]}"))
             continue
         record = records[name]
-        own = _plot(name, record, colours) if rank < MOST_MODELS else []
+        own = _plot(name, record, Colours.of(results).model(name)) if rank < MOST_MODELS else []
         own += _open_ends(record.ends)
         if record.gain:
             text = (
@@ -48,14 +48,14 @@ def build(results: Results, colours: Colours) -> Section | None:
     return Section("Profile likelihoods", blocks, sentences[:1]) if blocks else None
 
 
-def _plot(model: str, record: ProfileRecord, colours: Colours) -> list[Block]:
+def _plot(model: str, record: ProfileRecord, colour: str) -> list[Block]:
     names = [name for name, curve in record.curves.items() if len(curve.values) > 1]
     if not names:
         return []
     shown = names[:MOST_PANELS]
     figure, all_axes = panels(len(shown), columns=min(4, max(len(shown), 2)), height=1.3)
     for index, (axes, name) in enumerate(zip(all_axes, shown, strict=True)):
-        _draw(axes, record.curves[name], record.drop, colours.model(model))
+        _draw(axes, record.curves[name], record.drop, colour)
         axes.set_title(shortened(name, 22))
         axes.set_yticks([] if index % 4 else [0, 1, 2])
     figure.supylabel("Log-likelihood lost")
@@ -95,15 +95,11 @@ def _draw(axes: Axes, curve: ProfileTrace, drop: float, colour: str) -> None:
 def _open_ends(ends: Mapping[str, tuple[str, str]]) -> list[Block]:
     points = []
     for why, text in _OPEN.items():
-        groups = [
-            f"{side} for {listed(names, most=8)}"
-            for side, names in (
-                ("downwards", [n for n, own in ends.items() if own[0] == why != own[1]]),
-                ("upwards", [n for n, own in ends.items() if own[1] == why != own[0]]),
-                ("both ways", [n for n, own in ends.items() if own == (why, why)]),
-            )
-            if names
-        ]
-        if groups:
+        sides = {
+            "downwards": [name for name, (low, high) in ends.items() if low == why != high],
+            "upwards": [name for name, (low, high) in ends.items() if high == why != low],
+            "both ways": [name for name, (low, high) in ends.items() if low == why == high],
+        }
+        if groups := [f"{side} for {listed(names, most=8)}" for side, names in sides.items() if names]:
             points.append(f"{text.capitalize()}: {'; '.join(groups)}.")
     return ["Not every interval is closed by the data.", Bullets(points)] if points else []

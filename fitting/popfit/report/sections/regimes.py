@@ -3,8 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 from popfit.long_run.result import CaseOdds, RegimeOdds
-from popfit.report.figures.style import Colours
-from popfit.report.page.blocks import Block, Caution, Cell, Folded, Heading, Table
+from popfit.report.page.blocks import Block, Caution, Folded, Heading, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import species_names
 from popfit.results.records.long_run import RegimesRecord
@@ -14,7 +13,7 @@ from popfit.wording import interval, listed, number, probability
 _LEAST_SHOWN = 0.01  # posterior probability of a case that the fit itself is not in
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     if not (records := results.each(RegimesRecord)):
         return None
     blocks: list[Block] = [
@@ -51,22 +50,17 @@ def _blocks(name: str, record: RegimeOdds) -> list[Block]:
     if not cases:
         return blocks
     sampled = record.converged is not None
-    rows: list[list[Cell]] = [
-        [
-            case.name,
-            "yes" if case.holds else "no",
-            *([probability(case.probability)] if sampled else []),
-            _conclusion(case),
-        ]
-        for case in cases
-    ]
+    columns = {"Regime": [case.name for case in cases]}
+    columns["Best fit"] = ["yes" if case.holds else "no" for case in cases]
+    if sampled:
+        columns["Probability"] = [probability(case.probability) for case in cases]
+    columns["Conclusion"] = [_conclusion(case) for case in cases]
     caption = f"Regimes that the best fit of {subject} falls in" + (
         f", and others with a posterior probability of at least {_LEAST_SHOWN}. Several can hold at once."
         if sampled
         else ". Without a posterior, how sure this is has not been assessed."
     )
-    columns = ["Regime", "Best fit", *(["Probability"] if sampled else []), "Conclusion"]
-    blocks.append(Table(caption, columns, rows))
+    blocks.append(Table.by_column(caption, columns))
     if record.converged is False:
         blocks.append(Caution("The sampler did not converge, so these probabilities are unreliable."))
     return [*blocks, _conditions(subject, cases, record.scaled)]

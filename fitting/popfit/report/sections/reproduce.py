@@ -1,13 +1,12 @@
 """What it takes to get these results again."""
 
-from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Code, Folded
 from popfit.report.page.section import Section
 from popfit.results.records.study import ReproduceRecord
 from popfit.results.saved import Results
 
 
-def build(results: Results, colours: Colours) -> Section:
+def build(results: Results) -> Section:
     record = results.require(ReproduceRecord)
     versions = ", ".join(f"{name} {version}" for name, version in record.versions.items())
     blocks: list[Block] = [

@@ -14,8 +14,8 @@ MOST_PANELS = 12
 MOST_LINES = 6
 
 
-def build(results: Results, colours: Colours) -> Section | None:
-    best = results.ranked[0]
+def build(results: Results) -> Section | None:
+    best, colours = results.ranked[0], Colours.of(results)
     record = results.read(CurvesRecord, best)
     if record is None or not record.quantities:
         return None
@@ -32,9 +32,8 @@ def build(results: Results, colours: Colours) -> Section | None:
         for treatment, means in lines.items():
             look = treatment_line(treatments.index(treatment)) if apart else {"color": colours.model(best)}
             [entries[shortened(treatment)]] = axes.plot(means.time, means.mean, linewidth=1.1, **look)
-        axes.set(
-            title=shortened(species_names(results, best)[name]), xlabel=shortened(time_label(results, best))
-        )
+        axes.set_title(shortened(species_names(results, best)[name]))
+        axes.set_xlabel(shortened(time_label(results, best)))
         if axes.get_position().x0 == all_axes[0].get_position().x0:
             axes.set_ylabel("Standardised residual" if record.standardised else "Observed − fitted")
         few_ticks(axes)

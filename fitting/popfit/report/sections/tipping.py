@@ -5,26 +5,23 @@ from collections.abc import Mapping
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import CoarseAttractor, Outcome, Tipping, TippingPoint
 from popfit.estimate.identifiability.quantity import Estimate
-from popfit.report.figures.style import Colours
-from popfit.report.page.blocks import Block, Cell, Folded, Table
+from popfit.report.page.blocks import Block, Cell, Table, best_in_full
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.fates import in_treatment
 from popfit.report.text.names import species_names
 from popfit.results.records.long_run import TippingRecord
 from popfit.results.saved import Results
-from popfit.wording import MISSING, listed, number
+from popfit.wording import MISSING, listed, number, with_verb
 
 WITHIN_ERROR = 2.0  # standard errors
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     if not (records := results.each(TippingRecord)):
         return None
-    first, *others = records
-    blocks = _findings(results, first, records[first])
-    blocks += [
-        Folded(f"Tipping points of {name}", _findings(results, name, records[name])) for name in others
-    ]
+    first = next(iter(records))
+    findings = {name: _findings(results, name, own) for name, own in records.items()}
+    blocks = best_in_full("Tipping points of", findings)
     return Section("How far from a tipping point", blocks, _sentences(results, first, records[first]))
 
 
@@ -36,11 +33,9 @@ def what_changes(before: Outcome, after: Outcome, names: Mapping[str, str]) -> s
         return f"{what}; what follows could not be determined"
     if len(lost + gained) == 1 and (lost + gained)[0] in (after if lost else before):
         species = listed(names[state] for state in (lost + gained)[0].species)
-        return (
-            f"one of the steady levels of {species} vanishes"
-            if lost
-            else f"another steady level of {species} appears"
-        )
+        if lost:
+            return f"one of the steady levels of {species} vanishes"
+        return f"another steady level of {species} appears"
     if not gained:
         return f"{_phrase(lost, names)} is no longer possible, which leaves {_phrase(after, names)}"
     if not lost:
@@ -62,7 +57,7 @@ def _without(attractors: Outcome, others: Outcome) -> Outcome:
 def _step(old: CoarseAttractor, new: CoarseAttractor, names: Mapping[str, str]) -> str:
     gone = [names[state] for state in old.species if state not in new.species]
     come = [names[state] for state in new.species if state not in old.species]
-    parts = [f"{listed(gone)} {'is' if len(gone) == 1 else 'are'} lost"] if gone else []
+    parts = [f"{with_verb(gone, 'is', 'are')} lost"] if gone else []
     parts += [f"{listed(come)} can persist"] if come else []
     if old.type != new.type and new.species:
         parts.append("lasting cycles begin" if new.type == Fate.FLUCTUATING else "the fluctuations die away")

@@ -3,7 +3,6 @@
 from collections.abc import Collection, Mapping
 
 from popfit.estimate.bootstrap.intervals import Interval
-from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Table
 from popfit.report.page.section import Section
 from popfit.results.records.intervals import BesideRecord
@@ -12,7 +11,7 @@ from popfit.results.saved import Results
 from popfit.wording import interval, listed
 
 
-def build(results: Results, colours: Colours) -> Section | None:
+def build(results: Results) -> Section | None:
     blocks: list[Block] = []
     for model, fit in results.fits.items():
         beside, fixed = results.require(BesideRecord, model).parameters, fit.with_status("fixed")

@@ -11,7 +11,7 @@ from popfit.results.records.checks import CurvesRecord
 from popfit.results.records.fit import PointRecord
 from popfit.results.records.long_run import EquilibriaRecord
 from popfit.results.saved import Results
-from popfit.wording import counted, listed, number
+from popfit.wording import counted, listed, number, with_verb
 
 CLOSE_RIVAL = 6.0  # in AICc: a model this near the best has a say in the conclusion
 
@@ -32,29 +32,26 @@ def describe(fate: CultureFate, names: dict[str, str]) -> str:
         return "a population or a running total grows without limit, so the model gives no long-run fate"
     if fate.outcome == Fate.UNDETERMINED:
         return f"the outcome is undetermined: {fate.reason}"
+    kept, lost = [names[s] for s in fate.persisting], [names[s] for s in fate.lost]
     if fate.outcome == Fate.COLLAPSE:
-        verb, them = ("collapses", "it") if len(fate.lost) == 1 else ("collapse", "them")
+        them = "it" if len(lost) == 1 else "them"
         return (
-            f"{listed((names[s] for s in fate.lost), most=5)} {verb}: the equations take {them} to zero and "
+            f"{with_verb(lost, 'collapses', 'collapse', most=5)}: the equations take {them} to zero and "
             "then below, where they no longer describe a population"
         )
-    kept, lost = fate.persisting, fate.lost
     if not kept:
         return "every species dies out" if lost else "no species is present"
     if fate.state and len(kept) <= 4:
         vague = "a level that the data do not determine"
         levels = [
             f"{names[s]} {'at' if i else 'settles at'} {vague if s in fate.open_levels else number(fate.state[s])}"
-            for i, s in enumerate(kept)
+            for i, s in enumerate(fate.persisting)
         ]
         clause = ("no species is lost: " if len(kept) > 1 and not lost else "") + listed(levels)
     else:
         how = "at steady levels" if fate.outcome == Fate.EQUILIBRIUM else "in lasting fluctuations"
-        clause = (
-            f"{listed((names[s] for s in kept), most=5)} {'persists' if len(kept) == 1 else 'persist'} {how}"
-        )
-    gone = f", while {listed((names[s] for s in lost), most=5)} {'dies' if len(lost) == 1 else 'die'} out"
-    return clause + (gone if lost else "")
+        clause = f"{with_verb(kept, 'persists', 'persist', most=5)} {how}"
+    return f"{clause}, while {with_verb(lost, 'dies', 'die', most=5)} out" if lost else clause
 
 
 def fate_sentences(results: Results, model: str) -> list[Sentence]:

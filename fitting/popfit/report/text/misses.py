@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from popfit.estimate.checks.trends import Trend
 from popfit.report.page.blocks import Table
 from popfit.report.page.section import Sentence, Topic, Weight
+from popfit.report.text.fates import in_treatment
 from popfit.report.text.names import species_names, time_unit
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.saved import Results
-from popfit.wording import listed, number
+from popfit.wording import listed, number, with_verb
 
 MOST_ROWS = 30
 MOST_CLAUSES = 3
@@ -55,13 +56,12 @@ def moves_sentence(results: Results, moves: list[Move]) -> Sentence:
     """One clause for each of the first few groups of models that miss the same moves."""
     groups: dict[tuple[str, ...], dict[str, str]] = {}
     for move in moves:
-        where = f" in “{move.treatment}”" if move.treatment else ""
         period = _period(results, *next(iter(move.trends.items())))
-        named = f"the {move.noun} of {move.species}{where} ({period})"
+        named = f"the {move.noun} of {move.species}{in_treatment(move.treatment)} ({period})"
         groups.setdefault(tuple(move.trends), {}).setdefault(move.species, named)
     clauses: list[str] = []
     for models, missed in list(groups.items())[:MOST_CLAUSES]:
-        who = f"{listed(models, most=3)} {'fails' if len(models) == 1 else 'fail'}"
+        who = with_verb(models, "fails", "fail", most=3)
         if len(models) == len(results.fits) > 1:
             who = f"{'every' if clauses else 'Every'} model fails"
         clauses.append(f"{who} to reproduce {listed(missed.values(), most=2)}")

@@ -1,11 +1,13 @@
 """Short names for communities, their fates and the cultures that have them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import FateShare, StableSet
 from popfit.long_run.result import CultureOdds
 from popfit.wording import listed
+
+MOST_ENDS = 6
 
 
 def community(species: Sequence[str], names: Mapping[str, str]) -> str:
@@ -35,6 +37,17 @@ def fate_label(share: FateShare, names: Mapping[str, str]) -> str:
 def cultures_label(fate: CultureOdds, quoted: bool = False) -> str:
     labels = listed([f"“{label}”" if quoted else label or "all" for label in fate.cultures], most=2)
     return f"{labels} (one picked at random)" if mixes_starts(fate) else labels
+
+
+def fate_rows(
+    fates: Sequence[CultureOdds], names: Mapping[str, str], written: Callable[[float], str]
+) -> list[list[str]]:
+    """For a table: the cultures, each of their likeliest ends, and its share."""
+    return [
+        ["" if position else cultures_label(fate), fate_label(share, names), written(share.probability)]
+        for fate in fates
+        for position, share in enumerate(fate.ends[:MOST_ENDS])
+    ]
 
 
 def mixes_starts(fate: CultureOdds) -> bool:
