@@ -8,7 +8,7 @@ import sympy
 
 from popfit.data.dataset import Dataset
 from popfit.data.summary import listed
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, require_known, unknown
 from popfit.likelihood.settings import Event, Settings, Treatment
 from popfit.likelihood.unknowns import Register
 from popfit.model.definition import Parameter, StateNote
@@ -127,10 +127,7 @@ def _last_digit(number: float, fewest: int) -> float:
 
 
 def _check_names(model: Model, data: Dataset, settings: Settings) -> None:
-    measurable = (*model.states, *model.observables)
-    for name in data.quantities:
-        if name not in measurable:
-            raise unknown("state or observable", name, measurable, "columns")
+    require_known("state or observable", data.quantities, (*model.states, *model.observables), "columns")
     if not len(data):
         raise InputError(f"{data.source} holds no observations to fit. Check the columns and the selection.")
     if (data.time < data.t0).any():
@@ -141,14 +138,9 @@ def _check_names(model: Model, data: Dataset, settings: Settings) -> None:
         if label not in data.treatments:
             raise unknown("treatment", label, data.treatments)
     for protocol in (settings, *settings.treatments.values()):
-        changed = [
-            name for event in protocol.events or () for name in (*event.add, *event.multiply, *event.set)
-        ]
-        for name in (*protocol.initial, *changed):
-            if name not in model.states:
-                raise unknown(
-                    "state", name, model.states, "initial" if name in protocol.initial else "events"
-                )
+        require_known("state", protocol.initial, model.states, "initial")
+        for event in protocol.events or ():
+            require_known("state", (*event.add, *event.multiply, *event.set), model.states, "events")
 
 
 @dataclass

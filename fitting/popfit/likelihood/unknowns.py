@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, require_known
 from popfit.likelihood.settings import Override, Settings
 from popfit.model.definition import Parameter
 
@@ -55,25 +55,15 @@ class Register:
             )
         return self._places[name]
 
-    def __contains__(self, name: str) -> bool:
-        return any(entry.base == name for entry in self.unknowns)
-
     def refuse_unused_settings(self) -> None:
-        known = dict.fromkeys(name for entry in self.unknowns for name in (entry.base, entry.name))
-        for name in self.settings.parameters:
-            if name not in known:
-                raise unknown("parameter", name, known)
+        def names(*kinds: Kind) -> dict[str, None]:
+            return dict.fromkeys(name for e in self.unknowns if e.kind in kinds for name in (e.base, e.name))
+
+        require_known("parameter", self.settings.parameters, names("model", "initial", "noise"))
+        bases = dict.fromkeys(entry.base for entry in self.unknowns if entry.kind != "noise")
         for label, treatment in self.settings.treatments.items():
-            for name in treatment.parameters:
-                if not any(entry.base == name and entry.kind != "noise" for entry in self.unknowns):
-                    choices = dict.fromkeys(entry.base for entry in self.unknowns if entry.kind != "noise")
-                    raise unknown("parameter", name, choices, f"treatment {label}")
-        of_model = [
-            name for entry in self.unknowns if entry.kind == "model" for name in (entry.base, entry.name)
-        ]
-        for name in self.settings.fit or ():
-            if name not in of_model:
-                raise unknown("model parameter", name, dict.fromkeys(of_model), "fit")
+            require_known("parameter", treatment.parameters, bases, f"treatment {label}")
+        require_known("model parameter", self.settings.fit or (), names("model"), "fit")
 
 
 def _overridden(name: str, default: Parameter, overrides: Sequence[Override]) -> Parameter:

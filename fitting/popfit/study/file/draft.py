@@ -10,7 +10,7 @@ from typing import Any
 
 from popfit.data.guess.columns import guess_options
 from popfit.data.options import DataOptions
-from popfit.errors import unknown
+from popfit.errors import require_known
 from popfit.model.library import library_names
 from popfit.model.model import Model, load_model
 from popfit.study.file.rivals import load_rivals, quantities
@@ -43,9 +43,8 @@ def draft_study(data: Path, entries: Sequence[str], given: DataOptions, *, to_ed
     models = tuple(load_rivals(entries, Path()).values())
     measurable = dict.fromkeys(quantity for model in models for quantity in quantities(model))
     mapped = given.columns or {}
-    for quantity in mapped:
-        if quantity not in measurable:
-            raise unknown("state", quantity, measurable, "--map")
+    require_known("state", mapped, measurable, "--map")
+
     options, columns = given, {}
     for model in models:
         mine = {quantity: column for quantity, column in mapped.items() if quantity in quantities(model)}

@@ -12,7 +12,7 @@ from popfit.data.dataset import Dataset
 from popfit.data.guess.columns import guess_options
 from popfit.data.options import DataOptions
 from popfit.data.reader import read_dataset
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, require_known, unknown
 from popfit.model.model import Model
 from popfit.study.file.candidates import build_candidates
 from popfit.study.file.rivals import load_rivals, quantities
@@ -132,9 +132,7 @@ def _read_for_each(
 ) -> dict[str, Dataset]:
     """Each model's view of the data. Models that read the file the same way share one Dataset."""
     measurable = dict.fromkeys(quantity for model in models.values() for quantity in quantities(model))
-    for quantity in file.data.columns or ():
-        if quantity not in measurable:
-            raise unknown("state", quantity, measurable, f"{where}, in data.columns")
+    require_known("state", file.data.columns or (), measurable, f"{where}, in data.columns")
     units = _time_units(file, models, where)
     read: dict[str, Dataset] = {}
     datasets = {}
@@ -180,11 +178,7 @@ def _columns(
     model: Model, shared: dict[str, str] | None, own: dict[str, str] | None, where: str
 ) -> dict[str, str] | None:
     if own is not None:
-        for quantity in own:
-            if quantity not in quantities(model):
-                raise unknown(
-                    "state", quantity, quantities(model), f"{where}, in per_model.{model.name}.columns"
-                )
+        require_known("state", own, quantities(model), f"{where}, in per_model.{model.name}.columns")
         return own
     if shared is None:
         return None
