@@ -1,7 +1,5 @@
 """What every result object and saved file has in common."""
 
-from __future__ import annotations
-
 import dataclasses
 import enum
 import math
@@ -9,7 +7,7 @@ import os
 import uuid
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -91,6 +89,19 @@ def write_atomically(path: Path, content: bytes) -> None:
         draft.unlink(missing_ok=True)
 
 
+class Batch:
+    """A dataclass of arrays that share their first axis."""
+
+    def select(self, rows: Mask | Indices) -> Self:
+        """The rows picked by a mask or by their numbers, which may repeat."""
+        return type(self)(*(array[rows] for array in vars(self).values()))
+
+    @classmethod
+    def joined(cls, parts: Iterable[Self]) -> Self:
+        """The rows of one or more batches, in order."""
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
+
+
 class Tabular:
     """Prints a result as its heading and its table, in a terminal or a notebook.
 
@@ -106,11 +117,19 @@ class Tabular:
     def __repr__(self) -> str:
         return f"{self._heading()}\n{self.to_frame().to_string(max_rows=60)}"
 
-    def __str__(self) -> str:
-        return Tabular.__repr__(self)
-
     def _repr_html_(self) -> str:
         from html import escape
 
         heading = escape(self._heading()).replace("\n", "<br>")
         return f"<p>{heading}</p>{self.to_frame().to_html(max_rows=60)}"
+
+
+class Storable(Tabular):
+    """The result of an analysis, which has a form in JSON too."""
+
+    def summary(self) -> object:
+        """The dataclass that holds what is stored of it: by default its own fields."""
+        return self
+
+    def to_json(self) -> dict[str, Any]:
+        return jsonable(self.summary())

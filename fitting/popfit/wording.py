@@ -91,6 +91,11 @@ def with_verb(items: Sequence[str], singular: str, plural: str, most: int | None
     return f"{listed(items, most=most)} {singular if len(items) == 1 else plural}"
 
 
+def named(names: Sequence[str]) -> str:
+    """`listed` for a warning: up to a dozen in full, or else ten."""
+    return listed(names, most=10 if len(names) > 12 else None)
+
+
 def counted(count: int, noun: str, plural: str | None = None) -> str:
     """'1 start', '2,000 starts'."""
     return f"{count:,} {noun if count == 1 else plural or noun + 's'}"

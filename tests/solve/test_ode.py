@@ -116,7 +116,7 @@ def test_absent_species_stay_exactly_absent(name, initial):
 
 
 @pytest.mark.parametrize(
-    ("rate", "start", "outcome"),
+    ("rate", "start", "status"),
     [
         ("y^2", 1, SolveStatus.BLOW_UP),
         ("100*y", 1, SolveStatus.BLOW_UP),
@@ -127,9 +127,9 @@ def test_absent_species_stay_exactly_absent(name, initial):
         ("y*sin(1e7*t)*1e7", 1, SolveStatus.STEP_BUDGET),
     ],
 )
-def test_failures_are_named(rate, start, outcome):
+def test_failures_are_named(rate, start, status):
     found = solve(model_of({"y": rate}), [start], [], [0, 10], accuracy=Accuracy(max_steps=20_000))
-    assert found.outcome[0] == outcome
+    assert found.status[0] == status
     assert np.isnan(found.states[0, -1]).all()
 
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from popfit.estimate.identifiability.covariance import LEAST_SPARE
+from popfit.estimate.covariance import LEAST_SPARE
 from popfit.estimate.result import PointEstimate
-from popfit.estimate.words import listed
 from popfit.likelihood.interface import LeastSquares
+from popfit.wording import named
 
 RIVAL_LOGLIK = 2.0  # an optimum this near the best is as well supported as a model within 4 AIC units
 FEW_SPARE = 6  # with fewer degrees of freedom, two standard errors cover under 91%
@@ -32,7 +32,7 @@ def cautions(fit: PointEstimate, converged: bool) -> Iterator[str]:
             for name, value in zip(names[errors.at_bound], fit.x[errors.at_bound], strict=True)
         ]
         yield (
-            f"On a bound: {listed(pinned)}. Such a value is set by the bound, not by the data: widen "
+            f"On a bound: {named(pinned)}. Such a value is set by the bound, not by the data: widen "
             "the bound, or ask whether the model needs that term."
         )
     yield from fit.identifiability.sentences()
@@ -76,7 +76,7 @@ def vanished(fit: PointEstimate) -> Iterator[str]:
     ]
     if pressed:
         yield (
-            f"{listed(pressed)} ran to zero, the least allowed. If a negative value makes sense, as for a "
+            f"{named(pressed)} ran to zero, the least allowed. If a negative value makes sense, as for a "
             "shrinking population, give bounds with a negative lower end; if not, that term may be needless."
         )
 
@@ -91,13 +91,13 @@ def weak_noise(fit: PointEstimate) -> Iterator[str]:
     if len(set(sigmas)) > 1 and fit.n > fit.k + 1:
         if (exact := spare < LEAST_SPARE).any():
             yield (
-                f"{fit.name} can pass through every count of {listed(list(columns[exact]))}, which leaves "
+                f"{fit.name} can pass through every count of {named(list(columns[exact]))}, which leaves "
                 "nothing to judge the noise by, so it has no AICc and no standard errors. Fix that sigma at a "
                 "plausible value."
             )
         elif (few := spare < FEW_SPARE).any():
             yield (
-                f"There are few counts of {listed(list(columns[few]))} for the parameters that rest on them, so "
+                f"There are few counts of {named(list(columns[few]))} for the parameters that rest on them, so "
                 "standard errors and profile intervals of those are too narrow. Prefer the posterior, or fix "
                 "that sigma."
             )
@@ -126,6 +126,6 @@ def rival_optimum(fit: PointEstimate) -> Iterator[str]:
             ]
             yield (
                 f"Other values fit almost as well (log-likelihood lower by {abs(fit.loglik - other.loglik):.2f}), "
-                f"with {listed(values)}. The standard errors do not allow for them."
+                f"with {named(values)}. The standard errors do not allow for them."
             )
             return

@@ -11,7 +11,7 @@ from popfit.estimate.bootstrap.projection import Projection, project
 from popfit.estimate.cautions import cautions
 from popfit.estimate.checks.misfit import Misfit, misfit
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.identifiability.covariance import covariance
+from popfit.estimate.covariance import covariance
 from popfit.estimate.identifiability.identify import identify
 from popfit.estimate.result import Optimum, PointEstimate, tally
 from popfit.estimate.search.multistart import SAME_OPTIMUM, Search, search

@@ -4,25 +4,18 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.identifiability.covariance import LEAST_SPARE, Covariance
+from popfit.estimate.covariance import LEAST_SPARE, Covariance
 from popfit.estimate.identifiability.identify import Identifiability
-from popfit.estimate.identifiability.quantity import (
-    DerivedFormulas,
-    Estimate,
-    Status,
-    estimate,
-    parse_quantities,
-)
+from popfit.estimate.quantity import DerivedFormulas, Estimate, Status, estimate, parse_quantities
 from popfit.estimate.search.multistart import SAME_OPTIMUM
 from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.unknowns import Kind
-from popfit.records import Array, Frame, Tabular, as_frame, jsonable
+from popfit.records import Array, Frame, Storable, as_frame
 
 
 @dataclass(frozen=True)
@@ -81,7 +74,7 @@ class FitSummary:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class PointEstimate(Tabular):
+class PointEstimate(Storable):
     """The maximum-likelihood fit, as the checks take it. Priors play no part in it."""
 
     likelihood: Likelihood
@@ -143,16 +136,10 @@ class PointEstimate(Tabular):
         table = {
             name: Estimate(entry.value, None, "fixed") for name, entry in self.likelihood.parameters.items()
         }
-        for name, value, stderr, at_bound in zip(
-            self.likelihood.names,
-            self.x.tolist(),
-            self.errors.stderr.tolist(),
-            self.errors.at_bound,
-            strict=True,
-        ):
-            status: Status = (
-                "at-bound" if at_bound else "unidentifiable" if math.isnan(stderr) else "estimated"
-            )
+        columns = self.x.tolist(), self.errors.stderr.tolist(), self.errors.at_bound
+        for name, value, stderr, at_bound in zip(self.likelihood.names, *columns, strict=True):
+            inside: Status = "unidentifiable" if math.isnan(stderr) else "estimated"
+            status: Status = "at-bound" if at_bound else inside
             table[name] = Estimate(value, stderr if status == "estimated" else None, status)
         return table
 
@@ -176,20 +163,8 @@ class PointEstimate(Tabular):
             parameters[name] = FittedParameter(found.value, found.stderr, found.status, *described)
         criteria = self.loglik, self.aic, self.aicc, self.bic
         noise, sse = self.likelihood.noise.name, SquaredErrors(self.sse, self.sse_by_species)
-        return FitSummary(
-            self.n,
-            self.k,
-            *criteria,
-            noise,
-            sse,
-            parameters,
-            self.identifiability,
-            self.multistart,
-            self.warnings,
-        )
-
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self.summary())
+        checks = self.identifiability, self.multistart, self.warnings
+        return FitSummary(self.n, self.k, *criteria, noise, sse, parameters, *checks)
 
     def to_frame(self) -> Frame:
         frame = as_frame([vars(entry) for entry in self.parameters.values()], index=list(self.parameters))

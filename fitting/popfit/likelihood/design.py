@@ -12,7 +12,7 @@ from popfit.errors import InputError, require_known, unknown
 from popfit.likelihood.settings import Event, Settings, Treatment
 from popfit.likelihood.unknowns import Register
 from popfit.model.definition import Parameter, StateNote
-from popfit.model.expression import parse_expression
+from popfit.model.expression import parse_expression, symbol
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 from popfit.solve.system import build_system
@@ -63,11 +63,7 @@ class Design:
 
 
 def quantity_formula(model: Model, name: str) -> sympy.Expr:
-    return (
-        model.observables[name]
-        if name in model.observables
-        else model.state_symbols[model.states.index(name)]
-    )
+    return model.observables[name] if name in model.observables else symbol(name)
 
 
 def absent_states(model: Model, culture: Culture) -> set[sympy.Symbol]:

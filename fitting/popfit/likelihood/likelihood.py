@@ -241,11 +241,8 @@ class Likelihood(Tabular):
         """x as (B, k), and the shape that B stands for."""
         given: Any = x
         if hasattr(given, "keys"):  # a dict, a pandas Series or DataFrame, lmfit's or a fit's parameters
-            aliases = (
-                dict(zip(lmfit_names(self.names), self.names, strict=True))
-                if hasattr(given, "valuesdict")
-                else {}
-            )
+            from_lmfit = hasattr(given, "valuesdict")
+            aliases = dict(zip(lmfit_names(self.names), self.names, strict=True)) if from_lmfit else {}
             named = {aliases.get(key, key): getattr(item, "value", item) for key, item in given.items()}
             for name, value in named.items():
                 fixed = name in self.parameters and np.all(value == self.parameters[name].value)

@@ -109,7 +109,7 @@ class Predictor:
     def statuses(self, x: Array, accuracy: Accuracy) -> Indices:
         """(B,) the worst `SolveStatus` among each vector's solves."""
         solved = [batch.recipe.solve(x, batch.times, accuracy) for batch in self.batches]
-        return np.hstack([solution.outcome.reshape(len(x), -1) for solution in solved]).max(axis=1)
+        return np.hstack([solution.status.reshape(len(x), -1) for solution in solved]).max(axis=1)
 
     def _observe(self, formulas: Sequence[sympy.Expr], batch: _Batch, x: Array, states: Array) -> Array:
         """(B, E, formulas per quantity): each entry's own share of `formulas`."""

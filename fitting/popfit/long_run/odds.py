@@ -1,9 +1,6 @@
 """Draws carried through to the ecology: how probable each long-run outcome and each regime is."""
 
-from __future__ import annotations
-
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,15 +12,13 @@ from popfit.dynamics.fate.follow import Fates, fate
 from popfit.dynamics.outcomes.odds import fate_odds, odds
 from popfit.dynamics.regimes import regimes, regimes_hold
 from popfit.estimate.fit import Fit
+from popfit.estimate.posterior.posterior import Posterior
 from popfit.long_run.communities import Community, communities, last_start, treatment_values
 from popfit.long_run.result import CaseOdds, CultureOdds, InTreatment, OutcomeOdds, RegimeOdds
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track
 from popfit.records import Array
-
-if TYPE_CHECKING:
-    from popfit.estimate.posterior.posterior import Posterior
 
 DRAWS = 2000
 MOST_EQUILIBRIA = 200_000  # over all draws: a large community gets fewer draws

@@ -27,7 +27,7 @@ PAGE = "report.html"
 def write_report(results: Results, folder: Path) -> list[str]:
     """Write report.html and figures/ into `folder`, and return the opening sentences as plain text.
 
-    The same results always give the same bytes.
+    The same results give the same page, to rounding in the figures' layout.
     """
     layout = Layout(results.simulated)
     built: dict[str, SetSection] = {}

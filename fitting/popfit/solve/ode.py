@@ -63,14 +63,14 @@ class Jump:
 @dataclass(frozen=True)
 class Solution:
     states: Array  # (B, T, n); NaN from the point of failure on
-    outcome: NDArray[np.int8]  # (B,) values of SolveStatus
+    status: NDArray[np.int8]  # (B,) values of SolveStatus
     stiff: Mask  # (B,) whether the stiff method was used
     steps: Indices  # (B,) rejected ones included
     tangents: Array | None = None  # (B, T, n, D)
 
     @property
     def ok(self) -> Mask:
-        return self.outcome == 0
+        return self.status == 0
 
 
 def solve(
@@ -139,7 +139,7 @@ def solve_tangents(
     values = each.states.reshape(members, directions, stops.shape[1], 2 * n)
     return Solution(
         states=values[:, 0, :, :n],
-        outcome=each.outcome.reshape(members, directions).max(axis=1),
+        status=each.status.reshape(members, directions).max(axis=1),
         stiff=each.stiff.reshape(members, directions).max(axis=1),
         steps=each.steps.reshape(members, directions).max(axis=1),
         tangents=values[..., n:].transpose(0, 2, 3, 1),
@@ -217,14 +217,14 @@ def _integrate(
         waiting = np.flatnonzero(progress[:, driver.SIGNAL] == row.SWITCH_METHOD)
         used_stiff[waiting] = True
         stiff = not stiff
-    outcome = progress[:, driver.SIGNAL].astype(np.int8)
-    outcome[outcome == row.ARRIVED] = SolveStatus.OK
-    if outcome.any():
+    status = progress[:, driver.SIGNAL].astype(np.int8)
+    status[status == row.ARRIVED] = SolveStatus.OK
+    if status.any():
         # Growth to infinity in finite time uses up the clock's digits before it reaches any fixed size.
         grown = np.abs(variables[:, : len(model.states)]).max(axis=1) > 1e4 * first_size
-        outcome[(outcome == SolveStatus.STALLED) & grown] = SolveStatus.BLOW_UP
+        status[(status == SolveStatus.STALLED) & grown] = SolveStatus.BLOW_UP
     steps = accuracy.max_steps - progress[:, driver.STEPS_LEFT] + progress[:, driver.STOP]
-    return Solution(results, outcome, used_stiff, steps.astype(np.intp))
+    return Solution(results, status, used_stiff, steps.astype(np.intp))
 
 
 def _work_array(rows: int, jobs: int) -> Array:

@@ -52,7 +52,7 @@ def simulate(
     states = solution.states[0]
     if not solution.ok[0]:
         reached = clock[max(np.isfinite(states[:, 0]).sum() - 1, 0)]
-        reason = SolveStatus(solution.outcome[0]).explanation
+        reason = SolveStatus(solution.status[0]).explanation
         before = solve(
             model, states[0], values, np.linspace(clock[0], clock[-1], 2001), accuracy=accuracy
         ).states[0]

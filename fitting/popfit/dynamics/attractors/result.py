@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from popfit.dynamics.fate.kinds import Fate, Oscillation
-from popfit.records import BULKY, Array, Frame, Indices, Tabular, as_frame, jsonable
+from popfit.records import BULKY, Array, Frame, Indices, Storable, as_frame, jsonable
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,7 +49,7 @@ class BasinSlice:
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Attractors(Tabular):
+class Attractors(Storable):
     """A sequence of attractors, largest basin first."""
 
     model: str
@@ -68,9 +68,6 @@ class Attractors(Tabular):
 
     def __getitem__(self, index: int) -> Attractor:
         return self.attractors[index]
-
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self)
 
     def to_frame(self) -> Frame:
         """One row per attractor."""

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from popfit.dynamics.allowed import Analysis, allows
-from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.algebra import exact_polynomials, solve_face
 from popfit.dynamics.equilibria.elimination import planner
 from popfit.dynamics.equilibria.faces import FaceMethod, faces_to_visit, solve_faces
@@ -20,7 +19,7 @@ from popfit.dynamics.equilibria.search import Hits, distinct, imbalance, newton
 from popfit.dynamics.equilibria.stability import Eigenvalues, Stability, spectra
 from popfit.dynamics.equilibria.system import System, groups, systems
 from popfit.model.model import Model
-from popfit.records import Array, Indices, Mask
+from popfit.records import Array, Batch, Indices, Mask
 
 _FEW = 4  # so few sets are solved exactly, one by one, sooner than a plan is made
 _MANY_DOUBTS = 40  # more than chance would give: the values that the sets share are special

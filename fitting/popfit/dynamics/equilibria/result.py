@@ -79,8 +79,6 @@ class Equilibria(Tabular):
     def __repr__(self) -> str:
         return Tabular.__repr__(self) if self.equilibria else self._heading()
 
-    __str__ = __repr__
-
     def _heading(self) -> str:
         count = f"{len(self)} {'equilibrium' if len(self) == 1 else 'equilibria'}"
         return "\n".join(

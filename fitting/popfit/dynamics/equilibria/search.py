@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.stability import inverse
 from popfit.dynamics.equilibria.system import System
-from popfit.records import Array, Indices, Mask
+from popfit.records import Array, Batch, Indices, Mask
 
 SAME = 1e-6  # roots closer than this in every log density are one
 _LONGEST_STEP = 3.0  # in log density

@@ -8,13 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.windows import Window
 from popfit.model.model import Model
-from popfit.records import Array, Indices, Mask
+from popfit.records import Array, Batch, Indices, Mask
 from popfit.solve.formulas import rates
 
 NEAR = 1e-3  # of an equilibrium's densities. Wrong only if an unstable cycle lies closer still

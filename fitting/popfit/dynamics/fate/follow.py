@@ -10,7 +10,6 @@ import numpy as np
 import sympy
 from numpy.typing import ArrayLike, NDArray
 
-from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.system import system_at
 from popfit.dynamics.fate.collapse import collapsible, rates_at_zero
@@ -19,7 +18,7 @@ from popfit.dynamics.fate.kinds import SETTLED, Fate, used_up
 from popfit.dynamics.fate.windows import Window, follow
 from popfit.model.expression import TIME
 from popfit.model.model import Model
-from popfit.records import Array, Indices, Mask
+from popfit.records import Array, Batch, Indices, Mask
 from popfit.solve.formulas import compile_formulas, jacobians
 from popfit.solve.ode import SolveStatus
 
@@ -120,7 +119,7 @@ def _decide(
     )
     for number in range(WINDOWS):
         window = follow(model, runs.state, runs.values, runs.time, runs.span, runs.samples, floor, budget)
-        solved, blown = window.outcome == SolveStatus.OK, window.outcome == SolveStatus.BLOW_UP
+        solved, blown = window.status == SolveStatus.OK, window.status == SolveStatus.BLOW_UP
         runs.peak, runs.steps = np.fmax(runs.peak, window.high), runs.steps + window.steps
         runs.time = runs.time + np.where(solved, runs.span, 0)
         kind, slot, present = judge(model, runs, window, known, patience=budget // 16)
@@ -128,7 +127,7 @@ def _decide(
             kind[kind != Fate.UNBOUNDED] = Fate.UNDETERMINED
         # A breakdown is approached in shorter windows, to see whether it is upwards or at zero.
         removed = runs.collapsible.any(axis=1)
-        stuck = removed & ~(solved | blown) & (window.outcome != SolveStatus.STEP_BUDGET)
+        stuck = removed & ~(solved | blown) & (window.status != SolveStatus.STEP_BUDGET)
         runs.failures += blown | stuck
         again = (blown | stuck) & (runs.failures < np.where(removed, 12, 6))
         negative = _negative(model, runs, window, stuck & ~again)

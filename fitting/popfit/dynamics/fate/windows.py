@@ -16,7 +16,7 @@ _MOST_VALUES = 250_000  # solved at once: bounds the memory, and stays in the pr
 
 @dataclass(frozen=True)
 class Window:
-    """All (B, n) but `outcome` and `steps`, which are (B,). After a failed solve: what came before it."""
+    """All (B, n) but `status` and `steps`, which are (B,). After a failed solve: what came before it."""
 
     end: Array
     low: Array
@@ -24,7 +24,7 @@ class Window:
     level: Array  # mean of log density
     swing: Array  # its standard deviation
     falling: Mask  # the last quarter stays well under the peak of the first
-    outcome: NDArray[np.int8]
+    status: NDArray[np.int8]
     steps: Indices
 
 
@@ -41,7 +41,7 @@ def follow(
     """Solve (B, n) `states` from (B,) `time` for (B,) `span`, looking at (B,) `samples` even times."""
     count, n = states.shape
     end, low, high, level, swing = np.empty((5, count, n))
-    falling, outcome, steps = np.empty((count, n), bool), np.empty(count, np.int8), np.empty(count, int)
+    falling, status, steps = np.empty((count, n), bool), np.empty(count, np.int8), np.empty(count, int)
     for group in groups(samples[:, None]):
         size = int(samples[group[0]])
         fractions = np.arange(1, size + 1) / size
@@ -56,9 +56,9 @@ def follow(
             path = np.ascontiguousarray(solved.states.swapaxes(1, 2))
             end[rows], low[rows], high[rows] = path[..., -1], np.fmin.reduce(path, 2), np.fmax.reduce(path, 2)
             falling[rows] = path[..., -size // 4 :].max(2) <= 0.8 * path[..., : size // 4].max(2)
-            outcome[rows], steps[rows] = solved.outcome, solved.steps
+            status[rows], steps[rows] = solved.status, solved.steps
             logs = np.log(np.maximum(path, 1e-300, out=path), out=path)
             level[rows] = np.einsum("bnk,k->bn", logs, weights)
             logs -= level[rows, :, None]
             swing[rows] = np.sqrt(np.einsum("bnk,bnk,k->bn", logs, logs, weights))
-    return Window(end, low, high, level, swing, falling, outcome, steps)
+    return Window(end, low, high, level, swing, falling, status, steps)

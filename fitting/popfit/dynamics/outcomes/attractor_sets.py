@@ -11,7 +11,6 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from popfit.dynamics.batches import Batch
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.collapse import near_collapse
@@ -20,7 +19,7 @@ from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.probes import INOCULUM, TRACE, beside_foci, scattered, usual_sizes
 from popfit.dynamics.outcomes.result import UNDETERMINED, CoarseAttractor, Outcome
 from popfit.model.model import Model
-from popfit.records import Array, Indices, Mask
+from popfit.records import Array, Batch, Indices, Mask
 
 STRIDES = (8, 8, 8, 4, 4, 2, 2, 1, 1, 1, 1)
 """Grid cells by which a fluctuation is carried in successive passes."""

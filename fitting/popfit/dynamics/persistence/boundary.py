@@ -29,7 +29,7 @@ def boundary_equilibria(found: Equilibria, within: np.ndarray) -> list[BoundaryS
     ]
 
 
-def scattered(known: Classified, faces: Mask, decades: float = 2) -> Array:
+def starts_on_faces(known: Classified, faces: Mask, decades: float = 2) -> Array:
     """(F * STARTS, n) starts on (F, n) faces, up to `decades` below each species' largest equilibrium."""
     largest = np.nan_to_num(np.fmax.reduce(known.states[0], axis=0))
     sizes = np.where(largest > 0, largest, largest.max() or 1.0)
@@ -40,7 +40,7 @@ def scattered(known: Classified, faces: Mask, decades: float = 2) -> Array:
 @np.errstate(all="ignore")
 def boundary_attractors(model: Model, values: Array, known: Classified, faces: Mask) -> list[BoundarySet]:
     """Whatever orbits on the (F, n) `faces` end in, other than equilibria. A collapse leaves the face."""
-    starts = scattered(known, faces)
+    starts = starts_on_faces(known, faces)
     # A Leslie-Gower predator has no rate at all without its prey.
     starts = starts[np.isfinite(rates(model, starts, values)).all(axis=1)]
     fates = fate(model, starts, values, equilibria=known, effort=0.5)

@@ -20,7 +20,7 @@ from popfit.dynamics.persistence.boundary import (
     MOST_FACES,
     boundary_attractors,
     boundary_equilibria,
-    scattered,
+    starts_on_faces,
 )
 from popfit.dynamics.persistence.result import Basis, BlowUp, BoundarySet, Permanence, Persistence
 from popfit.model.model import Model
@@ -101,7 +101,7 @@ def _proof(model: Model, boundary: Sequence[BoundarySet]) -> Persistence | None:
 def _by_simulation(model: Model, values: Array, known: Classified, expected: Persistence) -> Persistence:
     """The `expected` verdict, unless starts with every species, some of them very rare, speak against it."""
     whole, names = np.ones((2, len(model.states)), dtype=bool), np.array(model.states)
-    starts = np.vstack([scattered(known, whole), scattered(known, whole, decades=12)])
+    starts = np.vstack([starts_on_faces(known, whole), starts_on_faces(known, whole, decades=12)])
     if (emptied := drained(model, values, starts)).any():
         reason = (
             f"The losses of {names[emptied][0]} do not shrink in step with its numbers, so from some starts it "

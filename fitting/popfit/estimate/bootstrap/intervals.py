@@ -11,21 +11,14 @@ import numpy as np
 from scipy import special
 
 from popfit.errors import InputError, NoResultError, unknown
-from popfit.estimate.bootstrap.resample import (
-    BootstrapMethod,
-    Resampling,
-    refit_versions,
-    replicates_by_treatment,
-    why_not_replicates,
-    with_unbiased_noise,
-)
+from popfit.estimate.bootstrap import resample
 from popfit.estimate.compare import compare
-from popfit.estimate.identifiability.quantity import DerivedFormulas, Estimate, estimate, parse_quantities
+from popfit.estimate.quantity import DerivedFormulas, Estimate, estimate, parse_quantities
 from popfit.estimate.refits import LEVEL, require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Versions
 from popfit.parallel import workers
-from popfit.records import SPARSE, Array, Frame, Tabular, as_frame, jsonable
+from popfit.records import SPARSE, Array, Frame, Storable, as_frame
 
 Interval = tuple[float | None, float | None]
 
@@ -44,7 +37,7 @@ class Wins:
 
 @dataclass(frozen=True)
 class BootstrapSummary:
-    method: BootstrapMethod
+    method: resample.BootstrapMethod
     count: int
     failed: int
     intervals: Mapping[str, Interval]
@@ -52,9 +45,9 @@ class BootstrapSummary:
 
 
 @dataclass(frozen=True, repr=False)
-class Bootstrap(Tabular):
+class Bootstrap(Storable):
     fit: PointEstimate
-    resampling: Resampling
+    resampling: resample.Resampling
     draws: Array  # (refits that succeeded, k) in the order of `fit.likelihood.names`
     aicc: Array  # (count,) NaN where the refit failed
     values: Mapping[str, float]
@@ -64,7 +57,7 @@ class Bootstrap(Tabular):
     drawn: Array | None = None  # (draws, replicates) how often each replicate was in the resample
 
     @property
-    def method(self) -> BootstrapMethod:
+    def method(self) -> resample.BootstrapMethod:
         return self.resampling.method
 
     @property
@@ -78,9 +71,6 @@ class Bootstrap(Tabular):
 
     def summary(self) -> BootstrapSummary:
         return BootstrapSummary(self.method, self.resampling.count, self.failed, self.intervals, self.wins)
-
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self.summary())
 
     def to_frame(self) -> Frame:
         rows = [(self.values[name], *ends) for name, ends in self.intervals.items()]
@@ -125,9 +115,9 @@ def bootstrap(
         raise InputError("Two of the fits have the same model name, so their wins could not be told apart.")
     quantities = [*fit.identifiability.quantities, *parse_quantities(fit.likelihood, derived)]
     with workers(jobs, scheduler):
-        refits = refit_versions(fit, resampling)
+        refits = resample.refit_versions(fit, resampling)
         scores = {fit.name: refits.aicc} | {
-            each.name: refit_versions(each, resampling).aicc for each in rivals
+            each.name: resample.refit_versions(each, resampling).aicc for each in rivals
         }
     succeeded = np.flatnonzero(np.isfinite(refits.x).all(axis=1))
     draws = refits.x[succeeded]
@@ -137,7 +127,7 @@ def bootstrap(
         )
     # Fitting shrinks the noise twice: in the fit, and in each refit. Simulation has already undone the first.
     for _ in range(1 if resampling.method == "parametric" else 2):
-        draws = with_unbiased_noise(fit, draws)
+        draws = resample.with_unbiased_noise(fit, draws)
     drawn = (
         np.array([resampling.drawn(int(i)) for i in succeeded]) if resampling.method == "replicates" else None
     )
@@ -176,12 +166,12 @@ def wins_among(bootstraps: Mapping[str, Bootstrap]) -> Wins:
     def scores(own: Bootstrap) -> Array:
         same_cages = own.fit.likelihood.data.replicates == first.fit.likelihood.data.replicates
         met = own is first or (own.method == first.method == "replicates" and same_cages)
-        return own.aicc if met else refit_versions(own.fit, first.resampling).aicc
+        return own.aicc if met else resample.refit_versions(own.fit, first.resampling).aicc
 
     return count_wins({name: scores(own) for name, own in bootstraps.items()})
 
 
-def _resampling(fit: PointEstimate, count: int, method: str | None, seed: int) -> Resampling:
+def _resampling(fit: PointEstimate, count: int, method: str | None, seed: int) -> resample.Resampling:
     if not (hasattr(count, "__index__") and 1 <= count <= MOST_REFITS):
         raise InputError(
             f"The bootstrap takes from 1 to {MOST_REFITS:,} refits, not {count!r}. 200 is usual."
@@ -190,11 +180,13 @@ def _resampling(fit: PointEstimate, count: int, method: str | None, seed: int) -
         raise InputError(f"seed must be a whole number, 0 or more, not {seed!r}.")
     if method not in (None, "parametric", "replicates"):
         raise unknown("bootstrap method", str(method), ["parametric", "replicates"])
-    obstacle = why_not_replicates(fit.likelihood.data)
+    obstacle = resample.why_not_replicates(fit.likelihood.data)
     if method == "replicates" and obstacle:
         raise InputError(f'Whole replicates cannot be resampled: {obstacle}. Use method="parametric".')
-    chosen: BootstrapMethod = "parametric" if method == "parametric" or obstacle else "replicates"
-    return Resampling(fit.likelihood, with_unbiased_noise(fit, fit.x), chosen, int(count), int(seed))
+    chosen: resample.BootstrapMethod = "parametric" if method == "parametric" or obstacle else "replicates"
+    return resample.Resampling(
+        fit.likelihood, resample.with_unbiased_noise(fit, fit.x), chosen, int(count), int(seed)
+    )
 
 
 def _of_one_replicate(fit: PointEstimate, column: int) -> bool:
@@ -211,7 +203,7 @@ def _stretch(fit: PointEstimate, drawn: Array | None, values: Array) -> float:
     spare, shortfall = spare_observations(fit), 1.0
     if drawn is not None:
         # A value that rests on one treatment has only its degrees of freedom (Satterthwaite's rule).
-        treatments = replicates_by_treatment(fit.likelihood.data)
+        treatments = resample.replicates_by_treatment(fit.likelihood.data)
         sizes = np.array([len(own) for own in treatments])
         shares = 1.0 * (np.arange(len(sizes)) == sizes.argmin())  # the worst case, unless the draws can tell
         if len(sizes) > 1 and len(values) > 2 * (sizes - 1).sum() and np.ptp(values):
@@ -254,7 +246,7 @@ def _interval(
     )
 
 
-def _warnings(resampling: Resampling, draws: Array) -> tuple[str, ...]:
+def _warnings(resampling: resample.Resampling, draws: Array) -> tuple[str, ...]:
     failed, found = resampling.count - len(draws), []
     if failed > MANY_FAILED * resampling.count:
         found.append(

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,7 +13,7 @@ from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Simulation
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import at_times, kept_going, series_rows
-from popfit.records import Array, Frame, Indices, Tabular, as_frame, jsonable, stacked
+from popfit.records import Array, Frame, Indices, Storable, as_frame, stacked
 
 _MOST_DRAWS = 1000
 _COUNTS_PER_DRAW = 4
@@ -47,7 +46,7 @@ class ProjectionSummary:
 
 
 @dataclass(frozen=True, repr=False)
-class Projection(Tabular):
+class Projection(Storable):
     model: str
     last: float  # the time of the last observation
     times: Array  # (T,) from the start of the experiment
@@ -62,9 +61,6 @@ class Projection(Tabular):
             {key: v[-1] if isinstance(v, np.ndarray) else v for key, v in vars(b).items()} for b in self.bands
         ]
         return ProjectionSummary(self.times[-1], self.draws, self.unsolved, ends, self.notes)
-
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self.summary())
 
     def to_frame(self) -> Frame:
         """The bands from the last observation on."""

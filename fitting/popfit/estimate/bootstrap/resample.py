@@ -12,9 +12,8 @@ from popfit.estimate.refits import Surroundings, best_refits, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Simulation, Versions
 from popfit.likelihood.likelihood import Likelihood
-from popfit.parallel import parallel_map
-from popfit.progress import track
-from popfit.records import Array, Indices
+from popfit.parallel import tracked_map
+from popfit.records import Array, Batch, Indices
 
 BootstrapMethod = Literal["parametric", "replicates"]
 
@@ -55,7 +54,7 @@ class Resampling:
 
 
 @dataclass(frozen=True)
-class Refits:
+class Refits(Batch):
     """NaN for a version on which the refit failed."""
 
     x: Array  # (count, k)
@@ -87,6 +86,7 @@ class _RefitTask:
     resampling: Resampling
     versions: range
     likelihood: Likelihood
+    k: int  # as AICc counts
     rows: Indices  # (n,) where each of its observations stands in the source's data
     surroundings: Surroundings
     starts: Array
@@ -98,19 +98,15 @@ def refit_versions(fit: PointEstimate, resampling: Resampling) -> Refits:
     rows = _matching_rows(fit.likelihood, resampling.source)
     size = int(np.clip(_MOST_VALUES_PER_TASK // (fit.n * len(starts)), 1, _VERSIONS_PER_TASK))
     tasks = [
-        _RefitTask(resampling, range(count)[first : first + size], fit.likelihood, rows, around, starts)
+        _RefitTask(
+            resampling, range(count)[first : first + size], fit.likelihood, fit.k, rows, around, starts
+        )
         for first in range(0, count, size)
     ]
-    parts = []
-    with track(f"Bootstrap of {fit.name} ({resampling.method})", count) as advance:
-        for part in parallel_map(_refit, tasks):
-            parts.append(part)
-            advance(len(part[0]))
-    x, loglik, n = (np.concatenate(column) for column in zip(*parts, strict=True))
-    return Refits(x, 2 * fit.k * n / np.where(n > fit.k + 1, n - fit.k - 1, np.nan) - 2 * loglik)
+    return Refits.joined(tracked_map(f"Bootstrap of {fit.name} ({resampling.method})", _refit, tasks))
 
 
-def _refit(task: _RefitTask) -> tuple[Array, Array, Array]:
+def _refit(task: _RefitTask) -> Refits:
     drawn = zip(*map(task.resampling.version, task.versions), strict=True)
     values, weights = (np.array(part)[:, task.rows] for part in drawn)
     usable = np.isfinite(values).all(axis=1)
@@ -119,7 +115,9 @@ def _refit(task: _RefitTask) -> tuple[Array, Array, Array]:
     around = task.surroundings
     found = best_refits(problem.at(around.accuracy), len(values), around.coordinates, task.starts)
     good = usable & found.converged & np.isfinite(found.loglik)
-    return np.where(good[:, None], found.x, np.nan), np.where(good, found.loglik, np.nan), weights.sum(axis=1)
+    k, n = task.k, weights.sum(axis=1)
+    aicc = 2 * k * n / np.where(n > k + 1, n - k - 1, np.nan) - 2 * found.loglik
+    return Refits(np.where(good[:, None], found.x, np.nan), np.where(good, aicc, np.nan))
 
 
 def _matching_rows(likelihood: Likelihood, source: Likelihood) -> Indices:

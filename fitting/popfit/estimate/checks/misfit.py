@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -15,9 +14,9 @@ from popfit.estimate.checks.lack_of_fit import LackOfFit, lack_of_fit
 from popfit.estimate.checks.residuals import RARE, QuantilePlot, Shape, quantile_plot, shape
 from popfit.estimate.refits import require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
-from popfit.estimate.words import listed
 from popfit.likelihood.interface import Pointwise
-from popfit.records import UNSAVED, Array, Frame, Mask, Tabular, jsonable
+from popfit.records import UNSAVED, Array, Frame, Mask, Storable
+from popfit.wording import named
 
 _DOMINANT_SHARE = 0.6
 _DOMINANT_VARIANCE = 4.0  # times that of the least variable species
@@ -41,7 +40,7 @@ class ResidualTests:
 
 
 @dataclass(frozen=True, repr=False)
-class Misfit(ResidualTests, Tabular):
+class Misfit(ResidualTests, Storable):
     fit: PointEstimate = field(metadata=UNSAVED)
     residuals: Array = field(metadata=UNSAVED)
     """(n,) quantile residuals; NaN for a species that is absent and counted as zero."""
@@ -58,9 +57,6 @@ class Misfit(ResidualTests, Tabular):
             if name in self.shapes
         }
 
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self)
-
     def to_frame(self) -> Frame:
         """The observations with their fitted values and quantile residuals."""
         likelihood = self.fit.likelihood
@@ -70,8 +66,6 @@ class Misfit(ResidualTests, Tabular):
 
     def __repr__(self) -> str:
         return self._heading()
-
-    __str__ = __repr__
 
     def _heading(self) -> str:
         lines = list(self.warnings) or [f"No fault was found in the residuals of {self.fit.name}."]
@@ -123,7 +117,7 @@ def _dominance(fit: PointEstimate, rows: Mask) -> Dominance | None:
 
 
 def _columns(found: Misfit, species: Iterable[str]) -> str:
-    return listed([found.fit.likelihood.data.columns[name] for name in species])
+    return named([found.fit.likelihood.data.columns[name] for name in species])
 
 
 def _of_the_curves(found: Misfit) -> Iterator[str]:
@@ -154,7 +148,7 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
         remedies.append(likelihood.noise.serial_remedy)
     if parts:
         yield (
-            f"Errors{' within a replicate' if likelihood.data.has_replicates else ''} are correlated: {listed(parts)}. "
+            f"Errors{' within a replicate' if likelihood.data.has_replicates else ''} are correlated: {named(parts)}. "
             "The counts hold less information than their number suggests, "
             "so standard errors, intervals and AICc differences are too confident."
             + (f" To allow for it, {', or '.join(remedies)}." if remedies else "")

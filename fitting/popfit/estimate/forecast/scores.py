@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import product
 from typing import Any
 
@@ -24,9 +25,8 @@ from popfit.estimate.forecast.folds import (
 from popfit.estimate.refits import LEVEL
 from popfit.likelihood.interface import Pointwise, Versions
 from popfit.likelihood.likelihood import Likelihood
-from popfit.parallel import parallel_map, workers
-from popfit.progress import track
-from popfit.records import UNSAVED, Array, Frame, Tabular, as_frame, jsonable, stacked
+from popfit.parallel import tracked_map, workers
+from popfit.records import UNSAVED, Array, Frame, Storable, as_frame, stacked
 
 SCHEMES = {"rolling": rolling_origins, "replicates": replicates_left_out}
 
@@ -59,15 +59,12 @@ class Trial:
 
 
 @dataclass(frozen=True, repr=False)
-class Forecasts(Tabular):
+class Forecasts(Storable):
     scores: Mapping[str, tuple[Score, ...]]  # by scheme; best first if `ranked`
     ranked: bool  # False when the models' likelihoods are not on one scale
     skipped: Mapping[str, str]  # by scheme, why it could not be used
     trials: Mapping[str, Mapping[str, Trial]] = field(default_factory=dict, metadata=UNSAVED)
     """By scheme and model."""
-
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self)
 
     def to_frame(self) -> Frame:
         rows = [{"scheme": scheme} | vars(score) for scheme, own in self.scores.items() for score in own]
@@ -144,17 +141,10 @@ def _comparable(fits: Sequence[Fit]) -> bool:
 
 
 def _trial(fit: Fit, groups: Sequence[Sequence[Fold]], seed: int, starts: int | None) -> Trial:
-    likelihood, predictions = fit.likelihood, []
-    with track(f"Forecasts of {fit.name}", len(groups)) as advance:
-        for part in parallel_map(_predict, [(likelihood, folds, seed, starts) for folds in groups]):
-            predictions += part
-            advance()
+    likelihood, predict = fit.likelihood, partial(predict_folds, fit.likelihood, seed=seed, starts=starts)
+    predictions = [each for part in tracked_map(f"Forecasts of {fit.name}", predict, groups) for each in part]
     folds = [fold for group in groups for fold in group]
     return Trial(likelihood, folds, predictions, [naive(likelihood.data, f.train)[f.test] for f in folds])
-
-
-def _predict(task: tuple[Likelihood, Sequence[Fold], int, int | None]) -> list[Prediction]:
-    return predict_folds(*task)
 
 
 @np.errstate(all="ignore")

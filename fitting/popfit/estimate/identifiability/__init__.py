@@ -1,1 +1,1 @@
-"""What the data determine, and how well."""
+"""Which parameters no data of this kind could determine, and what is determined instead."""

@@ -12,21 +12,14 @@ import sympy
 from scipy.sparse.csgraph import connected_components
 
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.identifiability.covariance import Covariance
-from popfit.estimate.identifiability.quantity import (
-    Estimate,
-    Quantity,
-    estimate,
-    free_symbol,
-    quantity,
-    standard_error,
-)
+from popfit.estimate.covariance import Covariance
 from popfit.estimate.identifiability.redundancy import Redundancy, redundancy
 from popfit.estimate.identifiability.scaling import ScalingSymmetry, scalings
-from popfit.estimate.words import listed
+from popfit.estimate.quantity import Estimate, Quantity, estimate, free_symbol, quantity, standard_error
 from popfit.likelihood.interface import LeastSquares
 from popfit.likelihood.likelihood import Likelihood
-from popfit.records import UNSAVED, Array, Frame, Mask, Tabular, as_frame, jsonable
+from popfit.records import UNSAVED, Array, Frame, Mask, Storable, Tabular, as_frame
+from popfit.wording import named
 
 _WELL_KNOWN = 0.5  # the relative standard error of a combination worth naming
 _MOST_PAIRED = 24  # parameters among which pairs are tried
@@ -45,7 +38,7 @@ class Symmetry:
 
 
 @dataclass(frozen=True, repr=False)
-class Identifiability(Tabular):
+class Identifiability(Storable):
     symmetries: tuple[Symmetry, ...]  # what no amount of such counts could determine
     undetermined: tuple[str, ...]  # what these data happen not to
     instead: tuple[str, ...]  # combinations of `undetermined` that they do
@@ -60,13 +53,10 @@ class Identifiability(Tabular):
         yield from (symmetry.text for symmetry in self.symmetries)
         if self.undetermined:
             yield (
-                f"Not determined by these data: {listed(self.undetermined)}. Very different values fit about as "
+                f"Not determined by these data: {named(self.undetermined)}. Very different values fit about as "
                 "well, so do not quote the fitted ones."
-                + (f" The data do determine {listed(self.instead)}." if self.instead else "")
+                + (f" The data do determine {named(self.instead)}." if self.instead else "")
             )
-
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self)
 
     def to_frame(self) -> Frame:
         """The combinations that stand in for the parameters that are not determined."""
@@ -78,8 +68,6 @@ class Identifiability(Tabular):
 
     def __repr__(self) -> str:
         return Tabular.__repr__(self) if self.combinations else self._heading()
-
-    __str__ = __repr__
 
 
 def identify(
@@ -141,11 +129,11 @@ def _scaling_group(likelihood: Likelihood, linked: Sequence[ScalingSymmetry]) ->
     if len(names) == 1:
         what = f"{names[0]} cannot be determined"
     elif len(linked) == 1 and set(linked[0].powers.values()) == {1}:
-        what = f"{listed(names)} can only be determined up to a common factor"
+        what = f"{named(names)} can only be determined up to a common factor"
     else:
-        what = f"{listed(names)} cannot be determined separately"
+        what = f"{named(names)} cannot be determined separately"
     if states:
-        what += f", because nothing that was counted sets the scale of {listed(states)}"
+        what += f", because nothing that was counted sets the scale of {named(states)}"
     return _group("scaling", names, len(linked), states, invariants, what)
 
 
@@ -155,7 +143,7 @@ def _group(
     known = tuple(each.name for each in invariants)
     text = f"{what}. More counts of the same kind would not help"
     if known:
-        text += f": {'only ' if len(known) + count == len(names) else ''}{listed(known)} can be determined"
+        text += f": {'only ' if len(known) + count == len(names) else ''}{named(known)} can be determined"
     text += f". k counts {count} fewer."
     return Symmetry(kind, tuple(names), count, states, known, text), invariants
 
@@ -163,7 +151,7 @@ def _group(
 def _unused(names: list[str]) -> Symmetry:
     has, it = ("has", "it") if len(names) == 1 else ("have", "them")
     text = (
-        f"{listed(names)} {has} no effect on anything that was counted, so no such counts could determine {it}. "
+        f"{named(names)} {has} no effect on anything that was counted, so no such counts could determine {it}. "
         f"k does not count {it}."
     )
     return Symmetry("unused", tuple(names), len(names), (), (), text)
@@ -192,7 +180,7 @@ def _with_redundant(
         whole = all(set(symmetry.parameters) <= set(names) for symmetry, _ in touched)
         if whole and freedom > sum(symmetry.count for symmetry, _ in touched):
             pairs = [pair for pair in _pairs(exact.x, columns) if _stays(pair.gradient, exact)]
-            what = f"{listed(names)} cannot be determined{' separately' if len(names) > 1 else ''}"
+            what = f"{named(names)} cannot be determined{' separately' if len(names) > 1 else ''}"
             groups = [group for group in groups if group not in touched]
             groups.append(_group("redundant", names, freedom, (), _independent(likelihood, pairs), what))
     return groups

@@ -9,11 +9,11 @@ from typing import Any
 from popfit.estimate.posterior.cautions import cautions
 from popfit.estimate.posterior.result import PosteriorSample
 from popfit.estimate.posterior.summary import PosteriorSummary, SampledParameter, SamplerSummary
-from popfit.records import Frame, as_frame, jsonable
+from popfit.records import Frame, Storable, as_frame
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Posterior(PosteriorSample):
+class Posterior(PosteriorSample, Storable):
     @cached_property
     def warnings(self) -> tuple[str, ...]:
         return tuple(cautions(self))
@@ -51,9 +51,6 @@ class Posterior(PosteriorSample):
             moves=run.move_weights,
         )
         return PosteriorSummary(self.converged, parameters, self.modes, sampler, self.warnings)
-
-    def to_json(self) -> dict[str, Any]:
-        return jsonable(self.summary())
 
     def to_frame(self) -> Frame:
         frame = as_frame([vars(summary) for summary in self.parameters.values()], index=list(self.names))

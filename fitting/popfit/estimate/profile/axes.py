@@ -7,7 +7,7 @@ from typing import Self
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.identifiability.quantity import Quantity
+from popfit.estimate.quantity import Quantity
 from popfit.likelihood.interface import Problem, SumOfSquares
 from popfit.records import Array, Indices, Mask
 

@@ -9,13 +9,6 @@ import numpy as np
 
 from popfit.errors import InputError, unknown
 from popfit.estimate.fit import Fit, refit
-from popfit.estimate.identifiability.quantity import (
-    DerivedFormulas,
-    Quantity,
-    estimate,
-    free_symbol,
-    parse_quantities,
-)
 from popfit.estimate.profile.axes import Axis
 from popfit.estimate.profile.walk import (
     CLOSE,
@@ -26,11 +19,12 @@ from popfit.estimate.profile.walk import (
     ends_on_other_bounds,
     walk_out,
 )
+from popfit.estimate.quantity import DerivedFormulas, Quantity, estimate, free_symbol, parse_quantities
 from popfit.estimate.refits import Surroundings, require_scatter, surroundings, threshold
-from popfit.estimate.words import listed
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track
 from popfit.records import Array, Frame, Tabular, as_frame, jsonable
+from popfit.wording import named
 
 FAR = 1e6  # a profile still inside the interval at this multiple of any plausible value is flat
 _PARAMETERS_PER_TASK = 8
@@ -93,7 +87,7 @@ def profile(
     columns, notes = _columns(fit, parameters)
     quantities = parse_quantities(fit.likelihood, derived)
     if noisy := [each.name for each in quantities if max(each.columns, default=-1) >= fit.likelihood.moving]:
-        notes.append(f"No profile of {listed(noisy)}: a formula with noise parameters cannot be profiled.")
+        notes.append(f"No profile of {named(noisy)}: a formula with noise parameters cannot be profiled.")
     quantities = [each for each in quantities if each.columns and each.name not in noisy]
     given = fit
     with workers(jobs, scheduler):
@@ -113,11 +107,11 @@ def profile(
         notes.append("Profiling kept finding slightly better fits, so its intervals are approximate.")
     if unsolved := [name for name, curve in curves.items() if "unsolved" in curve.ends]:
         notes.append(
-            f"The profile of {listed(unsolved)} could not be followed to its end, so that end is left open."
+            f"The profile of {named(unsolved)} could not be followed to its end, so that end is left open."
         )
     if propped := [name for name, curve in curves.items() if "other-bound" in curve.ends]:
         notes.append(
-            f"The profile interval of {listed(propped)} ends where it does because other parameters reach their "
+            f"The profile interval of {named(propped)} ends where it does because other parameters reach their "
             "bounds. With wider bounds it would be wider."
         )
     return Profiles(fit, fit.loglik - given.loglik, threshold(fit), curves, tuple(notes))

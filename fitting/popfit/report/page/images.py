@@ -21,7 +21,7 @@ _UNDATED: dict[str, dict[str, Any]] = {"svg": {"Date": None}, "pdf": {"CreationD
 
 
 def image(figure: Figure, kind: str = "png", *, simulated: bool = False) -> bytes:
-    """The figure as "png", "svg" or "pdf"; the same figure always gives the same bytes."""
+    """The figure as "png", "svg" or "pdf", with no date or random name in it."""
     buffer = io.BytesIO()
     with warnings.catch_warnings():
         # SVG keeps text as text, so the browser supplies the scripts that matplotlib's font lacks.

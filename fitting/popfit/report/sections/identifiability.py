@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from popfit.estimate.identifiability.quantity import Estimate
+from popfit.estimate.quantity import Estimate
 from popfit.report.page.blocks import Block, Bullets, Cell, Heading, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.estimates import bootstrap_interval, profile_interval, value_columns

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import CoarseAttractor, Outcome, Tipping, TippingPoint
-from popfit.estimate.identifiability.quantity import Estimate
+from popfit.estimate.quantity import Estimate
 from popfit.report.page.blocks import Block, Cell, Table, best_in_full
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.fates import in_treatment

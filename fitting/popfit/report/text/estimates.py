@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from popfit.estimate.identifiability.quantity import Estimate
+from popfit.estimate.quantity import Estimate
 from popfit.results.records.intervals import Beside
 from popfit.wording import estimate, interval
 

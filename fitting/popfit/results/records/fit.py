@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from popfit.estimate.compare import ComparisonRow
-from popfit.estimate.identifiability.quantity import Estimate
+from popfit.estimate.quantity import Estimate
 from popfit.records import BULKY, INLINE, Array, Indices
 from popfit.results.record import Record
 

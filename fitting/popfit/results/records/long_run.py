@@ -6,32 +6,24 @@ from popfit.dynamics.equilibria.result import Equilibrium
 from popfit.dynamics.fate.kinds import used_up
 from popfit.dynamics.outcomes.result import Tipping
 from popfit.dynamics.persistence.result import Persistence
-from popfit.long_run.result import (
-    CultureFate,
-    InTreatment,
-    OutcomeOdds,
-    PhasePortrait,
-    ReachedAttractor,
-    ReachedAttractors,
-    RegimeOdds,
-)
+from popfit.long_run import result
 from popfit.records import BULKY, INLINE, SPARSE, Array
 from popfit.results.record import Record
 
 
 @dataclass(frozen=True)
 class EquilibriaRecord(Record):
-    equilibria: tuple[InTreatment[Equilibrium], ...]
+    equilibria: tuple[result.InTreatment[Equilibrium], ...]
     equilibria_complete: bool
     equilibria_notes: tuple[str, ...]
-    fates: tuple[CultureFate, ...]  # fullest community first
+    fates: tuple[result.CultureFate, ...]  # fullest community first
     undetermined_rates: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fates", tuple(map(_migrated, self.fates)))
 
 
-def _migrated(fate: CultureFate) -> CultureFate:
+def _migrated(fate: result.CultureFate) -> result.CultureFate:
     """Older folders list a used-up resource as persisting."""
     if fate.state is None or fate.equilibrium is not None:
         return fate
@@ -44,7 +36,7 @@ def _migrated(fate: CultureFate) -> CultureFate:
 @dataclass(frozen=True)
 class AttractorSearch:
     treatment: str
-    record: ReachedAttractors
+    record: result.ReachedAttractors
     orbits: tuple[Array | None, ...]  # of its attractors, which are stored without them
 
 
@@ -52,25 +44,25 @@ class AttractorSearch:
 class AttractorsRecord(Record):
     file = "attractors"
 
-    attractors: tuple[InTreatment[ReachedAttractor], ...]
+    attractors: tuple[result.InTreatment[result.ReachedAttractor], ...]
     searches: tuple[AttractorSearch, ...] = field(metadata=BULKY)
 
 
 @dataclass(frozen=True)
 class TippingRecord(Record):
-    tipping: tuple[InTreatment[Tipping], ...]
+    tipping: tuple[result.InTreatment[Tipping], ...]
 
 
 @dataclass(frozen=True)
 class PersistenceRecord(Record):
-    persistence: tuple[InTreatment[Persistence], ...]
+    persistence: tuple[result.InTreatment[Persistence], ...]
 
 
 @dataclass(frozen=True)
 class PhaseRecord(Record):
     file = "phase"
 
-    plots: tuple[PhasePortrait, ...] = field(metadata=BULKY)
+    plots: tuple[result.PhasePortrait, ...] = field(metadata=BULKY)
     lengths_ahead: int = field(metadata=BULKY)
 
 
@@ -78,7 +70,7 @@ class PhaseRecord(Record):
 class OutcomesRecord(Record):
     within = file = "outcomes"
 
-    odds: OutcomeOdds = field(metadata=INLINE)
+    odds: result.OutcomeOdds = field(metadata=INLINE)
     converged: bool
     monte_carlo_error: float  # the largest standard error of a probability
     states_are_species: bool = field(default=False, metadata=BULKY)
@@ -88,10 +80,10 @@ class OutcomesRecord(Record):
 class RefitOutcomesRecord(Record):
     within = "bootstrap"
 
-    outcomes: OutcomeOdds | None
+    outcomes: result.OutcomeOdds | None
     outcomes_withheld_for: tuple[str, ...] = field(default=(), metadata=SPARSE)
 
 
 @dataclass(frozen=True)
 class RegimesRecord(Record):
-    regimes: tuple[RegimeOdds, ...]
+    regimes: tuple[result.RegimeOdds, ...]

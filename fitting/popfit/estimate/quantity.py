@@ -11,7 +11,7 @@ import sympy
 
 from popfit.errors import InputError
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.identifiability.covariance import FLAT, WIDEST_LOG_ERROR, Covariance
+from popfit.estimate.covariance import FLAT, WIDEST_LOG_ERROR, Covariance
 from popfit.likelihood.likelihood import Likelihood
 from popfit.model.expression import parse_expression
 from popfit.records import Array
