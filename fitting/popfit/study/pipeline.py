@@ -7,7 +7,7 @@ from popfit.study.stages import checks, fit, forecast, intervals, long_run, odds
 STAGES = in_order(
     # These three may each replace the fit.
     each_model("search", "Fitting", fit.fit_model),
-    each_model("imitation", "Searching from a rival's fit", fit.search_from_rival),
+    each_model("nested", "Searching from a rival's fit", fit.search_from_rival),
     each_model("profile", "Profiling", intervals.profile_model, when=lambda asked: asked.profile),
     # The fitted point.
     each_model("fit", "Saving the fitted values", fit.save_fit),

@@ -121,3 +121,21 @@ def test_hosts_that_an_epidemic_uses_up_are_lost(make):
     """The share that escapes is about exp(-100 b)."""
     found = fate(make("S: -b*S*I; I: b*S*I - I; R: I", b=0.2), [99, 1, 0], [[0.2], [0.4]])
     assert found.persisting.tolist() == [[True, False, True], [False, False, True]]
+
+
+@pytest.mark.parametrize("equations", ["N: r*N - h", "N: r*N^2 - h", "N: r*N - h; M: M*(1 - M) + N/100"])
+def test_a_stock_above_its_threshold_escapes_the_harvest(make, equations):
+    model = make(equations, r=1, h=3)
+    found = outcome_map(model, vary={"h": (1, 6), "r": (0.5, 2)}, resolution=4).to_json()["outcomes"]
+    assert [{each["type"] for each in outcome["attractors"]} for outcome in found] == [
+        {"collapse", "unbounded"}
+    ]
+    assert not any("Every orbit" in note for note in bifurcate(model, vary={"h": (1, 6)}, resolution=8).notes)
+
+
+def test_separate_ranges_of_certain_collapse_are_named_apart(make):
+    model = make("N: N*(1 - N/400) - 100*(a - 3)^2", a=3)  # an equilibrium exists for a from 2 to 4
+    notes = bifurcate(model, vary={"a": (0, 6)}, resolution=6).notes
+    assert (
+        "Every orbit collapses at 4 of the 6 values tried (a from 0.5 to 1.5 and from 4.5 to 5.5)." in notes
+    )

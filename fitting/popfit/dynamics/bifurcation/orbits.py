@@ -19,6 +19,7 @@ from popfit.model.model import Model
 from popfit.parallel import parallel_map, tracked_map
 from popfit.progress import track
 from popfit.records import Array, Mask
+from popfit.wording import listed
 
 EFFORT = 0.5
 SETTLING_LOOPS = 150
@@ -87,8 +88,11 @@ def _notes(sweep: Sweep, each: list[Outcome], unseen: bool) -> list[str]:
         ("Every orbit collapses", [{Fate.COLLAPSE} == here for here in fates]),
         (f"Some orbits {unsettled}", [Fate.UNDETERMINED in here for here in fates]),
     ):
-        if len(where := values[seen]):
-            span = f"= {where[0]:.4g}" if len(where) == 1 else f"from {where[0]:.4g} to {where[-1]:.4g}"
+        if len(where := np.flatnonzero(seen)):
+            # What is said of every orbit must not seem to hold in the gaps.
+            gaps = np.flatnonzero(np.diff(where) > (1 if what.startswith("Every") else len(values))) + 1
+            ends = [(values[run[0]], values[run[-1]]) for run in np.split(where, gaps)]
+            span = listed((f"= {a:.4g}" if a == b else f"from {a:.4g} to {b:.4g}" for a, b in ends), most=4)
             notes.append(f"{what} at {len(where)} of the {len(values)} values tried ({sweep.name} {span}).")
     return notes
 

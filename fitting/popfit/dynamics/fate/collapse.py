@@ -79,6 +79,12 @@ def near_collapse(model: Model, sets: Array, known: Classified) -> tuple[Indices
     return owner[falling], starts[falling]
 
 
+def far_from_collapse(model: Model, sets: Array, known: Classified) -> tuple[Indices, Array]:
+    """The (R,) sets that allow a collapse, and (R, n) starts above any threshold, from which orbits may escape it."""
+    owner = np.flatnonzero(collapsible(model, sets).any(axis=1))
+    return np.tile(owner, 2), np.vstack([factor * usual_sizes(known)[owner] for factor in (1.5, 100)])
+
+
 def drained(model: Model, values: Array, states: Array) -> Mask:
     """(n,) species that reach zero in a finite time, once rare enough among the others of some (S, n) `states`.
 

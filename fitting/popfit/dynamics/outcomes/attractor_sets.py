@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from popfit.dynamics.equilibria.batch import Classified, classify
 from popfit.dynamics.equilibria.system import names_present
-from popfit.dynamics.fate.collapse import near_collapse
+from popfit.dynamics.fate.collapse import far_from_collapse, near_collapse
 from popfit.dynamics.fate.follow import fate
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.probes import INOCULUM, TRACE, beside_foci, scattered, usual_sizes
@@ -79,7 +79,8 @@ def simulated(
     hints: AttractorBatch | None = None,
 ) -> AttractorBatch:
     """The attractors of (B, m) `sets` other than their stable equilibria. `hints` come from similar sets."""
-    probes = [beside_foci(known), scattered(known, extra_starts), near_collapse(model, sets, known)]
+    probes = [beside_foci(known), scattered(known, extra_starts)]
+    probes += [near_collapse(model, sets, known), far_from_collapse(model, sets, known)]
     if hints is not None:
         probes.append((hints.owner, _reseeded(hints, known)))
     owner, starts = (np.concatenate(column) for column in zip(*probes, strict=True))
