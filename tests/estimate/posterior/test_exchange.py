@@ -80,7 +80,7 @@ def test_the_same_model_under_other_names_ties_observation_by_observation(tmp_pa
     one, other = decay("A", "B"), decay("B", "A", parameters={"k": {"by": "treatment"}})
     scored = {"one": leave_one_out(one, predictive(one)), "other": leave_one_out(other, predictive(other))}
     rows = comparison_rows(scored)
-    assert max(row["delta_elpd_loo_se"] for row in rows.values()) < 0.1 < rows["one"]["elpd_loo_se"]
+    assert max(row.delta_elpd_loo_se for row in rows.values()) < 0.1 < rows["one"].elpd_loo_se
     assert np.isnan(scored["one"].pareto_k).sum() == 4  # the absent species
     other.save(tmp_path / "awkward.nc")
     assert set(arviz.from_netcdf(tmp_path / "awkward.nc").posterior.data_vars) == {"draw_", "k[1_2]"}
