@@ -32,13 +32,13 @@ def build(results: Results) -> Section | None:
         )
         blocks.append(Caution(text))
     tally = results.read(WinsRecord)
-    verdicts = [_verdict(tally.wins, tally.method)] if tally and tally.wins.compared else []
-    blocks += [_refits(done, tally.wins if tally else None), *(verdict.text for verdict in verdicts)]
+    rankings = [_verdict(tally.wins, tally.method)] if tally and tally.wins.compared else []
+    blocks += [_refits(done, tally.wins if tally else None), *(each.text for each in rankings)]
     if record.parametric:
         both = [_both(results, name, own.parametric) for name, own in done.items() if own.parametric]
         blocks.append(Folded("Both kinds of interval, side by side", both))
     outcomes, said = _outcomes(results, best)
-    return Section("Bootstrap", blocks + outcomes, verdicts + said)
+    return Section("Bootstrap", blocks + outcomes, rankings + said)
 
 
 def _method(record: BootstrapRecord) -> str:
