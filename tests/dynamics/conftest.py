@@ -18,6 +18,22 @@ def make():
 
 
 @pytest.fixture(scope="session")
+def predation():
+    """A predator and its prey, with every parameter free to vary."""
+    return Model.from_text(
+        """
+        [equations]
+        x = "r*x*(1 - x/K) - x*y/(1 + x)"
+        y = "y*(x/(1 + x) - m)"
+        [parameters]
+        r = 1
+        K = 2
+        m = 0.5
+        """
+    )
+
+
+@pytest.fixture(scope="session")
 def competitors():
     """n species with x' = x (1 - A x) and weak competition, so that exactly one equilibrium is stable."""
 

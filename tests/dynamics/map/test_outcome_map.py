@@ -10,17 +10,6 @@ from popfit.errors import InputError
 from popfit.model.model import Model
 from popfit.parallel import workers
 
-PREDATION = Model.from_text(
-    """
-    [equations]
-    x = "r*x*(1 - x/K) - x*y/(1 + x)"
-    y = "y*(x/(1 + x) - m)"
-    [parameters]
-    r = 1
-    K = 2
-    m = 0.5
-    """
-)
 BUDWORM = Model.from_text('[equations]\nN = "r*N*(1 - N/q) - N^2/(1 + N^2)"\n[parameters]\nr = 0.5\nq = 10')
 
 
@@ -28,8 +17,8 @@ def labels(found):
     return np.array([outcome_label(each) for each in found.outcomes])[found.grid]
 
 
-def test_every_cell_and_the_hopf_curve_of_a_predator_and_its_prey():
-    found = outcome_map(PREDATION, vary={"K": (0.2, 8), "m": (0.2, 0.9)}, resolution=53)
+def test_every_cell_and_the_hopf_curve_of_a_predator_and_its_prey(predation):
+    found = outcome_map(predation, vary={"K": (0.2, 8), "m": (0.2, 0.9)}, resolution=53)
     K, m = np.meshgrid(found.x_values, found.y_values)
     need = m / (1 - m)
     truth = np.select([need > K, 2 * need + 1 > K], ["x steady", "x + y steady"], "x + y fluctuating")
@@ -66,8 +55,8 @@ def test_the_four_cases_of_competition_on_logarithmic_axes():
     assert found.x.log and (labels(found) == cases[2 * (a12 > 1) + (a21 > 1)]).all() and not found.boundaries
 
 
-def test_a_hopf_curve_that_a_bisection_lands_on_exactly():
-    found = outcome_map(PREDATION, vary={"K": (2, 4), "r": (1, 2)}, resolution=4)
+def test_a_hopf_curve_that_a_bisection_lands_on_exactly(predation):
+    found = outcome_map(predation, vary={"K": (2, 4), "r": (1, 2)}, resolution=4)
     assert [(each.changes_stability, *np.round(each.x, 2)) for each in found.boundaries] == [
         (True, 3, 3, 3, 3)
     ]

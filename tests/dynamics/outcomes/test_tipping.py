@@ -7,21 +7,9 @@ from popfit.dynamics.outcomes.result import outcome_label
 from popfit.dynamics.outcomes.tipping import tipping_points
 from popfit.model.model import Model, load_model
 
-PREDATION = Model.from_text(
-    """
-    [equations]
-    x = "r*x*(1 - x/K) - x*y/(1 + x)"
-    y = "y*(x/(1 + x) - m)"
-    [parameters]
-    r = 1
-    K = 2
-    m = 0.5
-    """
-)
 
-
-def test_tipping_points_of_a_predator_and_its_prey():
-    found = tipping_points(PREDATION, PREDATION.values())
+def test_tipping_points_of_a_predator_and_its_prey(predation):
+    found = tipping_points(predation, predation.values())
     expected = [
         ("m", 2 / 3, "x steady"),
         ("m", 1 / 3, "x + y fluctuating"),
@@ -35,9 +23,9 @@ def test_tipping_points_of_a_predator_and_its_prey():
     ]
 
 
-def test_tipping_from_a_cycle_and_within_bounds():
+def test_tipping_from_a_cycle_and_within_bounds(predation):
     bounded = Model.from_text(
-        PREDATION.source.replace("m = 0.5", "m = { value = 0.5, bounds = [0.1, 0.55] }")
+        predation.source.replace("m = 0.5", "m = { value = 0.5, bounds = [0.1, 0.55] }")
     )
     (point,) = tipping_points(bounded, bounded.values(None, {"K": 4})).points  # m would tip at 0.6
     assert (point.parameter, point.value) == ("K", pytest.approx(3, rel=1e-3))
