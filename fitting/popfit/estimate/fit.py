@@ -13,8 +13,9 @@ from popfit.estimate.checks.misfit import Misfit, misfit
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import covariance
 from popfit.estimate.identifiability.identify import identify
-from popfit.estimate.result import Optimum, PointEstimate, tally
-from popfit.estimate.search.multistart import SAME_OPTIMUM, Search, search
+from popfit.estimate.result import PointEstimate
+from popfit.estimate.search.multistart import Search, search
+from popfit.estimate.search.optima import Optimum, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.likelihood.interface import Pointwise
 from popfit.likelihood.likelihood import Likelihood, Point
@@ -22,7 +23,6 @@ from popfit.parallel import workers
 from popfit.records import Array
 from popfit.solve.ode import SolveStatus
 
-_MOST_OPTIMA = 20
 _LARGEST_JACOBIAN = 60_000_000
 
 
@@ -75,7 +75,7 @@ def fit(
             f"{likelihood.model.name} could not be fitted: {_why_every_start_failed(found, likelihood)}."
         )
     return _finish(
-        likelihood, found.coordinates, found.x[0], _distinct_optima(likelihood, found), found.loglik
+        likelihood, found.coordinates, found.x[0], distinct_optima(likelihood, found), found.loglik
     )
 
 
@@ -107,20 +107,6 @@ def _finish(
         likelihood, x, loglik, k, errors, found, coordinates, (best, *optima[1:]), tally(logliks, loglik), ()
     )
     return replace(result, warnings=tuple(cautions(result, converged)))
-
-
-def _distinct_optima(likelihood: Likelihood, found: Search) -> list[Optimum]:
-    """Starts belong together if they fit alike and the point between them does too."""
-    left = np.flatnonzero(np.isfinite(found.loglik))
-    u, optima = found.coordinates.to_u(found.x), list[Optimum]()
-    while len(left) and len(optima) < _MOST_OPTIMA:
-        top = found.loglik[left[0]]
-        alike = left[found.loglik[left] >= top - SAME_OPTIMUM]
-        between = likelihood(found.coordinates.to_x((u[alike] + u[left[0]]) / 2))
-        same = np.union1d(left[0], alike[between > top - 1])
-        optima.append(Optimum(found.x[left[0]], float(top), len(same)))
-        left = np.setdiff1d(left, same)
-    return optima
 
 
 def _why_every_start_failed(found: Search, likelihood: Likelihood) -> str:

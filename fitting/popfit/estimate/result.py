@@ -11,31 +11,11 @@ from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import LEAST_SPARE, Covariance
 from popfit.estimate.identifiability.identify import Identifiability
 from popfit.estimate.quantity import DerivedFormulas, Estimate, Status, estimate, parse_quantities
-from popfit.estimate.search.multistart import SAME_OPTIMUM
+from popfit.estimate.search.optima import Multistart, Optimum
 from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.unknowns import Kind
 from popfit.records import Array, Frame, Storable, as_frame
-
-
-@dataclass(frozen=True)
-class Optimum:
-    x: Array  # (k,)
-    loglik: float
-    count: int  # starts that ended here
-
-
-@dataclass(frozen=True)
-class Multistart:
-    starts: int
-    reached_best: int
-    failed: int
-    logliks: Array  # (starts,) best first; minus infinity for a failed start
-
-
-def tally(logliks: Array, best: float) -> Multistart:
-    reached = int((logliks > best - SAME_OPTIMUM).sum())
-    return Multistart(len(logliks), reached, int(np.isinf(logliks).sum()), logliks)
 
 
 @dataclass(frozen=True)
