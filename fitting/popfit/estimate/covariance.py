@@ -31,11 +31,13 @@ class Covariance:
     vague: Mask  # not flat, but too uncertain for a standard error to mean anything
     flat_directions: Array  # (f, k) in the fit's coordinates
     spare: Array  # (Q,) the degrees of freedom behind each quantity's sigma; infinite where none is estimated
+    widening: Array  # of each standard error, where the likelihood is wider than `matrix` says; else 1
 
     @property
     def stderr(self) -> Array:
         """NaN where there is no honest one."""
-        return np.where(self.at_bound | self.flat | self.vague, np.nan, np.sqrt(np.diag(self.matrix)))
+        errors = self.widening * np.sqrt(np.diag(self.matrix))
+        return np.where(self.at_bound | self.flat | self.vague, np.nan, errors)
 
 
 @np.errstate(all="ignore")
@@ -50,7 +52,9 @@ def covariance(objective: Objective, coordinates: Coordinates, x: Array, data: D
         directions, spare = np.zeros((0, len(x))), np.full(len(data.quantities), np.inf)
     widest = np.where(coordinates.log, WIDEST_LOG_ERROR, coordinates.upper - coordinates.lower)
     vague = ~flat & ~at_bound & (on_edge | ~(np.sqrt(np.diag(matrix)) <= widest))
-    return Covariance(matrix * np.outer(slopes, slopes), at_bound, flat, vague, directions, spare)
+    return Covariance(
+        matrix * np.outer(slopes, slopes), at_bound, flat, vague, directions, spare, np.ones(len(x))
+    )
 
 
 def _from_curvature(

@@ -8,11 +8,13 @@ import numpy as np
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.bootstrap.intervals import Bootstrap
 from popfit.estimate.bootstrap.projection import Projection, project
+from popfit.estimate.bowl import checked_estimates, with_checked_errors
 from popfit.estimate.cautions import cautions
 from popfit.estimate.checks.misfit import Misfit, misfit
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import covariance
 from popfit.estimate.identifiability.identify import identify
+from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_quantities
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.multistart import Search, search
 from popfit.estimate.search.optima import Optimum, distinct_optima, tally
@@ -29,6 +31,10 @@ _LARGEST_JACOBIAN = 60_000_000
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(PointEstimate):
     """The maximum-likelihood fit, with the checks that can be made of it."""
+
+    def derive(self, formulas: DerivedFormulas) -> dict[str, DerivedEstimate]:
+        """Quantities written in terms of the parameters, such as "r/K" or {"name": "r/K"}, with standard errors."""
+        return checked_estimates(self, parse_quantities(self.likelihood, formulas))
 
     def misfit(self, *, seed: int = 1) -> Misfit:
         """Test the residuals for lack of fit, correlation and an unsuitable noise model."""
@@ -106,7 +112,8 @@ def _finish(
     result = Fit(
         likelihood, x, loglik, k, errors, found, coordinates, (best, *optima[1:]), tally(logliks, loglik), ()
     )
-    return replace(result, warnings=tuple(cautions(result, converged)))
+    result, revisions = with_checked_errors(result)
+    return replace(result, warnings=(*cautions(result, converged), *revisions))
 
 
 def _why_every_start_failed(found: Search, likelihood: Likelihood) -> str:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Literal
 
@@ -14,7 +14,7 @@ from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import FLAT, WIDEST_LOG_ERROR, Covariance
 from popfit.likelihood.likelihood import Likelihood
 from popfit.model.expression import parse_expression
-from popfit.records import Array
+from popfit.records import SPARSE, Array
 from popfit.solve.formulas import compile_formulas, partial_derivatives
 
 Status = Literal["estimated", "fixed", "at-bound", "unidentifiable"]
@@ -28,6 +28,11 @@ class Estimate:
     value: float
     stderr: float | None  # natural scale; None unless the status is "estimated"
     status: Status
+
+
+@dataclass(frozen=True)
+class DerivedEstimate(Estimate):
+    caution: str = field(default="", metadata=SPARSE)  # why its standard error was widened or withheld
 
 
 @dataclass(frozen=True)

@@ -98,15 +98,19 @@ def spare_observations(fit: PointEstimate) -> float:
     return fit.n - (fit.k - (len(fit.x) - fit.likelihood.moving)) if estimated else np.inf
 
 
+def errors_to_limit(fit: PointEstimate) -> float:
+    """How many standard errors away a 95% limit lies: 1.96, or Student's t."""
+    spare, tail = spare_observations(fit), (1 + LEVEL) / 2
+    return float(special.ndtri(tail) if math.isinf(spare) else special.stdtrit(spare, tail))
+
+
 def threshold(fit: PointEstimate) -> float:
     """The loss of log-likelihood at a 95% limit: 1.92, or more when the size of the noise is itself estimated.
 
     The larger value is exact for a linear model with normal errors.
     """
-    spare = spare_observations(fit)
-    if math.isinf(spare):
-        return float(special.ndtri((1 + LEVEL) / 2) ** 2 / 2)
-    return fit.n / 2 * math.log1p(special.stdtrit(spare, (1 + LEVEL) / 2) ** 2 / spare)
+    spare, square = spare_observations(fit), errors_to_limit(fit) ** 2
+    return square / 2 if math.isinf(spare) else fit.n / 2 * math.log1p(square / spare)
 
 
 def require_scatter(fit: PointEstimate, what: str) -> None:

@@ -10,7 +10,7 @@ import numpy as np
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import LEAST_SPARE, Covariance
 from popfit.estimate.identifiability.identify import Identifiability
-from popfit.estimate.quantity import DerivedFormulas, Estimate, Status, estimate, parse_quantities
+from popfit.estimate.quantity import Estimate, Status
 from popfit.estimate.search.optima import Multistart, Optimum
 from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.likelihood import Likelihood
@@ -108,8 +108,8 @@ class PointEstimate(Storable):
     @property
     def covariance(self) -> Array:
         """(free, free) on the natural scale, NaN for parameters that have no standard error."""
-        missing = np.isnan(self.errors.stderr)
-        return np.where(missing | missing[:, None], np.nan, self.errors.matrix)
+        factors = np.where(np.isnan(self.errors.stderr), np.nan, self.errors.widening)
+        return self.errors.matrix * np.outer(factors, factors)
 
     @cached_property
     def parameters(self) -> Mapping[str, Estimate]:
@@ -122,13 +122,6 @@ class PointEstimate(Storable):
             status: Status = "at-bound" if at_bound else inside
             table[name] = Estimate(value, stderr if status == "estimated" else None, status)
         return table
-
-    def derive(self, formulas: DerivedFormulas) -> dict[str, Estimate]:
-        """Quantities written in terms of the parameters, such as "r/K" or {"name": "r/K"}, with standard errors."""
-        return {
-            each.name: estimate(each, self.x, self.errors, self.coordinates)
-            for each in parse_quantities(self.likelihood, formulas)
-        }
 
     def values(self, treatment: str = "") -> dict[str, float]:
         """The model's own parameters, as `simulate` and `equilibria` take them."""

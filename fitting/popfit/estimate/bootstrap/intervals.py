@@ -12,8 +12,9 @@ from scipy import special
 
 from popfit.errors import InputError, NoResultError, unknown
 from popfit.estimate.bootstrap import resample
+from popfit.estimate.bowl import checked_estimates
 from popfit.estimate.compare import compare
-from popfit.estimate.quantity import DerivedFormulas, Estimate, estimate, parse_quantities
+from popfit.estimate.quantity import DerivedFormulas, Estimate, parse_quantities
 from popfit.estimate.refits import LEVEL, require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Versions
@@ -139,8 +140,9 @@ def bootstrap(
             intervals[entry.name] = _interval(
                 draws[:, column], found, entry.log_scale, stretch, (entry.lower, entry.upper)
             )
+    estimates = checked_estimates(fit, quantities)
     for each in quantities:
-        found = estimate(each, fit.x, fit.errors, fit.coordinates)
+        found = estimates[each.name]
         values[each.name] = found.value
         intervals[each.name] = _interval(each.values(draws), found, each.positive, stretch, (-np.inf, np.inf))
     wins = count_wins(scores) if rivals else None

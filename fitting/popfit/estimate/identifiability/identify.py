@@ -15,7 +15,7 @@ from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import Covariance
 from popfit.estimate.identifiability.redundancy import Redundancy, redundancy
 from popfit.estimate.identifiability.scaling import ScalingSymmetry, scalings
-from popfit.estimate.quantity import Estimate, Quantity, estimate, free_symbol, quantity, standard_error
+from popfit.estimate.quantity import Estimate, Quantity, free_symbol, quantity, standard_error
 from popfit.likelihood.interface import LeastSquares
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import UNSAVED, Array, Frame, Mask, Storable, Tabular, as_frame
@@ -73,7 +73,7 @@ class Identifiability(Storable):
 def identify(
     likelihood: Likelihood, coordinates: Coordinates, x: Array, errors: Covariance
 ) -> tuple[Identifiability, Covariance]:
-    """Also `errors`, with no standard error left for any parameter of a symmetry."""
+    """The symmetries, and `errors` with no standard error left for any of their parameters."""
     # A parameter on a bound would make a poor unit for its partners.
     order = np.argsort(errors.at_bound[: likelihood.moving], kind="stable").tolist()
     # A symmetry of the curves is one of the likelihood only if nothing else enters it.
@@ -88,17 +88,18 @@ def identify(
         symmetries.append(_unused([likelihood.names[column] for column in unused]))
     symmetric = np.isin(likelihood.names, [name for symmetry in symmetries for name in symmetry.parameters])
     errors = replace(errors, flat=errors.flat | symmetric, vague=errors.vague & ~symmetric)
-    vague = (errors.flat | errors.vague) & ~errors.at_bound & ~symmetric
-    instead = _known_pairs(likelihood, coordinates, x, errors, vague)
-    quantities = (*(each for _, own in groups for each in own), *instead)
-    found = Identifiability(
-        tuple(symmetries),
-        tuple(likelihood.names[column] for column in np.flatnonzero(vague)),
-        tuple(each.name for each in instead),
-        {each.name: estimate(each, x, errors, coordinates) for each in quantities},
-        quantities,
-    )
-    return found, errors
+    quantities = tuple(each for _, own in groups for each in own)
+    return Identifiability(tuple(symmetries), (), (), {}, quantities), errors
+
+
+def undetermined(
+    likelihood: Likelihood, coordinates: Coordinates, x: Array, errors: Covariance, symmetric: set[str]
+) -> tuple[tuple[str, ...], list[Quantity]]:
+    """The parameters that these data happen not to determine, and combinations that may stand in for them."""
+    vague = (errors.flat | errors.vague) & ~errors.at_bound & ~np.isin(likelihood.names, list(symmetric))
+    loose = vague | (errors.widening > 1)
+    instead = _known_pairs(likelihood, coordinates, x, errors, loose) if vague.any() else []
+    return tuple(likelihood.names[column] for column in np.flatnonzero(vague)), instead
 
 
 Group = tuple[Symmetry, list[Quantity]]

@@ -9,25 +9,16 @@ import numpy as np
 
 from popfit.errors import InputError, unknown
 from popfit.estimate.fit import Fit, refit
-from popfit.estimate.profile.axes import Axis
-from popfit.estimate.profile.walk import (
-    CLOSE,
-    IntervalEnd,
-    Party,
-    ProfilePoint,
-    ProfileSide,
-    ends_on_other_bounds,
-    walk_out,
-)
-from popfit.estimate.quantity import DerivedFormulas, Quantity, estimate, free_symbol, parse_quantities
-from popfit.estimate.refits import Surroundings, require_scatter, surroundings, threshold
+from popfit.estimate.quantity import DerivedFormulas, parse_quantities
+from popfit.estimate.refits import require_scatter, surroundings, threshold
+from popfit.estimate.walks.axes import Axis, axes_of
+from popfit.estimate.walks.party import Party, ends_on_other_bounds, in_parties, walk_out
+from popfit.estimate.walks.side import CLOSE, IntervalEnd, ProfilePoint, ProfileSide, begin
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track
 from popfit.records import Array, Frame, Tabular, as_frame, jsonable
 from popfit.wording import named
 
-FAR = 1e6  # a profile still inside the interval at this multiple of any plausible value is flat
-_PARAMETERS_PER_TASK = 8
 _MOST_OWN_STARTS = 20  # with more fitted initial values, they are profiled only when asked for by name
 _MOST_ADOPTIONS = 6
 _MOST_PASSES = 4
@@ -93,7 +84,7 @@ def profile(
     with workers(jobs, scheduler):
         for adoptions in range(_MOST_ADOPTIONS + 1):
             own = [*(fit.identifiability.quantities if parameters is None else ()), *quantities]
-            axes = _axes(fit, columns, list({each.name: each for each in own}.values()))
+            axes = axes_of(fit, columns, list({each.name: each for each in own}.values()))
             curves, better = _trace(fit, axes, patient=adoptions == _MOST_ADOPTIONS)
             if better is None or adoptions == _MOST_ADOPTIONS:
                 break
@@ -133,20 +124,11 @@ def _columns(fit: Fit, parameters: Sequence[str] | str | None) -> tuple[list[int
     return [names.index(name) for name in wanted], []
 
 
-def _axes(fit: Fit, columns: Sequence[int], quantities: Sequence[Quantity]) -> list[Axis]:
-    log, size, names = fit.coordinates.log.tolist(), fit.coordinates.size.tolist(), fit.likelihood.names
-    axes = [Axis(Quantity(names[c], free_symbol(c), log[c]), c, log[c], size[c]) for c in columns]
-    for each in quantities:
-        reach = np.abs(each.gradients(fit.x) * fit.coordinates.slopes(fit.x)).max()
-        axes.append(Axis(each, None, each.positive, float(reach) if 0 < reach < np.inf else 1.0))
-    return axes
-
-
 def _trace(
     fit: Fit, axes: Sequence[Axis], patient: bool
 ) -> tuple[dict[str, ProfileCurve], ProfilePoint | None]:
     around, edge = surroundings(fit), math.sqrt(2 * threshold(fit))
-    sides = {axis.quantity.name: [_begin(fit, around, axis, sign) for sign in (-1, 1)] for axis in axes}
+    sides = {axis.quantity.name: [begin(fit, around, axis, sign) for sign in (-1, 1)] for axis in axes}
     optima = [
         ProfilePoint(math.nan, math.sqrt(2 * max(fit.loglik - other.loglik, 0)), other.x, other.loglik)
         for other in fit.optima[1:]
@@ -157,7 +139,7 @@ def _trace(
             walks = [walk for pair in sides.values() for walk in pair]
             if passes:
                 _widen(walks, [*optima, *(point for walk in walks for point in walk.trail[1:])], edge)
-            tasks = _tasks([walk for walk in walks if not walk.why])
+            tasks = in_parties([walk for walk in walks if not walk.why])
             parties = [Party(fit.likelihood, around, fit.loglik, edge, patient, own) for own in tasks]
             for party in parallel_map(walk_out, parties):
                 for walk in party.walks:
@@ -166,56 +148,10 @@ def _trace(
                 better = better or party.better
                 if better and not patient:
                     return {}, better
-    for own in _tasks([walk for pair in sides.values() for walk in pair]):
+    for own in in_parties([walk for pair in sides.values() for walk in pair]):
         for walk in ends_on_other_bounds(Party(fit.likelihood, around, fit.loglik, edge, True, own), fit.x):
             walk.why = "bound" if walk.axis.column is None else "other-bound"
     return {name: _curve(fit, *pair) for name, pair in sides.items()}, better
-
-
-def _tasks(walks: Sequence[ProfileSide]) -> list[list[ProfileSide]]:
-    plain = [walk for walk in walks if walk.axis.column is not None]
-    count = math.ceil(len(plain) / (2 * _PARAMETERS_PER_TASK))
-    derived: dict[str, list[ProfileSide]] = {}
-    for walk in walks:
-        if walk.axis.column is None:
-            derived.setdefault(walk.axis.quantity.name, []).append(walk)
-    return [*(plain[first::count] for first in range(count)), *derived.values()]
-
-
-def _begin(fit: Fit, around: Surroundings, axis: Axis, sign: int) -> ProfileSide:
-    coordinates, errors, column = fit.coordinates, fit.errors, axis.column
-    here = float(axis.position(fit.x))
-    centre = float(np.nan_to_num(axis.position(coordinates.to_x(around.centre)), nan=here))
-    reach = math.log(FAR) if axis.log else FAR
-    limit, beyond = sign * (max(sign * here, sign * centre) + reach), "flat"
-    if column is not None:
-        bound = float((coordinates.upper if sign > 0 else coordinates.lower)[column])
-        real = (coordinates.most if sign > 0 else coordinates.least)[column] not in (
-            np.inf,
-            0.0,
-        ) or not axis.log
-        if sign * bound <= sign * limit:
-            limit, beyond = bound, "bound" if real else "flat"
-    step, tangent = 0.25, np.zeros(len(fit.x))
-    if _has_error(fit, axis):
-        gradient = axis.gradient(fit.x)
-        response = np.nan_to_num(errors.matrix) @ gradient
-        step = min(0.6 * math.sqrt(gradient @ response), 1.0)
-        tangent = response / coordinates.slopes(fit.x) / (gradient @ response)
-    start = ProfilePoint(here, 0.0, fit.x, fit.loglik)
-    walk = ProfileSide(axis, sign, limit, beyond, centre, step, tangent, [start])  # type: ignore[arg-type]
-    if not math.isfinite(here):
-        return replace(walk, why="unsolved")
-    if column is not None and fit.likelihood.names[column] in fit.identifiability.symmetric:
-        return replace(walk, why="symmetry")  # any end would be that of a partner's bound
-    walk.settle()
-    return walk
-
-
-def _has_error(fit: Fit, axis: Axis) -> bool:
-    if axis.column is not None:
-        return bool(fit.errors.stderr[axis.column] > 0)
-    return estimate(axis.quantity, fit.x, fit.errors, fit.coordinates).status == "estimated"
 
 
 def _widen(walks: Sequence[ProfileSide], points: Sequence[ProfilePoint], edge: float) -> None:

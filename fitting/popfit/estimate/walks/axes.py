@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.quantity import Quantity
+from popfit.estimate.quantity import Quantity, free_symbol
+from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Problem, SumOfSquares
 from popfit.records import Array, Indices, Mask
 
@@ -37,6 +38,15 @@ class Axis:
         else:
             gradient, value = np.eye(x.shape[-1])[self.column], x[..., self.column]
         return gradient / (value[..., None] if self.log else self.size)
+
+
+def axes_of(fit: PointEstimate, columns: Sequence[int], quantities: Sequence[Quantity]) -> list[Axis]:
+    log, size, names = fit.coordinates.log.tolist(), fit.coordinates.size.tolist(), fit.likelihood.names
+    axes = [Axis(Quantity(names[c], free_symbol(c), log[c]), c, log[c], size[c]) for c in columns]
+    for each in quantities:
+        reach = np.abs(each.gradients(fit.x) * fit.coordinates.slopes(fit.x)).max()
+        axes.append(Axis(each, None, each.positive, float(reach) if 0 < reach < np.inf else 1.0))
+    return axes
 
 
 @dataclass(frozen=True)
@@ -106,9 +116,10 @@ def hold(
     `axes` are all parameters, or all one quantity.
     """
     held = np.zeros(starts.shape, dtype=bool)
-    if axes[0].column is None and isinstance(problem, SumOfSquares):
-        return TetheredSquares(problem, axes[0], targets, slack), starts, held
     if axes[0].column is None:
+        # Least squares sets the noise's parameters by a rule of its own, which would not feel the spring.
+        if isinstance(problem, SumOfSquares) and max(axes[0].quantity.columns) < problem.moving:
+            return TetheredSquares(problem, axes[0], targets, slack), starts, held
         return Tethered(problem, axes[0], targets, slack), starts, held
     held[np.arange(len(axes)), np.array([axis.column for axis in axes])] = True
     return problem, np.where(held, coordinates.to_x(targets[:, None]), starts), held

@@ -1,0 +1,152 @@
+"""Following profiles outwards from the fit, many in step so that their solves share a batch."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from popfit.estimate.refits import TOLERANCE, Surroundings
+from popfit.estimate.search.descent import descend
+from popfit.estimate.walks.axes import hold
+from popfit.estimate.walks.side import CLOSE, ProfilePoint, ProfileSide
+from popfit.likelihood.likelihood import Likelihood
+from popfit.records import Array
+
+BETTER = 0.01  # of log-likelihood: a gain worth refitting for
+
+_PARAMETERS_PER_PARTY = 8
+_MOST_ROUNDS = 70
+_MOST_CHALLENGES = 3
+_WIDER = 1e3
+
+
+@dataclass
+class Party:
+    """Walks that are taken together: of several parameters, or of one quantity."""
+
+    likelihood: Likelihood
+    surroundings: Surroundings
+    top: float  # the fit's log-likelihood
+    edge: float  # the depth at which the interval ends
+    patient: bool  # go on even past a better fit
+    walks: list[ProfileSide] = field(default_factory=list)
+    better: ProfilePoint | None = None
+    iterations: int = 60  # of each refit; with none, the walks go in straight lines
+    tolerance: float = TOLERANCE
+
+
+def in_parties(walks: Sequence[ProfileSide]) -> list[list[ProfileSide]]:
+    plain = [walk for walk in walks if walk.axis.column is not None]
+    count = math.ceil(len(plain) / (2 * _PARAMETERS_PER_PARTY))
+    derived: dict[str, list[ProfileSide]] = {}
+    for walk in walks:
+        if walk.axis.column is None:
+            derived.setdefault(walk.axis.quantity.name, []).append(walk)
+    return [*(plain[first::count] for first in range(count)), *derived.values()]
+
+
+def walk_out(party: Party) -> Party:
+    """Take every walk to its end, unless a better fit turns up."""
+    for challenges in range(_MOST_CHALLENGES + 1):
+        fresh = [walk for walk in party.walks if not walk.why]
+        follow(party)
+        if party.better and not party.patient:
+            return party
+        if challenges < _MOST_CHALLENGES:
+            _challenge(party, [walk for walk in fresh if walk.why == "closed"])
+    return party
+
+
+def follow(party: Party) -> None:
+    """Step until each walk has come to what seems its end."""
+    for _ in range(_MOST_ROUNDS):
+        going = [walk for walk in party.walks if not walk.why]
+        if not going or (party.better and not party.patient):
+            return
+        step(party, going)
+    for walk in party.walks:
+        walk.why = walk.why or "unsolved"
+
+
+def ends_on_other_bounds(party: Party, fitted: Array) -> list[ProfileSide]:
+    """The closed walks that would have gone on, had the bounds of the positive parameters been far wider."""
+    narrow, p = party.surroundings.coordinates, party.likelihood.moving
+    wide = narrow.widened(_WIDER)
+    ends = [(walk, walk.outer.x) for walk in party.walks if walk.why == "closed" and walk.outer]
+    ends = [
+        (walk, x) for walk, x in ends if (narrow.log & ((x <= narrow.least) | (x >= narrow.most)))[:p].any()
+    ]
+    if not ends:
+        return []
+    objective, walks = party.likelihood.objective.at(party.surroundings.accuracy), [walk for walk, _ in ends]
+    top = float(descend(objective, wide, fitted[None], tolerance=TOLERANCE).loglik[0])
+    freed = replace(party, surroundings=replace(party.surroundings, coordinates=wide), top=top)
+    points = _refit(freed, walks, np.array([walk.end for walk in walks]), np.array([x for _, x in ends]))[0]
+    return [walk for walk, point in zip(walks, points, strict=True) if point.depth < 0.75 * party.edge]
+
+
+def step(party: Party, walks: list[ProfileSide]) -> None:
+    targets = np.array([walk.target(party.edge) for walk in walks])
+    points = _refit(party, walks, targets, extrapolate(party, walks, targets)[0])[0]
+    for walk, target, point in zip(walks, targets, points, strict=True):
+        walk.advance(point, target, party.edge, party.surroundings)
+
+
+@np.errstate(all="ignore")
+def extrapolate(party: Party, walks: list[ProfileSide], targets: Array) -> tuple[Array, Array]:
+    """(B, k) starts at these positions, and their (B,) scores.
+
+    A valley may be straight in the logs, as where a ratio is known, or in the values, as where a difference is.
+    """
+    coordinates, tangents = party.surroundings.coordinates, np.array([walk.tangent for walk in walks])
+    last = np.array([walk.trail[-1].x for walk in walks])
+    distance = targets - [walk.trail[-1].position for walk in walks]
+    change = np.where([walk.axis.log for walk in walks], np.expm1(distance), distance)[:, None] * tangents
+    in_values = np.where(coordinates.log, np.log1p(np.maximum(change, -0.99)), change)
+    ahead = coordinates.to_u(last) + np.array([distance[:, None] * tangents, in_values])
+    starts = np.vstack([*coordinates.to_x(np.clip(ahead, coordinates.lower, coordinates.upper)), last])
+    scores = _refit(replace(party, iterations=0), walks * 3, np.tile(targets, 3), starts)[1].reshape(3, -1)
+    return starts[scores.argmax(axis=0) * len(walks) + np.arange(len(walks))], scores.max(axis=0)
+
+
+def _challenge(party: Party, walks: list[ProfileSide]) -> None:
+    """Try each end again from other starts: a refit that stops short makes an interval too narrow."""
+    trials = [
+        (walk, x) for walk in walks if walk.outer for x in party.surroundings.alternatives(walk.outer.x)
+    ]
+    if not trials:
+        return
+    owners, starts = [walk for walk, _ in trials], np.array([x for _, x in trials])
+    points = _refit(party, owners, np.array([walk.end for walk in owners]), starts)[0]
+    for walk, point in sorted(zip(owners, points, strict=True), key=lambda pair: pair[1].depth):
+        further = walk.sign * (point.position - walk.trail[-1].position) > 0
+        if walk.why and further and point.depth < party.edge - 2 * CLOSE:
+            walk.resume(point)
+
+
+def _refit(
+    party: Party, walks: list[ProfileSide], targets: Array, starts: Array
+) -> tuple[list[ProfilePoint], Array]:
+    """The likeliest points at these positions, and their scores with the pull towards the target counted."""
+    objective = party.likelihood.objective.at(party.surroundings.accuracy)
+    coordinates, axes = party.surroundings.coordinates, [walk.axis for walk in walks]
+    last, total = (np.abs(targets - [walk.trail[index].position for walk in walks]) for index in (-1, 0))
+    slack = np.maximum(0.05 * last, np.minimum(0.01 * total, last)) + 1e-14
+    problem, starts, held = hold(objective, coordinates, axes, targets, slack, starts)
+    found = descend(
+        problem, coordinates, starts, iterations=party.iterations, tolerance=party.tolerance, held=held
+    )
+    loglik, positions = found.loglik, targets
+    if problem is not objective:
+        solved = np.isfinite(loglik)
+        loglik = np.where(solved, objective.loglik(found.x), -np.inf)
+        positions = np.where(solved, axes[0].position(found.x), targets)
+    depths = np.sqrt(2 * np.maximum(party.top - loglik, 0))
+    points = [
+        ProfilePoint(*each) for each in zip(positions.tolist(), depths.tolist(), found.x, loglik, strict=True)
+    ]
+    best = max(points, key=lambda point: point.loglik)
+    if best.loglik > (party.better.loglik if party.better else party.top + BETTER):
+        party.better = best
+    return points, found.loglik
