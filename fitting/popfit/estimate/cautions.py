@@ -11,17 +11,17 @@ from popfit.wording import named
 
 RIVAL_LOGLIK = 2.0  # an optimum this near the best is as well supported as a model within 4 AIC units
 FEW_SPARE = 6  # with fewer degrees of freedom, two standard errors cover under 91%
-MANY_CERTAIN = 0.1  # a share of the observations that makes intervals 5% too narrow
 
 
 def cautions(fit: PointEstimate, converged: bool) -> Iterator[str]:
     likelihood, errors, search = fit.likelihood, fit.errors, fit.multistart
     names = np.array(likelihood.names, dtype=object)
     yield from likelihood.design.notes
-    if fit.n <= fit.k + 1:
+    yield from likelihood.noise.notes(likelihood.data)
+    if fit.informative <= fit.k + 1:
         yield (
-            f"There are too few observations ({fit.n}) for {fit.k} estimated parameters, so this fit shows nothing "
-            "and has no AICc. Fix some parameters, or add data."
+            f"There are too few observations ({fit.informative}) for {fit.k} estimated parameters, so this fit "
+            "shows nothing and has no AICc. Fix some parameters, or add data."
         )
     yield from weak_noise(fit)
     yield from constant_series(fit)
@@ -88,7 +88,7 @@ def weak_noise(fit: PointEstimate) -> Iterator[str]:
         return
     data, sigmas = likelihood.data, likelihood.objective.sigma_columns
     columns = np.array([data.columns[name] for name in data.quantities], dtype=object)
-    if len(set(sigmas)) > 1 and fit.n > fit.k + 1:
+    if len(set(sigmas)) > 1 and fit.informative > fit.k + 1:
         if (exact := spare < LEAST_SPARE).any():
             yield (
                 f"{fit.name} can pass through every count of {named(list(columns[exact]))}, which leaves "
@@ -101,18 +101,6 @@ def weak_noise(fit: PointEstimate) -> Iterator[str]:
                 "standard errors and profile intervals of those are too narrow. Prefer the posterior, or fix "
                 "that sigma."
             )
-    certain = (
-        (data.value == 0) & (likelihood.predict(fit.x) == 0) & ~np.isfinite(likelihood.noise.limits(data))
-    )
-    for column in np.unique(sigmas[np.isfinite(spare)]):
-        own = sigmas[data.quantity] == column
-        if MANY_CERTAIN <= (share := certain[own].mean()) < 1:
-            yield (
-                f"{certain.sum():,} of the {fit.n:,} observations are zeros of a species that was absent. Any fit "
-                f"matches them, so the noise and the intervals are about {1 - np.sqrt(1 - share):.0%} too small, and "
-                "AICc differences too large. Leave those cells blank, or use negative-binomial noise for counts."
-            )
-            return
 
 
 def rival_optimum(fit: PointEstimate) -> Iterator[str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from popfit.errors import InputError
 from popfit.estimate.result import PointEstimate
-from popfit.records import Array, Frame, Tabular, as_frame, jsonable
+from popfit.records import Array, Frame, Indices, Tabular, as_frame, jsonable
 
 
 @dataclass(frozen=True)
@@ -94,9 +94,21 @@ def _check_comparable(first: PointEstimate, second: PointEstimate) -> None:
             f"{lead}: their detection limits differ, so one gives probabilities where the other gives "
             "densities. Use the same detection_limit for both."
         )
+    if not np.array_equal(_unscored(first), _unscored(second)):
+        raise InputError(
+            f"{lead}: one of them cannot miss some zeros of an absent species, which the other has to explain as "
+            "noise. Leave those cells blank, or use negative-binomial noise for counts."
+        )
 
 
 def _limits_met(fit: PointEstimate) -> Array:
     data = fit.likelihood.data
     limits = fit.likelihood.noise.limits(data)
     return np.sort(limits[data.value < limits])
+
+
+def _unscored(fit: PointEstimate) -> Indices:
+    """The rows of the zeros that have probability 1 where others have a density."""
+    data, noise = fit.likelihood.data, fit.likelihood.noise
+    dense = (data.value >= noise.limits(data)) & (not noise.discrete)
+    return np.sort(data.row[dense & fit.likelihood.objective.certain])

@@ -97,7 +97,7 @@ def _from_fisher(
     jacobian = jacobian_at(x, expected=True)
     quantity = np.zeros(len(jacobian), dtype=np.intp)
     quantity[objective.terms] = data.quantity
-    spare, shrinkage = _degrees_of_freedom(objective.sigma_columns, jacobian, quantity, data)
+    spare, shrinkage = _degrees_of_freedom(objective, jacobian, quantity, data)
     if p:
         flat[:p], null = _inverse(jacobian)[1:]
         # SSE/(n - p) in place of the likeliest variance, SSE/n.
@@ -135,20 +135,21 @@ def _changes(objective: LeastSquares, coordinates: Coordinates, x: Array) -> Arr
 
 
 def _degrees_of_freedom(
-    sigmas: Indices, jacobian: Array, quantity: Indices, data: Dataset
+    objective: LeastSquares, jacobian: Array, quantity: Indices, data: Dataset
 ) -> tuple[Array, Array]:
     """(Q,) twice: how many counts are left to judge each quantity's sigma by, and their share of all.
 
     Each sigma pays for the parameters in so far as its own counts set them: the sum of their leverages.
     `quantity` is that of each row of the `jacobian`.
     """
+    sigmas = objective.sigma_columns
     if (sigmas < 0).all():
         return np.full(len(sigmas), np.inf), np.ones(len(sigmas))
     norms = np.linalg.norm(jacobian, axis=0)
     left, singular, _ = np.linalg.svd(jacobian / np.where(norms > 1e-100, norms, 1.0), full_matrices=False)
     leverage = (left[:, singular > FLAT * max(singular.max(initial=0.0), 1.0)] ** 2).sum(axis=1)
     sharing = sigmas[:, None] == sigmas
-    counts = sharing @ np.bincount(data.quantity, minlength=len(sigmas))
+    counts = sharing @ np.bincount(data.quantity[~objective.certain], minlength=len(sigmas))
     spare = counts - sharing @ np.bincount(quantity, leverage, len(sigmas))
     estimated = (sigmas >= 0) & (counts > 0)
     return np.where(estimated, spare, np.inf), np.where(estimated, np.maximum(spare, 0) / counts, 1.0)

@@ -95,7 +95,7 @@ def best_refits(problem: Problem, count: int, coordinates: Coordinates, starts: 
 def spare_observations(fit: PointEstimate) -> float:
     """The degrees of freedom behind the size of the noise; infinite when that size was given."""
     estimated = fit.likelihood.objective.variance_powers.any()
-    return fit.n - (fit.k - (len(fit.x) - fit.likelihood.moving)) if estimated else np.inf
+    return fit.informative - (fit.k - (len(fit.x) - fit.likelihood.moving)) if estimated else np.inf
 
 
 def errors_to_limit(fit: PointEstimate) -> float:
@@ -110,16 +110,16 @@ def threshold(fit: PointEstimate) -> float:
     The larger value is exact for a linear model with normal errors.
     """
     spare, square = spare_observations(fit), errors_to_limit(fit) ** 2
-    return square / 2 if math.isinf(spare) else fit.n / 2 * math.log1p(square / spare)
+    return square / 2 if math.isinf(spare) else fit.informative / 2 * math.log1p(square / spare)
 
 
 def require_scatter(fit: PointEstimate, what: str) -> None:
     """Refuse a fit that leaves no scatter from which to judge uncertainty. `what` is as in "profiles"."""
     if not isinstance(fit, PointEstimate):
         raise InputError(f"For {what}, give the result of fit(...), not a {type(fit).__name__}.")
-    if fit.n <= fit.k + 1:
+    if fit.informative <= fit.k + 1:
         raise InputError(
-            f"No {what}: {fit.n} observations are too few for {fit.k} estimated parameters. Fix some "
+            f"No {what}: {fit.informative} observations are too few for {fit.k} estimated parameters. Fix some "
             "parameters, or add data."
         )
     data, predicted = fit.likelihood.data, fit.likelihood.predict(fit.x)

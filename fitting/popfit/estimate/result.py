@@ -77,19 +77,24 @@ class PointEstimate(Storable):
         return len(self.likelihood.data)
 
     @property
+    def informative(self) -> int:
+        """The sample size: `n`, less the zeros that no fit can miss."""
+        return self.n - int(self.likelihood.objective.certain.sum())
+
+    @property
     def aic(self) -> float:
         return 2 * self.k - 2 * self.loglik
 
     @property
     def aicc(self) -> float:
         """NaN when there are too few observations for the correction, or for one species' own sigma."""
-        spare = self.n - self.k - 1
+        spare = self.informative - self.k - 1
         enough = spare > 0 and (self.errors.spare >= LEAST_SPARE).all()
         return self.aic + 2 * self.k * (self.k + 1) / spare if enough else math.nan
 
     @property
     def bic(self) -> float:
-        return self.k * math.log(self.n) - 2 * self.loglik
+        return self.k * math.log(max(self.informative, 1)) - 2 * self.loglik
 
     @property
     def sse(self) -> float:

@@ -12,12 +12,14 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import ClassVar, Self
 
 import numpy as np
 from scipy.special import ndtri
 
 from popfit.data.dataset import Dataset
+from popfit.likelihood.absence import absent_cells
 from popfit.likelihood.cells import Cells
 from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.predictor import Predictor
@@ -39,6 +41,14 @@ class Experiment:
     predictor: Predictor  # of the model's curves in those cells
     free: tuple[Unknown, ...]
     levels: Mapping[str, ParameterMap]  # the noise's parameters, by role
+
+    @cached_property
+    def certain(self) -> Mask:
+        """(n,) zeros that no fit can miss. They have probability 1, and so say nothing of the noise."""
+        zero = self.data.value == 0
+        return (
+            zero & absent_cells(self.predictor, self.cells, self.cells.means(zero * 1.0) > 0)[self.cells.of]
+        )
 
 
 class Problem(ABC):
@@ -105,6 +115,11 @@ class Objective(Problem):
     def statuses(self, x: Array) -> Indices:
         """(B,) the worst `SolveStatus` among the cultures."""
         return self._experiment.predictor.statuses(x, self.accuracy)
+
+    @property
+    def certain(self) -> Mask:
+        """(n,) zeros of a species that cannot be there, which add nothing to the log-likelihood."""
+        return self._experiment.certain
 
     @property
     def terms(self) -> Indices:
@@ -211,6 +226,10 @@ class NoiseModel(ABC):
     def limits(self, data: Dataset) -> Array:
         """(n,) a smaller value only says "below this"; minus infinity where there is no detection limit."""
         return np.full(len(data), -np.inf)
+
+    def notes(self, data: Dataset) -> Iterable[str]:
+        """How it reads these data, where the user may have meant otherwise, as whole sentences."""
+        return ()
 
     def observable(self, values: Array) -> Array:
         """The nearest values that it could produce."""

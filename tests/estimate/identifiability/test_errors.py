@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from popfit import Likelihood, Model, fit, read_data, simulate
+from popfit import Likelihood, Model, fit, read_data
 from popfit.likelihood.predictor import Predictor
 
 TIMES = np.arange(20.0)
@@ -83,16 +83,6 @@ def test_errors_under_a_detection_limit_are_those_of_the_whole_hessian():
         for b in steps
     ]
     assert found.errors.stderr == pytest.approx(np.sqrt(np.diag(np.linalg.inv(-np.array(hessian)))), rel=0.03)
-
-
-@pytest.mark.parametrize(("absent", "warned"), [(0.0, True), (np.nan, False)])
-def test_zeros_of_an_absent_species_are_said_to_shrink_the_noise(absent, warned):
-    model, rng = model_of("a = 0.1; b = 0.1", N="a*N", P="b*P"), np.random.default_rng(1)
-    path = np.tile(simulate(model, {"N": 9, "P": 9}, TIMES).values, (2, 1)) + rng.normal(0, 1, (40, 2))
-    path[20:, 1] = absent
-    data = table(t=np.tile(TIMES, 2), treatment=np.repeat(["both", "one"], 20), N=path[:, 0], P=path[:, 1])
-    found = fit(Likelihood(model, data, treatments={"one": {"initial": {"P": 0}}}), starts=4)
-    assert any("20 of the 80" in text and "13% too small" in text for text in found.warnings) == warned
 
 
 def test_treatments_that_began_differently_but_share_a_start_are_noted():

@@ -76,7 +76,10 @@ def why_not_replicates(data: Dataset) -> str:
 
 def with_unbiased_noise(fit: PointEstimate, x: Array) -> Array:
     """(..., k) x with its noise enlarged by what fitting takes out of the residuals: SSE/(n - p) for SSE/n."""
-    ratio, power = max(fit.n / spare_observations(fit), 1.0), fit.likelihood.objective.variance_powers
+    ratio, power = (
+        max(fit.informative / spare_observations(fit), 1.0),
+        fit.likelihood.objective.variance_powers,
+    )
     inside = (x > fit.coordinates.least) & (x < fit.coordinates.most)
     return np.clip(np.where(inside, x * ratio**power, x), fit.coordinates.least, fit.coordinates.most)
 
@@ -115,7 +118,7 @@ def _refit(task: _RefitTask) -> Refits:
     around = task.surroundings
     found = best_refits(problem.at(around.accuracy), len(values), around.coordinates, task.starts)
     good = usable & found.converged & np.isfinite(found.loglik)
-    k, n = task.k, weights.sum(axis=1)
+    k, n = task.k, weights @ ~objective.certain
     aicc = 2 * k * n / np.where(n > k + 1, n - k - 1, np.nan) - 2 * found.loglik
     return Refits(np.where(good[:, None], found.x, np.nan), np.where(good, aicc, np.nan))
 

@@ -113,7 +113,11 @@ def blinded(likelihood: Likelihood, train: Mask) -> Likelihood:
     rows from the original would carry the others' values into the refit.
     """
     data, guess = likelihood.data, naive(likelihood.data, train)
-    values = np.where(train, data.value, np.ceil(guess) if likelihood.noise.discrete else guess)
+    noise = likelihood.noise
+    # A guess of zero must not be one that the noise refuses.
+    allowed = likelihood.objective.certain | np.isfinite(noise.limits(data))
+    guess = np.ceil(guess) if noise.discrete else np.where(allowed, guess, noise.observable(guess))
+    values = np.where(train, data.value, guess)
     return likelihood.rebuilt(data.with_values(values), likelihood.settings)
 
 

@@ -13,7 +13,7 @@ from typing import ClassVar, Self
 import numpy as np
 
 from popfit.data.dataset import Dataset
-from popfit.records import Array, Indices
+from popfit.records import Array, Indices, Mask
 
 Levels = Mapping[str, Array]
 
@@ -26,6 +26,9 @@ class Sample:
     cell: Indices  # (n,)
     values: Array  # (M, n)
     weights: Array  # (M, n) how many times each observation counts
+    certain: Mask | bool = (
+        False  # (n,) zeros of a species that cannot be there, which are no draws of the noise
+    )
 
 
 class Noise(ABC):

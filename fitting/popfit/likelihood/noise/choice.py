@@ -14,11 +14,15 @@ from popfit.likelihood.noise.levels import free_roles
 from popfit.likelihood.noise.objective import CountingError
 from popfit.likelihood.settings import Settings
 from popfit.model.definition import Parameter
-from popfit.records import Array
+from popfit.records import Array, Mask
+from popfit.wording import counted
 
 NOISE_MODELS = ("normal", "normal-each", "lognormal", "student-t", "poisson", "negative-binomial")
 COUNT_MODELS = ("poisson", "negative-binomial")
 ADDITIVE_MODELS = ("normal", "normal-each", "student-t")
+
+_ROUNDING = 1e-9
+_MOST_STEPS = 10  # from zero to a detection limit; on a finer scale, a true value seldom falls just on it
 
 
 class NoiseChoice(NoiseModel):
@@ -68,13 +72,33 @@ class NoiseChoice(NoiseModel):
 
     def objective(self, experiment: Experiment) -> CountingError:
         data = experiment.data
-        self._check(data)
+        self._check(data, experiment.certain)
         values = np.round(data.value) if self.discrete else data.value
-        noise = self.bind(Sample(data, experiment.cells.of, values[None], np.ones((1, len(data)))))
+        weights = np.ones((1, len(data)))
+        noise = self.bind(Sample(data, experiment.cells.of, values[None], weights, experiment.certain))
         return CountingError(experiment, noise, self.bind, free_roles(experiment))
 
     def limits(self, data: Dataset) -> Array:
         return self._limits[data.quantity]
+
+    def notes(self, data: Dataset) -> Iterator[str]:
+        limits = self.limits(data)
+        for code in np.unique(
+            data.quantity[at := np.isclose(data.value, limits, rtol=2 * _ROUNDING, atol=0)]
+        ):
+            rows = np.flatnonzero(at & (data.quantity == code))
+            value, column = data.value[rows[0]], data.columns[data.quantities[code]]
+            seen = f"{column} has {counted(len(rows), 'value')} equal to the detection limit of {value:g}"
+            if value < limits[rows[0]]:
+                yield (
+                    f'{seen}, read as "below the limit". If such a value is a real measurement, set detection_limit '
+                    "a little lower."
+                )
+            else:
+                yield (
+                    f"{seen}, read as real, since the values go in coarse steps and lower ones are written too. If "
+                    'such a value means "below the limit", set detection_limit a little higher.'
+                )
 
     def observable(self, values: Array) -> Array:
         return np.maximum(values, 1e-300) if self.name == "lognormal" else super().observable(values)
@@ -104,7 +128,7 @@ class NoiseChoice(NoiseModel):
             return ContinuousNoise(sample, log, self._limits, self.interval)
         return PooledNoise(sample, log)
 
-    def _check(self, data: Dataset) -> None:
+    def _check(self, data: Dataset, certain: Mask) -> None:
         if self.discrete and (data.value < 0).any():
             raise InputError(
                 f"{data.locate(data.value < 0)}: negative values, which {self.name} noise cannot produce. If they "
@@ -115,7 +139,7 @@ class NoiseChoice(NoiseModel):
                 f"{data.locate(fractional)}: not whole numbers, and {self.name} noise is for counts. Give the raw "
                 "counts, or use lognormal or normal-each noise."
             )
-        impossible = (data.value <= 0) & ~np.isfinite(self.limits(data))
+        impossible = (data.value <= 0) & ~np.isfinite(self.limits(data)) & ~certain
         if self.name == "lognormal" and impossible.any():
             raise InputError(
                 f"{data.locate(impossible)}: zero or negative, which lognormal noise cannot produce. Give a "
@@ -151,7 +175,19 @@ def choose_noise(settings: Settings, data: Dataset) -> NoiseChoice:
     gaps = np.diff(data.time)[(np.diff(data.replicate) == 0) & (np.diff(data.quantity) == 0)]
     interval = float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else 1.0
     per_quantity = np.array([limits.get(quantity, -np.inf) for quantity in data.quantities])
-    return NoiseChoice(name, settings.autocorrelation, per_quantity, interval)
+    return NoiseChoice(name, settings.autocorrelation, _as_written(per_quantity, data), interval)
+
+
+def _as_written(limits: Array, data: Dataset) -> Array:
+    """(Q,) `limits`, moved just past the values that equal them: that is how instruments write "below the limit".
+
+    But one animal seen is a real count. It is known by a coarse scale, in a table that has lower values too.
+    """
+    multiples = data.value / limits[data.quantity] * np.arange(1, _MOST_STEPS + 1)[:, None]
+    whole = np.abs(multiples - np.rint(multiples)) <= _ROUNDING * np.abs(multiples)
+    coarse = np.array([whole[:, data.quantity == code].all(axis=1).any() for code in range(len(limits))])
+    lower = (data.value < limits[data.quantity] * (1 - _ROUNDING)).any()
+    return limits * np.where(coarse & lower, 1 - _ROUNDING, 1 + _ROUNDING)
 
 
 def _spread(values: Array) -> float:

@@ -20,17 +20,22 @@ class ContinuousNoise(Noise):
     def __init__(self, sample: Sample, log: bool, limits: Array, interval: float = 1.0) -> None:
         """`limits` (Q,) are detection limits, minus infinity for none: smaller values only say "below it"."""
         super().__init__(sample)
-        data, self.log, self.weights = sample.data, log, sample.weights
+        data, self.log = sample.data, log
+        self.certain = np.broadcast_to(sample.certain, len(data))
+        self.any_certain, self.weights = bool(self.certain.any()), sample.weights * ~self.certain
         self.limit = limits[self.quantity]
-        self.censored = sample.values < self.limit
+        self.censored = (sample.values < self.limit) & ~self.certain
         self.any_censored = bool(self.censored.any())
-        self.z = self.transform(np.maximum(sample.values, self.limit))
+        self.z = self.transform(np.where(self.certain, 1.0, np.maximum(sample.values, self.limit)))
         self.sd = np.ones(len(data)) if data.sd is None else data.sd
         # The log of d(observation)/du at sigma = 1. With it, densities compare across noise models.
         self.stretch = np.log(self.sd) + (self.z if log else np.zeros_like(self.z))
 
         # Observations are sorted by series and time. Those that share both form a visit.
         new_series = np.r_[True, (np.diff(data.replicate) != 0) | (np.diff(data.quantity) != 0)]
+        new_series |= (
+            np.r_[False, self.certain[:-1]] & np.r_[True, np.diff(data.time) != 0]
+        )  # no error to carry
         new_visit = new_series | np.r_[True, np.diff(data.time) != 0]
         self.visits, self.visit = np.flatnonzero(new_visit), np.cumsum(new_visit) - 1
         self.visit_size = np.diff(np.r_[self.visits, len(data)])
@@ -47,7 +52,11 @@ class ContinuousNoise(Noise):
     def errors(self, predicted: Array, levels: Levels) -> Array:
         """(B, n) independent errors u, prediction minus observation."""
         scale = levels["sigma"][:, self.quantity] * self.sd
-        return self._whiten((self.transform(predicted)[:, self.cell] - self.z) / scale, levels)
+        errors = (self.transform(predicted)[:, self.cell] - self.z) / scale
+        return self._whiten(self._unless_certain(errors), levels)
+
+    def _unless_certain(self, values: Array, instead: float = 0.0) -> Array:
+        return np.where(self.certain, instead, values) if self.any_certain else values
 
     def _carried(self, levels: Levels) -> Array:
         """(B, n) the correlation with the previous visit. `rho` is that at a gap of 1."""
@@ -73,7 +82,9 @@ class ContinuousNoise(Noise):
         density -= np.log(levels["sigma"])[:, self.quantity] + self.stretch
         if "rho" in levels:
             density -= 0.5 * np.log1p(-(self._carried(levels) ** 2))
-        return np.where(self.censored, special.log_ndtr(-u), density) if self.any_censored else density
+        if self.any_censored:
+            density = np.where(self.censored, special.log_ndtr(-u), density)
+        return self._unless_certain(density)
 
     def loglik(self, predicted: Array, levels: Levels) -> Array:
         return sum_by(
@@ -121,12 +132,12 @@ class ContinuousNoise(Noise):
                     1, keepdims=True
                 )
         z = self.transform(values) + u * levels["sigma"][:, self.quantity] * self.sd
-        return np.exp(z) if self.log else z
+        return self._unless_certain(np.exp(z) if self.log else z)
 
     def cdf(self, predicted: Array, levels: Levels) -> tuple[Array, Array]:
         u = -self.errors(predicted, levels)
         below = special.stdtr(levels["df"][:, self.quantity], u) if "df" in levels else special.ndtr(u)
-        return np.where(self.censored, 0.0, below), below
+        return np.where(self.censored | self.certain, 0.0, below), self._unless_certain(below, 1.0)
 
 
 class PooledNoise(ContinuousNoise):

@@ -115,8 +115,8 @@ class CountingError(LeastSquares, Pointwise, Simulation, Versions):
     def versions(self, values: Array | None = None, weights: Array | None = None) -> Self:
         data, cells = self._experiment.data, self._experiment.cells
         given = (data.value if values is None else values, 1.0 if weights is None else weights)
-        sample = Sample(data, cells.of, *np.atleast_2d(*np.broadcast_arrays(*given)))
-        return replace(self, _noise=self._bind(sample))
+        values, weights = np.atleast_2d(*np.broadcast_arrays(*given))
+        return replace(self, _noise=self._bind(Sample(data, cells.of, values, weights, self.certain)))
 
     def take(self, members: Indices) -> Self:
         return self if self._noise.versions == 1 else replace(self, _noise=self._noise.take(members))
