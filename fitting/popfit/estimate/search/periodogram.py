@@ -6,37 +6,52 @@ model fitted first to the pure cycle starts with the one period and phase that c
 
 import numpy as np
 
+from popfit.estimate.search.series import Series
 from popfit.likelihood.likelihood import Likelihood
+from popfit.records import Array
 
-_FEWEST_CYCLES = 4
 _MOST_CYCLES = 200
 _FREQUENCIES_PER_CYCLE = 6
 _MOST_TIMES = 2000
 
 
+def strongest_frequency(
+    series: Series, scores: Array, fewest_cycles: int, counts_per_cycle: int
+) -> float | None:
+    """The angular frequency that stands out in the standardised (cells,) `scores`, if one does."""
+    times = np.unique(series.time)
+    most = min(len(times) / counts_per_cycle, _MOST_CYCLES)
+    if most <= fewest_cycles or len(times) > _MOST_TIMES:
+        return None
+    angular = 2 * np.pi * np.arange(fewest_cycles, most, 1 / _FREQUENCIES_PER_CYCLE) / np.ptp(times)
+    # The periodogram (Schuster 1898): the log-likelihood that each frequency gains, less what chance would.
+    evidence = np.zeros(len(angular))
+    for own in series.members:
+        evidence += len(own) * np.abs(_amplitudes(angular, series.time[own], scores[own])) ** 2 / 4 - 1
+    best = evidence.argmax()
+    chance = np.log(len(angular)) + 2 * np.sqrt(len(series.members))
+    return None if best == 0 or evidence[best] < chance else float(angular[best])  # the slowest is a trend
+
+
 def dominant_cycle(likelihood: Likelihood) -> Likelihood | None:
     """The likelihood of sine waves, of one period, fitted to each series; None if no period stands out."""
-    data, cells = likelihood.data, likelihood.cells
-    times = np.unique(data.time)
-    most = min(len(times) / 4, _MOST_CYCLES)
-    if most <= _FEWEST_CYCLES or len(times) > _MOST_TIMES:
+    data, series = likelihood.data, Series(likelihood)
+    means = likelihood.cells.means(data.value)
+    levels, logged = means.copy(), np.zeros(len(means), dtype=bool)
+    for own in series.members:
+        if (means[own] >= 0).all() and len(positive := means[own][means[own] > 0]):
+            levels[own], logged[own] = np.log(np.maximum(means[own], positive.min())), True
+    angular = strongest_frequency(series, series.standardised(levels), fewest_cycles=4, counts_per_cycle=4)
+    if angular is None:
         return None
-    angular = 2 * np.pi * np.arange(_FEWEST_CYCLES, most, 1 / _FREQUENCIES_PER_CYCLE) / np.ptp(times)
-    series = cells.culture * len(data.quantities) + cells.quantity
-    means = cells.means(data.value)
-    waves, evidence = [], np.zeros(len(angular))
-    for own in (np.flatnonzero(series == code) for code in np.unique(series)):
-        values = means[own]
-        log = bool((values >= 0).all() and (values > 0).any())
-        level = np.log(np.maximum(values, values[values > 0].min())) if log else values
-        # The periodogram (Schuster 1898): each frequency's amplitude, and the log-likelihood that it gains.
-        amplitude = np.exp(-1j * np.outer(angular, cells.time[own])) @ (level - level.mean()) * 2 / len(own)
-        evidence += len(own) * np.abs(amplitude) ** 2 / (4 * level.var() or np.inf) - 1
-        waves.append((own, log, level.mean(), amplitude))
-    best = evidence.argmax()
-    if best == 0 or evidence[best] < np.log(len(angular)) + 2 * np.sqrt(len(waves)):  # a trend, or chance
-        return None
-    for own, log, middle, amplitude in waves:
-        wave = middle + (amplitude[best] * np.exp(1j * angular[best] * cells.time[own])).real
-        means[own] = np.exp(wave) if log else wave * means[own].any()
-    return likelihood.with_data(data.with_values(likelihood.noise.observable(means[cells.of])))
+    for own in series.members:
+        time, middle = series.time[own], levels[own].mean()
+        amplitude = _amplitudes(np.array([angular]), time, levels[own] - middle)
+        levels[own] = middle + (amplitude * np.exp(1j * angular * time)).real
+    waves = np.exp(levels, out=levels, where=logged)
+    return likelihood.with_data(data.with_values(likelihood.noise.observable(waves[likelihood.cells.of])))
+
+
+def _amplitudes(angular: Array, times: Array, centred: Array) -> np.ndarray:
+    """(F,) complex, of the wave of each frequency."""
+    return np.exp(-1j * np.outer(angular, times)) @ centred * 2 / len(times)

@@ -6,6 +6,7 @@ from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.search.descent import descend
 from popfit.estimate.search.gradient_matching import slope_problem
 from popfit.estimate.search.periodogram import dominant_cycle
+from popfit.estimate.search.series import Series
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
 from popfit.solve.ode import Accuracy
@@ -13,7 +14,7 @@ from popfit.solve.ode import Accuracy
 # Enough to tell optima apart, and a hopeless start gives up early.
 SEARCH_ACCURACY = Accuracy(rtol=1e-5, floor=1e-60, max_steps=10_000)
 
-_CANDIDATES_PER_START = 8
+_CANDIDATES_PER_START, _CANDIDATES_PER_AIMED_START = 32, 128
 _SHORTEST_HORIZON = 5  # distinct times
 
 
@@ -22,8 +23,9 @@ def starting_points(
 ) -> Array:
     """(count, k) starts around the (c, k) `centres`, prepared in four ways by turns."""
     points, way = scattered(likelihood, coordinates, centres, count, rng), np.arange(count) % 4
-    if (plain := way == 0).any():
-        points[plain] = screened(likelihood, coordinates, centres, plain.sum(), rng)
+    series, plain = Series(likelihood), way == 0
+    candidates = scattered(likelihood, coordinates, centres, plain.sum() * _CANDIDATES_PER_START, rng)
+    points[plain] = screened(series, candidates, plain.sum(), series.values)
     by_slopes, by_horizons = (way == 1) | (way == 3), (way == 1) | (way == 2)
     if (last := way == 3).any() and (cycle := dominant_cycle(likelihood)) is not None:
         led = grown_over_time(cycle, coordinates, matched_to_slopes(cycle, coordinates, points[last]))
@@ -36,23 +38,36 @@ def starting_points(
     return points
 
 
-def nearby_points(
-    likelihood: Likelihood, coordinates: Coordinates, centres: Array, count: int, rng: np.random.Generator
+def aimed_points(
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    centres: Array,
+    count: int,
+    rng: np.random.Generator,
+    residuals: Array,
 ) -> Array:
-    """(count, k) starts close to the first of `centres`."""
-    centre, reach = coordinates.to_u(centres[0]), rng.choice([0.05, 0.2, 0.5], size=(count, 1))
-    far = coordinates.to_u(scattered(likelihood, coordinates, centres, count, rng))
-    return coordinates.to_x(centre + reach * (far - centre))
+    """(count, k) starts picked from thousands, some for having the shape of the best fit's (cells,) `residuals`."""
+    series = Series(likelihood)
+    candidates = scattered(likelihood, coordinates, centres, count * _CANDIDATES_PER_AIMED_START, rng, 1.0)
+    return screened(series, candidates, count, series.values, residuals)
 
 
 def scattered(
-    likelihood: Likelihood, coordinates: Coordinates, centres: Array, count: int, rng: np.random.Generator
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    centres: Array,
+    count: int,
+    rng: np.random.Generator,
+    initial_width: float = 0.15,
 ) -> Array:
-    """(count, k) points around `centres`, some near and some far, and some anywhere in the bounds."""
+    """(count, k) points around `centres`, some near and some far, and some anywhere in the bounds.
+
+    The initial values of counted states are scattered `initial_width` times as far as the others.
+    """
     centre = centres[rng.integers(len(centres), size=count)]
     of_model = np.array([entry.kind == "model" for entry in likelihood.free])
     counted = np.array([entry.base[:-2] in likelihood.data.quantities for entry in likelihood.free])
-    width = rng.choice([0.7, 1.5, 2.5], size=(count, 1)) * np.where(of_model | ~counted, 1.0, 0.15)
+    width = rng.choice([0.7, 1.5, 2.5], size=(count, 1)) * np.where(of_model | ~counted, 1.0, initial_width)
     width[:, likelihood.moving :] = 0.0
     noise = width * rng.normal(size=centre.shape)
     # A parameter that can be negative is scattered in size too, and sometimes in sign.
@@ -65,14 +80,10 @@ def scattered(
     return coordinates.to_x(np.where(anywhere, uniform, np.clip(u, low, high)))
 
 
-def screened(
-    likelihood: Likelihood, coordinates: Coordinates, centres: Array, count: int, rng: np.random.Generator
-) -> Array:
-    """(count, k): each the likeliest of a few scattered points, which weeds out what cannot be solved."""
-    points = scattered(likelihood, coordinates, centres, count * _CANDIDATES_PER_START, rng)
-    objective = likelihood.objective.at(SEARCH_ACCURACY)
-    scores = descend(objective, coordinates, points, iterations=0).loglik.reshape(count, -1)
-    return points.reshape(count, _CANDIDATES_PER_START, -1)[np.arange(count), scores.argmax(axis=1)]
+def screened(series: Series, candidates: Array, count: int, *shapes: Array) -> Array:
+    """(count, k) of the `candidates`: by turns the closest to the counts, and the most like each of `shapes`."""
+    ranked = np.argsort(-series.scores(candidates, *shapes), axis=1, kind="stable").T.ravel()
+    return candidates[ranked[np.sort(np.unique(ranked, return_index=True)[1])[:count]]]
 
 
 def matched_to_slopes(likelihood: Likelihood, coordinates: Coordinates, points: Array) -> Array:
