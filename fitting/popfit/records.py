@@ -21,6 +21,8 @@ Array = NDArray[np.float64]
 Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
+UNLIMITED = 1e150  # stands for a parameter value of infinity, which neither the solver nor JSON would take
+
 # How a field of a dataclass is stored, as in `treatment: str = field(default="", metadata=SPARSE)`.
 SPARSE = {"stored": "only if it differs from its default"}
 INLINE = {"stored": "as its own fields, among those of its owner"}

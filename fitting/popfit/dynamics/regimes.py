@@ -13,7 +13,7 @@ from popfit.model.definition import Definition
 from popfit.model.model import Model
 from popfit.model.numeric import evaluate
 from popfit.model.regime import Claim, Regime, StateSet
-from popfit.records import Array, Mask, jsonable
+from popfit.records import UNLIMITED, Array, Mask, jsonable
 
 
 @dataclass(frozen=True)
@@ -83,7 +83,7 @@ def regimes(model: Model, parameters: ArrayLike, found: Equilibria) -> Regimes:
     scaled = {name: float(last.values[name][0]) for name in last.model.parameters} if model.scaling else {}
     note = None
     if cases and not last.positive[0]:
-        note = "The model's regimes assume positive parameters, so none applies here."
+        note = "The model's regimes assume positive, finite parameters, so none applies here."
     elif cases and not any(case.holds for case in cases):
         note = "None of the model's regimes covers this point: it is outside them, or exactly on a border."
     return Regimes(cases, scaled, note)
@@ -97,7 +97,7 @@ def _views(model: Definition, parameters: Array) -> Iterator[_View]:
     while True:
         for name, parameter in model.parameters.items():
             if parameter.log_scale and parameter.value >= 0:
-                positive = positive & (values[name] > 0) & np.isfinite(values[name])
+                positive = positive & (values[name] > 0) & (values[name] < UNLIMITED)
         view = _View(model, values, {}, states, positive)
         for name, term in model.regime_terms.items():
             if isinstance(term, Condition):

@@ -4,7 +4,8 @@ import numpy as np
 
 from popfit.dynamics.attractors.search import survey
 from popfit.estimate.fit import Fit
-from popfit.long_run.communities import communities, last_start, treatment_values
+from popfit.long_run.communities import communities, last_start
+from popfit.long_run.point import judged_point, judged_values
 from popfit.long_run.result import ReachedAttractor, ReachedAttractors
 from popfit.records import Array
 
@@ -15,7 +16,7 @@ def reached_attractors(fit: Fit, treatment: str, seed: int) -> ReachedAttractors
     """At the values of one treatment, or of "" if all have the same."""
     model, cultures = fit.likelihood.model, _full_cultures(fit, treatment)
     given = np.reshape(list(cultures.values()), (-1, len(model.states)))
-    found = survey(model, treatment_values(fit)[treatment], STARTS, given, seed=seed)
+    found = survey(model, judged_values(fit)[treatment], STARTS, given, seed=seed)
     places = {label: start.attractor for label, start in zip(cultures, found.starts, strict=True)}
     reached = tuple(
         ReachedAttractor(**vars(each), cultures=tuple(label for label in places if places[label] == place))
@@ -27,7 +28,7 @@ def reached_attractors(fit: Fit, treatment: str, seed: int) -> ReachedAttractors
 def _full_cultures(fit: Fit, treatment: str) -> dict[str, Array]:
     """The (n,) start of each culture that has every species; the others never leave their own face."""
     starts = {
-        culture.label: last_start(fit.likelihood, fit.x[None], culture)[0]
+        culture.label: last_start(fit.likelihood, judged_point(fit)[None], culture)[0]
         for community in communities(fit.likelihood)
         for culture in community.cultures
         if treatment in ("", culture.treatment)

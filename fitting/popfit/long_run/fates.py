@@ -11,9 +11,11 @@ from popfit.dynamics.equilibria.result import Equilibria, Equilibrium
 from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.follow import Fates, fate
 from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.fate.runaway import runaway
 from popfit.estimate.alternatives import at_the_limits, equally_good
 from popfit.estimate.fit import Fit
 from popfit.long_run.communities import Community, communities, last_start
+from popfit.long_run.point import judged_point
 from popfit.long_run.result import CultureFate, InTreatment
 from popfit.model.model import Model
 from popfit.records import Array
@@ -55,13 +57,21 @@ def _margins(fit: Fit, found: Mapping[str, Equilibria], x: Array) -> Array:
 
 def _by_fate(fit: Fit, community: Community) -> Iterator[tuple[Community, CultureFate]]:
     """Each part of the community whose cultures share a fate, with that fate."""
-    model, starts = fit.likelihood.model, community.starts(fit.likelihood, fit.x)
-    values = fit.likelihood.model_values(fit.x, community.treatment)
+    model, x = fit.likelihood.model, judged_point(fit)
+    starts, values = community.starts(fit.likelihood, x), fit.likelihood.model_values(x, community.treatment)
     fates = fate(model, starts, values, effort=EFFORT, t0=community.time)
     species = np.where(fates.negative.any(axis=1, keepdims=True), -1 * fates.negative, fates.present)
-    keys = zip(fates.kind, fates.equilibrium, map(tuple, species), strict=True)
+    # On a line of equilibria, as in a batch culture, each treatment's own start sets its level.
+    loose = (fates.kind == Fate.EQUILIBRIUM) & (fates.equilibrium < 0)
+    apart = np.where(loose, [culture.treatment for culture in community.cultures], "")
+    keys = zip(fates.kind, fates.equilibrium, map(tuple, species), apart, strict=True)
     for row, alike in community.split(keys).items():
-        yield alike, _described(model, alike, starts[row], fates, row)
+        own = _described(model, alike, starts[row], fates, row)
+        if own.outcome == Fate.UNBOUNDED:
+            trends = runaway(model, starts[row], fates.state[row], values, community.time + fates.time[row])
+            growing, declining = (names_present(model, each) for each in trends)
+            own = replace(own, growing=growing, lost=declining)
+        yield alike, own
 
 
 def _described(model: Model, community: Community, start: Array, fates: Fates, row: int) -> CultureFate:
@@ -104,7 +114,8 @@ def _doubted(fit: Fit, community: Community, own: CultureFate, others: Array, li
     starts = last_start(likelihood, points, community.cultures[0])
     values = likelihood.model_values(points, community.treatment)
     fates = fate(likelihood.model, starts, values, t0=community.time)
-    agree = (fates.kind == own.outcome) & (fates.persisting == np.isin(names, own.persisting)).all(axis=1)
+    same_survivors = (fates.persisting == np.isin(names, own.persisting)).all(axis=1)
+    agree, decided = (fates.kind == own.outcome) & same_survivors, fates.kind != Fate.UNDETERMINED
     levels = fates.state[: len(others)][agree[: len(others)]]
     open_levels = tuple(
         name
@@ -113,8 +124,9 @@ def _doubted(fit: Fit, community: Community, own: CultureFate, others: Array, li
         and np.abs(np.log(levels[:, names.index(name)] / own.state[name])).max(initial=0)
         > np.log(COUNTED_FACTOR if name in likelihood.data.quantities else UNCOUNTED_FACTOR)
     )
-    disputed = bool((~agree & (fates.kind != Fate.UNDETERMINED)).any())
-    return replace(own, disputed=disputed, open_levels=open_levels)
+    disputed = not agree[decided].all()
+    only_how = disputed and own.outcome.settled and bool((same_survivors & fates.settled)[decided].all())
+    return replace(own, disputed=disputed, survivors_agreed=only_how, open_levels=open_levels)
 
 
 def _place(own: CultureFate, community: Community, found: Mapping[str, Equilibria]) -> int | None:

@@ -14,6 +14,7 @@ from popfit.dynamics.regimes import regimes, regimes_hold
 from popfit.estimate.fit import Fit
 from popfit.estimate.posterior.posterior import Posterior
 from popfit.long_run.communities import Community, communities, last_start, treatment_values
+from popfit.long_run.point import judged_point, judged_values
 from popfit.long_run.result import CaseOdds, CultureOdds, InTreatment, OutcomeOdds, RegimeOdds
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
@@ -52,15 +53,15 @@ def outcome_odds(fit: Fit, draws: Array) -> OutcomeOdds:
 
 def first_values(fit: Fit) -> Array:
     """(m,) those of the first treatment, which stand for all in what depends only on the form of the equations."""
-    return next(iter(treatment_values(fit).values()))
+    return next(iter(judged_values(fit).values()))
 
 
 def _by_fitted_fate(fit: Fit, community: Community) -> list[Community]:
     """Cultures whose own starts send them different ways. Pooled, their shares would pass for uncertainty."""
     if len(community.cultures) == 1:
         return [community]
-    likelihood = fit.likelihood
-    starts, values = community.starts(likelihood, fit.x), likelihood.model_values(fit.x, community.treatment)
+    likelihood, x = fit.likelihood, judged_point(fit)
+    starts, values = community.starts(likelihood, x), likelihood.model_values(x, community.treatment)
     fates = fate(likelihood.model, starts, values, t0=community.time)
     return list(community.split(map(tuple, fates.present)).values())
 
@@ -97,7 +98,7 @@ def _follow(task: tuple[Model, Array, Array, Classified, float]) -> Fates:
 
 def regime_odds(fit: Fit, treatment: str, posterior: Posterior | None) -> RegimeOdds:
     """At the values of one treatment, or of "" if all have the same."""
-    model, values = fit.likelihood.model, treatment_values(fit)[treatment]
+    model, values = fit.likelihood.model, judged_values(fit)[treatment]
     found = regimes(model, values, equilibria(model, values))
     cases = [CaseOdds(**vars(case)) for case in found.cases]
     if posterior is not None:

@@ -5,7 +5,7 @@ import numpy as np
 from popfit.dynamics.equilibria.result import Equilibria
 from popfit.estimate.fit import Fit
 from popfit.likelihood.schedule import curve_times
-from popfit.long_run.communities import treatment_values
+from popfit.long_run.point import judged_point, judged_values
 from popfit.long_run.result import PhasePath, PhasePortrait
 from popfit.records import Array
 from popfit.solve.formulas import rates
@@ -34,13 +34,13 @@ def phase_portrait(fit: Fit, treatment: str, found: Equilibria) -> PhasePortrait
     if len(model.states) > 2:
         return PhasePortrait(treatment, paths, low, high, linear_to)
     grid = tuple(_axis(*limits) for limits in zip(low, high, linear_to, strict=True))
-    flow = rates(model, np.stack(np.meshgrid(*grid), axis=-1), treatment_values(fit)[treatment])
+    flow = rates(model, np.stack(np.meshgrid(*grid), axis=-1), judged_values(fit)[treatment])
     return PhasePortrait(treatment, paths, low, high, linear_to, grid, flow)
 
 
 def _paths(fit: Fit, treatment: str) -> tuple[PhasePath, ...]:
     """Those of the cultures with the most species first."""
-    likelihood, data, x = fit.likelihood, fit.likelihood.data, fit.x
+    likelihood, data, x = fit.likelihood, fit.likelihood.data, judged_point(fit)
     cultures = [culture for culture in likelihood.cultures if treatment in ("", culture.treatment)]
     cultures.sort(key=lambda culture: -np.count_nonzero(likelihood.initial_values(x, culture)))
     paths = []

@@ -48,6 +48,13 @@ class CultureFate:
     disputed: bool = False
     open_levels: tuple[str, ...] = ()
     equilibrium: int | None = None
+    growing: tuple[str, ...] = ()
+    survivors_agreed: bool = False
+
+    @property
+    def survivors_disputed(self) -> bool:
+        """Whether the dispute is over who is left, and not only over whether they come to rest."""
+        return self.disputed and not self.survivors_agreed
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,16 +12,17 @@ import sympy
 
 from popfit.dynamics.equilibria.signs import NEGATIVE, POSITIVE, ZERO, gain_and_loss, sign_reader
 from popfit.model.model import Model
-from popfit.records import Array, Indices, Mask
+from popfit.records import UNLIMITED, Array, Indices, Mask
 from popfit.solve.formulas import Formulas, compile_formulas, partial_derivatives
 
 MOST_FACES = 4096  # twelve species that can all live without each other
 HIGHEST_EXACT_POWER = 6  # a parameter used as an exponent is written in when it is a whole number up to this
+_KEPT, _INFINITE = -1, -2  # how a parameter is written in, if not as a whole number
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`rates` have the parameters that are zero, and whole-number exponents, written in."""
+    """`rates` have the parameters that are zero or UNLIMITED, and whole-number exponents, written in."""
 
     model: Model
     rates: tuple[sympy.Expr, ...]
@@ -139,7 +140,7 @@ def system_at(model: Model, values: Array) -> System:
 
 def systems(model: Model, values: Array) -> Iterator[tuple[System, Indices]]:
     """The systems that (B, m) finite `values` give, each with its rows. Most batches need only one."""
-    written = np.where(values == 0, 0, -1).astype(np.int8)
+    written = np.select([values == 0, values == UNLIMITED], [0, _INFINITE], _KEPT).astype(np.int8)
     for column in _exponents(model):
         whole = np.isin(values[:, column], np.arange(HIGHEST_EXACT_POWER + 1))
         written[whole, column] = values[whole, column]
@@ -182,7 +183,17 @@ def _system(model: Model, written: tuple[int, ...], signs: tuple[int, ...]) -> S
     numbers = {name: sympy.Integer(value) for name, value in zip(names, written, strict=True) if value >= 0}
     states = set(model.state_symbols)
     rates = tuple(_unguarded(rate.xreplace(numbers), states) for rate in model.equations)
+    for name in (name for name, value in zip(names, written, strict=True) if value == _INFINITE):
+        rates = tuple(_at_infinity(rate, name) for rate in rates)
     return System(model, rates, {name: sign or ZERO for name, sign in zip(names, signs, strict=True)})
+
+
+def _at_infinity(rate: sympy.Expr, name: sympy.Symbol) -> sympy.Expr:
+    """The limit of the rate as a parameter grows; not finite if there is none, or none that algebra shows."""
+    if not (plain := rate.xreplace({name: sympy.oo})).has(sympy.nan, sympy.oo, -sympy.oo):
+        return plain
+    inverse = sympy.Dummy(positive=True)  # (K - N)/K has a limit only once K is cancelled
+    return sympy.together(rate.xreplace({name: 1 / inverse})).xreplace({inverse: sympy.S.Zero})
 
 
 def _unguarded(rate: sympy.Expr, states: set[sympy.Symbol]) -> sympy.Expr:

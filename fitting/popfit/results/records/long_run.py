@@ -18,6 +18,8 @@ class EquilibriaRecord(Record):
     equilibria_notes: tuple[str, ...]
     fates: tuple[result.CultureFate, ...]  # fullest community first
     undetermined_rates: tuple[str, ...] = ()
+    taken_as_zero: tuple[str, ...] = ()  # fitted values that ran there, in every analysis of the fitted point
+    taken_as_infinite: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fates", tuple(map(_migrated, self.fates)))

@@ -8,13 +8,12 @@ from popfit.dynamics.equilibria.result import Equilibria
 from popfit.dynamics.outcomes.result import outcome_label
 from popfit.dynamics.outcomes.tipping import tipping_points
 from popfit.dynamics.persistence.permanence import persistence
-from popfit.estimate.alternatives import undetermined_rates
 from popfit.long_run.attractors import reached_attractors
-from popfit.long_run.communities import treatment_values
 from popfit.long_run.fates import culture_fates, in_one_list
 from popfit.long_run.phase import LENGTHS_AHEAD, phase_portrait
+from popfit.long_run.point import judged_values, open_rates, taken_as
 from popfit.long_run.result import InTreatment
-from popfit.records import jsonable
+from popfit.records import UNLIMITED, jsonable
 from popfit.results.records import long_run as records
 from popfit.study.stage import Candidate, Output, Run
 
@@ -24,7 +23,7 @@ MOST_PLOTS = 4  # treatments with parameters of their own
 def find_equilibria(run: Run, candidate: Candidate) -> Output[dict[str, Equilibria]]:
     """The product is keyed by treatment, or by "" for all."""
     fit = candidate.fit
-    found = {label: equilibria(candidate.model, values) for label, values in treatment_values(fit).items()}
+    found = {label: equilibria(candidate.model, values) for label, values in judged_values(fit).items()}
     notes = [
         note if all(note in other.notes for other in found.values()) else f"{label}: {note}"
         for label in found
@@ -35,7 +34,9 @@ def find_equilibria(run: Run, candidate: Candidate) -> Output[dict[str, Equilibr
         equilibria_complete=all(each.complete for each in found.values()),
         equilibria_notes=tuple(dict.fromkeys(notes)),
         fates=culture_fates(fit, found),
-        undetermined_rates=tuple(undetermined_rates(fit)),
+        undetermined_rates=open_rates(fit),
+        taken_as_zero=taken_as(fit, 0),
+        taken_as_infinite=taken_as(fit, UNLIMITED),
     )
     table = pd.concat({label: each.to_frame() for label, each in found.items()})
     if "" not in found:
@@ -46,7 +47,7 @@ def find_equilibria(run: Run, candidate: Candidate) -> Output[dict[str, Equilibr
 def find_attractors(run: Run, candidate: Candidate) -> Output[None] | None:
     found = {
         label: reached_attractors(candidate.fit, label, run.settings.seed)
-        for label, values in treatment_values(candidate.fit).items()
+        for label, values in judged_values(candidate.fit).items()
         if allows(Analysis.ATTRACTORS, candidate.model, values)  # or else the equilibria's notes say why not
     }
     listed = tuple(InTreatment(one, label) for label, each in found.items() for one in each.attractors)
@@ -60,7 +61,7 @@ def find_attractors(run: Run, candidate: Candidate) -> Output[None] | None:
 def find_tipping_points(run: Run, candidate: Candidate) -> Output[None] | None:
     searches = tuple(
         InTreatment(tipping_points(candidate.model, values), label)
-        for label, values in treatment_values(candidate.fit).items()
+        for label, values in judged_values(candidate.fit).items()
         if allows(Analysis.ATTRACTORS, candidate.model, values)
     )
     rows = [
@@ -73,7 +74,7 @@ def find_tipping_points(run: Run, candidate: Candidate) -> Output[None] | None:
 
 
 def judge_persistence(run: Run, candidate: Candidate) -> Output[None]:
-    points = treatment_values(candidate.fit).items()
+    points = judged_values(candidate.fit).items()
     judged = tuple(InTreatment(persistence(candidate.model, values), label) for label, values in points)
     return Output([records.PersistenceRecord(judged)])
 

@@ -5,11 +5,10 @@ import pandas as pd
 
 from popfit.dynamics.equilibria.system import system_at
 from popfit.dynamics.regimes import all_regimes
-from popfit.estimate.alternatives import undetermined_rates
 from popfit.estimate.bootstrap.intervals import Bootstrap
 from popfit.estimate.posterior.posterior import Posterior
-from popfit.long_run.communities import treatment_values
 from popfit.long_run.odds import DRAWS, first_values, outcome_odds, regime_odds
+from popfit.long_run.point import judged_values, open_rates
 from popfit.records import jsonable
 from popfit.results.records.long_run import OutcomesRecord, RefitOutcomesRecord, RegimesRecord
 from popfit.study.stage import Candidate, Output, Run
@@ -36,7 +35,7 @@ def weigh_outcomes(run: Run, candidate: Candidate, posterior: Posterior) -> Outp
 
 def count_outcomes(run: Run, candidate: Candidate, resampled: Bootstrap) -> Output[None]:
     # Refits leave an undetermined value about where they found it, and their agreement would pass for certainty.
-    if loose := tuple(undetermined_rates(candidate.fit)):
+    if loose := open_rates(candidate.fit):
         return Output([RefitOutcomesRecord(None, loose)])
     return Output([RefitOutcomesRecord(outcome_odds(candidate.fit, resampled.draws))])
 
@@ -44,7 +43,7 @@ def count_outcomes(run: Run, candidate: Candidate, resampled: Bootstrap) -> Outp
 def name_regimes(run: Run, candidate: Candidate, posterior: Posterior | None) -> Output[None] | None:
     if not all_regimes(candidate.model):
         return None
-    found = tuple(regime_odds(candidate.fit, label, posterior) for label in treatment_values(candidate.fit))
+    found = tuple(regime_odds(candidate.fit, label, posterior) for label in judged_values(candidate.fit))
     cases = [(each.treatment, case) for each in found for case in each.cases]
     warnings = [
         f"The fit{f' for {treatment}' if treatment else ''} meets the condition of regime '{case.name}', "

@@ -1,0 +1,90 @@
+"""The point at which the long run of a fit is judged.
+
+A rate of 1e-19 changes no count, yet in the long run it has all the time it needs. So a parameter that ran to
+zero or to infinity is given that very value.
+"""
+
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import sympy
+
+from popfit.dynamics.equilibria.system import system_at
+from popfit.dynamics.fate.follow import fate
+from popfit.dynamics.fate.kinds import Fate
+from popfit.estimate.alternatives import undetermined_rates
+from popfit.estimate.fit import Fit
+from popfit.estimate.limits import limits_reached
+from popfit.long_run.communities import communities, treatment_values
+from popfit.model.model import Model
+from popfit.records import Array
+
+_POINTS: WeakKeyDictionary[Fit, Array] = WeakKeyDictionary()  # every long-run stage asks for the same one
+
+
+def judged_point(fit: Fit) -> Array:
+    """(k,) the fit, with the limits that it reached written in."""
+    if fit not in _POINTS:
+        x = fit.x
+        for column, limit in sorted(limits_reached(fit).items(), key=lambda item: item[1]):
+            trial = np.where(np.arange(len(x)) == column, limit, x)
+            if _regular(fit, x, trial) and not (limit and _lifts_a_ceiling(fit, x, trial)):
+                x = trial
+        _POINTS[fit] = x
+    return _POINTS[fit]
+
+
+def taken_as(fit: Fit, limit: float) -> tuple[str, ...]:
+    """The names of the fitted values that are judged at this `limit`: 0 or UNLIMITED."""
+    return tuple(name for name, x in zip(fit.likelihood.names, judged_point(fit), strict=True) if x == limit)
+
+
+def open_rates(fit: Fit) -> tuple[str, ...]:
+    """Those that could change the long run: undetermined, or only on their way to a limit."""
+    moved = [name for name, own in zip(fit.likelihood.names, judged_point(fit) != fit.x, strict=True) if own]
+    return tuple(dict.fromkeys([*undetermined_rates(fit), *moved]))
+
+
+def judged_values(fit: Fit) -> dict[str, Array]:
+    """The `treatment_values`, under the same keys, at the `judged_point`."""
+    return {
+        label: fit.likelihood.model_values(judged_point(fit), label or fit.likelihood.cultures[0].treatment)
+        for label in treatment_values(fit)
+    }
+
+
+def _regular(fit: Fit, x: Array, limit: Array) -> bool:
+    """Whether the equations at the `limit` still hold for rare species.
+
+    Those with S/(Ks + S) do not at Ks = 0: uptake would go on after the last of S, which no small Ks allows.
+    """
+    model = fit.likelihood.model
+    for treatment in fit.likelihood.data.treatments:
+        before, after = fit.likelihood.model_values(np.array([x, limit]), treatment)
+        if not system_at(model, after).defined(after[None])[0] or _poles(model, after) > _poles(
+            model, before
+        ):
+            return False
+    return True
+
+
+def _poles(model: Model, values: Array) -> set[sympy.Expr]:
+    """The denominators that vanish with the states, at the (m,) `values`."""
+    vanished = [symbol for symbol, value in zip(model.parameter_symbols, values, strict=True) if not value]
+    zeros = dict.fromkeys([*model.state_symbols, *vanished], sympy.S.Zero)
+    powers = {power for rate in model.equations for power in rate.atoms(sympy.Pow) if power.exp.is_negative}
+    return {power.base for power in powers if power.base.xreplace(zeros) == 0}
+
+
+def _lifts_a_ceiling(fit: Fit, x: Array, limit: Array) -> bool:
+    """Whether a culture that comes to rest at `x` grows for ever at the `limit`.
+
+    A carrying capacity that ran to infinity is only out of sight: the level is open, but there is one.
+    """
+    likelihood = fit.likelihood
+    for community in communities(likelihood):
+        values = likelihood.model_values(np.array([x, limit]), community.treatment)
+        kinds = fate(likelihood.model, community.starts(likelihood, x)[0], values, t0=community.time).kind
+        if tuple(kinds) == (Fate.EQUILIBRIUM, Fate.UNBOUNDED):
+            return True
+    return False
