@@ -4,8 +4,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from popfit.report.page.opening import ROOM, Offer, opening
-from popfit.report.page.section import Sentence, Topic, Weight
 from popfit.wording import decimals, estimate, interval, listed, number, percent, probability
 
 
@@ -59,33 +57,3 @@ def test_rounding_never_claims_certainty_or_a_point():
 def test_lists():
     assert [listed("abc"[:count]) for count in range(4)] == ["", "a", "a and b", "a, b and c"]
     assert listed("abcde", most=2) == "a, b and 3 more"
-
-
-def lifted(sentences):
-    chosen = opening([Offer(sentence, "section") for sentence in sentences], best="winner")
-    return [offer.sentence.text for offers in chosen.values() for offer in offers]
-
-
-def test_the_opening_stays_short_and_takes_the_weightiest_first():
-    many = [Sentence(topic, f"{topic.name} {weight}", weight) for weight in range(60) for topic in Topic]
-    assert len(lifted(many)) == sum(ROOM.values()) <= 8
-    assert lifted(many)[:3] == ["VERDICT 59", "VERDICT 58", "FATE 59"]
-
-
-def test_the_opening_speaks_of_a_losing_model_only_when_that_is_critical():
-    sentences = [
-        Sentence(Topic.CAUTION, "of the best", Weight.MINOR, "winner"),
-        Sentence(Topic.CAUTION, "of a loser", Weight.MAJOR, "loser"),
-        Sentence(Topic.CAUTION, "critical", Weight.CRITICAL, "loser"),
-    ]
-    assert lifted(sentences) == ["critical", "of the best"]
-
-
-def test_a_long_opening_takes_no_lesser_points():
-    long, lesser = Sentence(Topic.CAUTION, "word " * 200, Weight.MAJOR), Sentence(Topic.FATE, "lesser")
-    assert lifted([lesser]) == ["lesser"]
-    assert lifted([lesser, long]) == [long.text]
-
-
-def test_no_critical_sentence_is_crowded_out():
-    assert len(lifted([Sentence(Topic.CAUTION, str(count), Weight.CRITICAL) for count in range(9)])) == 9

@@ -15,7 +15,8 @@ import pytest
 from popfit import run_study
 from popfit.report import render
 from popfit.report.sections import comparison, parameters, residuals
-from popfit.report.text.fates import fate_sentences
+from popfit.report.sections.equilibria import fitted_fate
+from popfit.report.verdicts.long_run import long_run_verdict
 
 SPECIES = "<script>a</script> $x^$"
 TREATMENT = '"><img src=x> $1$'
@@ -198,14 +199,13 @@ def test_the_best_models_doubtful_parameters_are_named(results):
 
 
 def test_the_fate_is_qualified_by_a_close_rival_and_a_deep_trough(results):
-    assert "But" not in fate_sentences(results, MODEL)[0].text
-    assert "decay" not in fate_sentences(results, MODEL)[0].text
+    assert "But" not in fitted_fate(results, MODEL) and "decay" not in fitted_fate(results, MODEL)
     results = altered(results)
     results.comparison[1]["delta_aicc"] = 1.0
     results.models[MODEL]["fates"][0]["lowest"]["N"] = 0.002
-    [sentence] = fate_sentences(results, MODEL)
-    assert "falls to 0.002 on the way" in sentence.text
-    assert "Under decay, which fits almost as well, every species dies out" in sentence.text
+    for text in fitted_fate(results, MODEL), long_run_verdict(results, MODEL).text:
+        assert "falls to 0.002 on the way" in text
+        assert "nder decay, which fits almost as well, every species dies out" in text
 
 
 @pytest.mark.slow

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from popfit.dynamics.equilibria.result import Equilibria, Equilibrium
     from popfit.dynamics.persistence.result import BlowUp, Persistence
 
+STARTS = 64
 MOST_ROWS = 40
 MOST_COLUMNS = 6  # with more states than this, only those present are written out
 
@@ -26,21 +27,30 @@ def command(
     treatment: options.TreatmentOption = None,
     as_json: options.JsonOption = False,
 ) -> None:
-    """List a model's equilibria and their stability, and say whether every species persists."""
+    """Say whether a model's species persist, and list its equilibria and their stability."""
     from popfit.dynamics.allowed import Analysis, allows
+    from popfit.dynamics.attractors.search import attractors
     from popfit.dynamics.equilibria.find import equilibria
     from popfit.dynamics.persistence.permanence import persistence
     from popfit.dynamics.regimes import regimes
+    from popfit.report.text.attractors import typical_ends
 
     point = choose_point(model, preset, changes, fit, treatment)
     found = equilibria(point.model, point.values)
     cases = regimes(point.model, point.values, found)
     permanence = persistence(point.model, point.values)
+    surveyed = allows(Analysis.ATTRACTORS, point.model, point.values)
+    ends = attractors(point.model, point.values, starts=STARTS) if surveyed else None
     if as_json:
         theory = {"regimes": cases.to_json()} if cases.cases else {}
-        print_json(found.to_json(), point, persistence=permanence, **theory)
+        typical = None if ends is None else ends.attractors
+        print_json(found.to_json(), point, attractors=typical, persistence=permanence, **theory)
         return
     say(f"{point.model.name}, {point.origin}", style="bold")
+    # First, since species can coexist on a cycle where no equilibrium is stable and permanence fails.
+    if ends is not None:
+        say(typical_ends(ends, {name: name for name in ends.states}, point.model.time_unit))
+        say()
     if allows(Analysis.EQUILIBRIA, point.model, point.values):
         _print_equilibria(found, point.model.time_unit)
     for note in found.notes:

@@ -42,13 +42,14 @@ def write_report(results: Results, folder: Path) -> list[str]:
     offers = [Offer(sentence, anchor) for anchor, section in built.items() for sentence in section.sentences]
     best = results.ranked[0]
     # Nothing is concluded from a fit with more parameters than its observations can bear.
-    lifted = opening(offers, None if math.isnan(results.fits[best].aicc) else best)
+    chosen = opening(offers, None if math.isnan(results.fits[best].aicc) else best)
     source = results.require(DataRecord).summary.source
     page = _template().render(
         title=results.title,
         byline=f"{counted(len(results.fits), 'model')} fitted to {source} by popfit",
         simulated=results.simulated,
-        opening=lifted,
+        opening=chosen.lifted,
+        further=chosen.further,
         sections=built,
         contents=contents,
         numbers={anchor: count for count, anchor in enumerate(built, 1)},
@@ -56,7 +57,12 @@ def write_report(results: Results, folder: Path) -> list[str]:
     (folder / "figures").mkdir(parents=True, exist_ok=True)
     for path, content in {**layout.files, PAGE: page.lstrip().encode()}.items():
         write_atomically(folder / path, content)
-    return [offer.sentence.text for offers in lifted.values() for offer in offers]
+    said = [offer.sentence.text for offers in chosen.lifted.values() for offer in offers]
+    return (
+        [*said, f"The report has {counted(len(chosen.further), 'further caution')}."]
+        if chosen.further
+        else said
+    )
 
 
 def _section(module: SectionModule, anchor: str, results: Results, layout: Layout) -> SetSection | None:

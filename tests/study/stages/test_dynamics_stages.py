@@ -13,6 +13,7 @@ from popfit.report.page.blocks import Caution, Plot
 from popfit.report.page.images import image
 from popfit.report.sections import outcomes as outcomes_section
 from popfit.report.sections import persistence as persistence_section
+from popfit.report.verdicts.long_run import long_run_verdict
 from popfit.study.file.study import load_study
 from popfit.study.pipeline import POSTERIOR
 from popfit.study.run import execute
@@ -93,11 +94,12 @@ def test_the_report_uses_the_users_names_and_qualifies_an_unconverged_posterior(
         section = outcomes_section.build(results)
         (plot,) = (block for block in section.blocks if isinstance(block, Plot))
         assert b"Aphids + Wasps" in image(plot.figure, "svg")
-    (sentence,) = section.sentences
-    assert sentence.text.startswith(
-        "Provisionally, since sampling did not converge, both species coexist stably"
-    )
-    assert "0.30 in warm" in sentence.text and any(isinstance(block, Caution) for block in section.blocks)
+    summary = section.blocks[0]
+    assert "no species is lost with 0.30 in “warm”, but sampling did not converge" in summary
+    assert "0.30 in warm" in summary and any(isinstance(block, Caution) for block in section.blocks)
+    verdict = long_run_verdict(results, "mine").text
+    assert "in “cold”, Aphids and Wasps coexist" in verdict and "in “warm”, Aphids persists" in verdict
+    assert "do not settle this" in verdict and "did not converge" in verdict and "0.30" not in verdict
     paragraphs = [block for block in persistence_section.build(results).blocks if isinstance(block, str)]
     assert "The equilibrium of Aphids cannot be invaded by Wasps" in paragraphs[1]
 

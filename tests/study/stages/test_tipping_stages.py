@@ -68,7 +68,7 @@ def test_each_treatment_has_its_attractor_and_its_cultures(results):
     ]
     with plot_style():
         section = attractors_section.build(results)
-    assert "a stable cycle of Aphids and Wasps" in section.sentences[0].text
+    assert any("cycle of Aphids and Wasps" in block for block in section.blocks if isinstance(block, str))
     assert sum(isinstance(block, Plot) for block in section.blocks) == 1
 
 
@@ -77,7 +77,7 @@ def test_the_report_says_which_change_loses_the_wasp(results):
     poor, rich = ({row[0]: row for row in block.rows} for block in section.blocks if isinstance(block, Table))
     assert (poor["m"][1], *poor["m"][3:]) == ("+9.1%", "not fitted", "Wasps is lost")  # at m = K/(1 + K)
     assert (rich["K"][1], rich["K"][4]) == ("−25%", "the fluctuations die away")
-    assert "m +9.1%: Wasps is lost" in section.sentences[0].text
+    assert "m +9.1%: Wasps is lost" in section.blocks[0]
 
 
 def test_a_saved_fit_is_put_on_the_map(results, capsys):

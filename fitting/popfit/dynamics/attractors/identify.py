@@ -10,7 +10,7 @@ from popfit.dynamics.attractors.cycles import NEUTRAL, Cycle, closed_orbit
 from popfit.dynamics.attractors.linearise import invasion_exponents
 from popfit.dynamics.attractors.lyapunov import LyapunovSpectrum, lyapunov_spectrum
 from popfit.dynamics.attractors.oscillation import Chart, extent, pace, sample, turning_values
-from popfit.dynamics.attractors.result import Attractor
+from popfit.dynamics.attractors.result import NEUTRAL_CYCLES, Attractor
 from popfit.dynamics.equilibria.system import names_present, ranges_by_state
 from popfit.dynamics.fate.kinds import Fate, Oscillation
 from popfit.model.model import Model
@@ -22,10 +22,6 @@ JOINED = 0.003
 LOOKS = 12
 DRAWN_LOOPS = 80
 
-NEUTRAL_CYCLES = (
-    "The orbits are closed, but neither attract nor repel: each start keeps a cycle of its own, so the size "
-    "of the cycles depends on the start for ever."
-)
 NO_REPEAT = "The orbits neither repeat nor diverge exponentially. They may be quasi-periodic, or settling very slowly."
 
 

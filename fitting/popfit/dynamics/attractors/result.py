@@ -7,6 +7,11 @@ from typing import Any
 from popfit.dynamics.fate.kinds import Fate, Oscillation
 from popfit.records import BULKY, Array, Frame, Indices, Storable, as_frame, jsonable
 
+NEUTRAL_CYCLES = (
+    "The orbits are closed, but neither attract nor repel: each start keeps a cycle of its own, so the size "
+    "of the cycles depends on the start for ever."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Attractor:

@@ -4,9 +4,9 @@ from functools import partial
 
 import numpy as np
 
-from popfit.dynamics.attractors.identify import NEUTRAL_CYCLES, Sustained, identify
+from popfit.dynamics.attractors.identify import Sustained, identify
 from popfit.dynamics.attractors.oscillation import sample
-from popfit.dynamics.attractors.result import Attractor
+from popfit.dynamics.attractors.result import NEUTRAL_CYCLES, Attractor
 from popfit.dynamics.equilibria.batch import Classified
 from popfit.dynamics.equilibria.stability import Stability
 from popfit.dynamics.equilibria.system import by_state, names_present, ranges_by_state

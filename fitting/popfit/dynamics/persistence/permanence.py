@@ -67,15 +67,20 @@ def _against(
     found: Equilibria, boundary: Sequence[BoundarySet], singular: Sequence[BlowUp]
 ) -> Persistence | None:
     """Something on the boundary that draws in a community with every species, or nowhere for one to go."""
-    ranked = sorted(boundary, key=lambda each: (each.type != Fate.EQUILIBRIUM, not each.attracting))
-    if each := next((each for each in ranked if each.resists), None):
-        proved = each.type == Fate.EQUILIBRIUM and found.complete
+    ranked = sorted(boundary, key=lambda each: (not each.attracting, each.type != Fate.EQUILIBRIUM))
+    if resisting := [each for each in ranked if each.resists]:
+        # Any equilibrium among them is a proof, but an attractor is the reason that matters.
+        each, proved = resisting[0], found.complete and any(own.type == Fate.EQUILIBRIUM for own in resisting)
         if not each.species:
             return _not_permanent("When all species are rare, they all die out.", proved)
         missing = " or ".join(each.invasion_rates)
         label = each.label[0].upper() + each.label[1:]
-        pull = "end there" if each.attracting else "are drawn towards it"
-        return _not_permanent(f"{label} cannot be invaded by {missing}, so some starts {pull}.", proved)
+        pull = (
+            ", so some starts end there"
+            if each.attracting
+            else ". It is unstable, so only exceptional starts end there"
+        )
+        return _not_permanent(f"{label} cannot be invaded by {missing}{pull}.", proved)
     for point in singular:
         for direction in point.directions:
             if direction.collapses:

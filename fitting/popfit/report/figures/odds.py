@@ -25,6 +25,11 @@ _COLOURS = {"no species lost": INK, "depends on the start": GREY, "species lost"
 
 def odds_plot(model: str, record: OutcomesRecord, names: Mapping[str, str]) -> Plot:
     odds, groups = record.odds, list[tuple[str, list[Bar]]]()
+    fullest = odds.fullest
+    for fate in fullest[: MOST_PANELS // 2]:
+        bars = [(fate_label(s, names), s.probability, _fate_shade(s, fate)) for s in fate.ends]
+        whose = listed([shortened(label, 20) for label in fate.cultures if label], most=2)
+        groups.append(("From the experiment's start" + (f": {whose}" if whose else ""), bars))
     for each in odds.equilibria[: MOST_PANELS // 2]:
         whole = max((len(c.species) for c in each.found.communities), default=0)
         whole = max(whole, *(len(fate.introduced) for fate in odds.fates))
@@ -33,11 +38,6 @@ def odds_plot(model: str, record: OutcomesRecord, names: Mapping[str, str]) -> P
             bars.append(("not classified", each.found.unclassified / each.found.draws, "other"))
         place = f" in {shortened(each.treatment)}" if each.treatment else ""
         groups.append((f"Stable equilibria{place}", bars))
-    fullest = odds.fullest
-    for fate in fullest[: MOST_PANELS // 2]:
-        bars = [(fate_label(s, names), s.probability, _fate_shade(s, fate)) for s in fate.ends]
-        whose = listed([shortened(label, 20) for label in fate.cultures if label], most=2)
-        groups.append(("From the experiment's start" + (f": {whose}" if whose else ""), bars))
     groups = [(title, _few(bars)) for title, bars in groups]
 
     heights = [sum(_height(label) for label, _, _ in bars) + 0.3 for _, bars in groups]

@@ -1,12 +1,15 @@
-"""Choosing the few sentences that open the report."""
+"""The opening: one verdict on each question, then the weightiest cautions for which there is room."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass
 
 from popfit.report.page.section import Sentence, Topic, Weight
 
-ROOM = {Topic.VERDICT: 2, Topic.FATE: 2, Topic.CAUTION: 4}
-MOST_WORDS = 150  # past this, only major points are added
+ANSWERED_BY = {Topic.VERDICT: "comparison", Topic.FATE: "equilibria"}
+"""The only section that may answer each question, so that two cannot answer it differently."""
+MOST_WORDS = 125
+MOST_CAUTIONS = 4
+GRACE = 15  # words, for a major caution that would otherwise leave the opening without any
 
 
 @dataclass(frozen=True)
@@ -17,16 +20,35 @@ class Offer:
     anchor: str
 
 
-def opening(offers: Iterable[Offer], best: str | None) -> dict[Topic, list[Offer]]:
-    """The weightiest sentences of each topic that has any. Critical ones get in even if the room is full."""
-    chosen: dict[Topic, list[Offer]] = {topic: [] for topic in Topic}
-    said: set[str] = set()
-    for offer in sorted(offers, key=lambda offer: -offer.sentence.weight):
-        sentence = offer.sentence
-        fits = sentence.model in (None, best) and len(chosen[sentence.topic]) < ROOM[sentence.topic]
-        if sentence.weight < Weight.MAJOR:
-            fits &= sum(len(text.split()) for text in (*said, sentence.text)) <= MOST_WORDS
-        if sentence.text not in said and (fits or sentence.weight >= Weight.CRITICAL):
-            chosen[sentence.topic].append(offer)
-            said.add(sentence.text)
-    return {topic: lifted for topic, lifted in chosen.items() if lifted}
+@dataclass(frozen=True)
+class Opening:
+    lifted: dict[Topic, list[Offer]]  # of the topics that have any
+    further: list[Offer]  # the cautions left over, weightiest first
+
+
+def opening(offers: Iterable[Offer], best: str | None) -> Opening:
+    """Critical cautions get in even if the room is full. None does if a verdict already carries it."""
+    ranked = sorted(offers, key=lambda offer: -offer.sentence.weight)
+    lifted = {
+        topic: [each for each in ranked if (each.sentence.topic, each.anchor) == (topic, anchor)][:1]
+        for topic, anchor in ANSWERED_BY.items()
+    }
+    lifted = {topic: own for topic, own in lifted.items() if own and own[0].sentence.model in (None, best)}
+    verdicts = [own[0].sentence for own in lifted.values()]
+    carried = {subject for verdict in verdicts for subject in verdict.carries}
+    room = MOST_WORDS - sum(len(verdict.text.split()) for verdict in verdicts)
+    cautions, further, said = list[Offer](), list[Offer](), set[str]()
+    for offer in ranked:
+        sentence, length = offer.sentence, len(offer.sentence.text.split())
+        if sentence.topic != Topic.CAUTION or sentence.text in said:
+            continue
+        said.add(sentence.text)
+        fits = length <= room and len(cautions) < MOST_CAUTIONS
+        fits |= sentence.weight >= Weight.MAJOR and not cautions and length <= room + GRACE
+        wanted = sentence.weight >= Weight.CRITICAL or (fits and sentence.model in (None, best))
+        if wanted and (sentence.subject or offer.anchor) not in carried:
+            cautions.append(offer)
+            room -= length
+        else:
+            further.append(offer)
+    return Opening(lifted | ({Topic.CAUTION: cautions} if cautions else {}), further)

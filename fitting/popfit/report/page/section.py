@@ -25,17 +25,20 @@ class Weight(IntEnum):
 
 @dataclass(frozen=True)
 class Sentence:
-    """A candidate for the opening: plain text of about 30 words at most, that stands on its own.
+    """A candidate for the opening: plain text that stands on its own.
 
-    Only the weightiest few of each topic are lifted, so the section must also say the thing itself.
-    A sentence that names a `model` is lifted only when that is the best model; to say one thing of
-    several models, offer one sentence for all of them and leave `model` out.
+    Sections offer cautions, of about 25 words at most. Only the weightiest few are lifted, and the rest are
+    listed under the opening. One that names a `model` is lifted only when that is the best model; to say one
+    thing of several models, offer one sentence for all of them and leave `model` out. The other two topics
+    have one answer each, from `report.verdicts`.
     """
 
     topic: Topic
     text: str
     weight: int = Weight.NOTABLE
     model: str | None = None
+    subject: str = ""  # of a caution; by default its section's anchor
+    carries: frozenset[str] = frozenset()  # of a verdict: the subjects of the cautions that it makes needless
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,8 @@ from popfit.dynamics.attractors.result import Attractor
 from popfit.dynamics.fate.kinds import Oscillation
 from popfit.report.figures.attractors import attractor_title, attractors_figure
 from popfit.report.page.blocks import Block, Cell, Plot, Table, best_in_full
-from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.page.section import Section
+from popfit.report.text.attractors import period
 from popfit.report.text.fates import in_treatment
 from popfit.report.text.names import species_names, time_unit
 from popfit.results.records.long_run import AttractorsRecord
@@ -18,8 +19,7 @@ def build(results: Results) -> Section | None:
     first = next(iter(records))
     findings = {name: _findings(results, name, own, draw=name == first) for name, own in records.items()}
     blocks = best_in_full("Attractors of", findings)
-    sentences = _sentences(results, first, records[first])
-    return Section("Attractors: what could happen from other starts", blocks, sentences)
+    return Section("Attractors: what could happen from other starts", blocks)
 
 
 def _findings(results: Results, model: str, record: AttractorsRecord, *, draw: bool) -> list[Block]:
@@ -69,30 +69,10 @@ def _detail(attractor: Attractor, names: dict[str, str], unit: str) -> str:
 
 def _timing(attractor: Attractor, unit: str) -> str:
     if attractor.peaks:
-        units = f"{unit}s" if unit.isalpha() and len(unit) > 2 and not unit.endswith("s") else unit
-        period, peaks = f"period {number(attractor.period)} {units}".rstrip(), max(attractor.peaks.values())
-        return f"{period}, with {peaks} peaks" if peaks > 1 else period
+        peaks = max(attractor.peaks.values())
+        return period(attractor, unit) + (f", with {peaks} peaks" if peaks > 1 else "")
     if attractor.type == Oscillation.CHAOTIC and attractor.lyapunov_exponents and attractor.lyapunov_errors:
         exponent, error = attractor.lyapunov_exponents[0], attractor.lyapunov_errors[0]
         per = f" per {unit}" if unit else ""
         return f"largest Lyapunov exponent {number(exponent, 2)} ± {number(error, 1)}{per}"
     return ""
-
-
-def _sentences(results: Results, model: str, record: AttractorsRecord) -> list[Sentence]:
-    """The opening has the stable equilibria already, so only a cycle or chaos is news."""
-    sustained = [each for each in record.attractors if isinstance(each.found.type, Oscillation)]
-    if not sustained:
-        return []
-    chosen = max(sustained, key=lambda each: len(each.found.cultures))
-    moving, whose = chosen.found, model + in_treatment(chosen.treatment)
-    count = sum(each.treatment == chosen.treatment for each in record.attractors)
-    title = attractor_title(moving, species_names(results, model))
-    timing = _timing(moving, time_unit(results, model))
-    what = f"a stable {title} ({timing})" if moving.type == Oscillation.CYCLE else f"{title} ({timing})"
-    if count == 1:
-        text = f"The only attractor found for the fitted {whose} is {what}."
-    else:
-        which = "the experiment's start leads to" if moving.cultures else "one is"
-        text = f"The fitted {whose} has {count} attractors; {which} {what}."
-    return [Sentence(Topic.FATE, text, Weight.MAJOR, model)]

@@ -7,13 +7,11 @@ from popfit.estimate.result import FitSummary
 from popfit.report.page.blocks import Block, Caution, Cell, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import species_names
+from popfit.report.verdicts.ranking import CLEAR, TIED, ranking_verdict
 from popfit.results.records.checks import CurvesRecord
-from popfit.results.records.fit import PointRecord
 from popfit.results.saved import Results
 from popfit.wording import decimals, listed, number, percent, probability
 
-TIED = 2.0  # differences in AICc
-CLEAR = 10.0
 LITTLE_OF_ONE, LITTLE_OF_ALL = 0.1, 0.25  # shares of the variance explained, in one species and in every one
 _HOW_TO_READ = (
     "AICc rewards fit and penalises each estimated parameter; lower is better. A difference (ΔAICc) under "
@@ -23,74 +21,41 @@ _HOW_TO_READ = (
 
 
 def build(results: Results) -> Section:
-    verdict = _verdict(results)
+    verdict = ranking_verdict(results)
     blocks: list[Block] = []
     if len(results.fits) > 1:
-        blocks += [verdict, _HOW_TO_READ] if results.rows(ComparisonRow) else [Caution(verdict)]
-    explained = _variation_explained(results)
-    blocks += [_criteria(results), *(sentence.text for sentence in explained), _squared_errors(results)]
+        blocks += [verdict.text, _HOW_TO_READ] if results.rows(ComparisonRow) else [Caution(verdict.text)]
+    explained, cautions = _variation_explained(results)
+    blocks += [_criteria(results), *explained, _squared_errors(results)]
     if as_given := [name for name, fit in results.fits.items() if _scored_as_given(fit)]:
         blocks.append(
             f"The model parameters of {listed(as_given)} were scored as given, not fitted, so k does not count "
             "them. If they were first estimated from these same data, that flatters the score."
         )
-    sentences = [Sentence(Topic.VERDICT, verdict, Weight.CRITICAL), *explained]
     title = "Comparison of the models" if len(results.fits) > 1 else "Goodness of fit"
-    return Section(title, blocks, sentences)
+    return Section(title, blocks, [verdict, *cautions])
 
 
-def _verdict(results: Results) -> str:
-    compared = results.rows(ComparisonRow)
-    rows = [row for row in compared.values() if not isnan(row.delta_aicc)]
-    if len(results.fits) == 1:
-        return f"Only {results.ranked[0]} was fitted, so this report cannot say whether another model does better."
-    if not compared:
-        reasons = [warning for warning in results.warnings if warning.startswith("The models are not ranked")]
-        return reasons[0] if reasons else "The models are not ranked, because the comparison failed."
-    if (point := results.read(PointRecord, results.ranked[0])) and point.all_constant:
-        return "The data cannot tell which model is best: the counts never change."
-    if len(rows) < 2:
-        return (
-            "The data cannot tell which model is best: there are too few observations for AICc to rank them."
-        )
-    best, second = rows[0].model, rows[1].model
-    gap = rows[1].delta_aicc
-    if gap < TIED:
-        tied = [row.model for row in rows if row.delta_aicc < TIED]
-        return (
-            f"The data cannot tell {listed(tied, most=4)} apart: {best} comes first, but by only "
-            f"{decimals(gap)} in AICc."
-        )
-    if gap < CLEAR:
-        return (
-            f"{best} fits best, but not decisively: it leads {second} by {decimals(gap)} in AICc "
-            f"(weight {probability(rows[0].weight)} against {probability(rows[1].weight)})."
-        )
-    rival = second if len(rows) == 2 else f"the next model, {second},"
-    return f"{best} fits clearly best: it leads {rival} by {decimals(gap)} in AICc."
-
-
-def _variation_explained(results: Results) -> list[Sentence]:
+def _variation_explained(results: Results) -> tuple[list[Block], list[Sentence]]:
     model = results.ranked[0]
     curves, names = results.read(CurvesRecord, model), species_names(results, model)
     quantities = curves.quantities if curves else {}
     shares = {names[name]: q.explained for name, q in quantities.items() if q.explained is not None}
     if not shares or isnan(results.fits[model].aicc):
-        return []
+        return [], []
     parts = [
         f"{percent(share) if share > 0 else 'none'} {'in' if count else 'of the variation in'} {name}"
         for count, (name, share) in enumerate(shares.items())
     ]
-    text = f"{model} accounts for {listed(parts[:5])}."
-    sentences = [Sentence(Topic.VERDICT, text, Weight.MINOR, model)]
+    blocks: list[Block] = [f"{model} accounts for {listed(parts[:5])}."]
     least = LITTLE_OF_ALL if max(shares.values()) < LITTLE_OF_ALL else LITTLE_OF_ONE
-    if poor := [name for name, share in shares.items() if share < least]:
-        text = (
-            f"For {listed(poor, most=4)}, {model} does little or no better than a flat line. Unless those data "
-            "vary by noise alone, the model misses their pattern."
-        )
-        sentences.append(Sentence(Topic.CAUTION, text, Weight.MAJOR + 5, model))
-    return sentences
+    if not (poor := [name for name, share in shares.items() if share < least]):
+        return blocks, []
+    text = (
+        f"For {listed(poor, most=4)}, {model} does little or no better than a flat line. Unless those data "
+        "vary by noise alone, the model misses their pattern."
+    )
+    return [*blocks, text], [Sentence(Topic.CAUTION, text, Weight.MAJOR + 16, model)]
 
 
 def _criteria(results: Results) -> Table:

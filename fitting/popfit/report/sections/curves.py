@@ -11,7 +11,7 @@ from popfit.report.figures.marks import draw_observations, few_ticks, log_axis, 
 from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Folded, Plot
 from popfit.report.page.section import Section
-from popfit.report.text.misses import missed_moves, moves_sentence, moves_table
+from popfit.report.text.misses import missed_moves, moves_sentences, moves_table
 from popfit.report.text.names import column_labels, time_label
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.saved import Results
@@ -47,9 +47,9 @@ def build(results: Results) -> Section | None:
             f"{len(records)}. The files curves-MODEL.csv hold every curve."
         )
     missed = missed_moves(results)
-    sentences = [moves_sentence(results, missed)] if missed else []
+    sentences = moves_sentences(results, missed)
     if missed:
-        blocks += [Caution(sentences[0].text), moves_table(results, missed)]
+        blocks += [Caution(" ".join(sentence.text for sentence in sentences)), moves_table(results, missed)]
     blocks += _unmeasured(results, *next(iter(records.items())), colours)
     return Section("Data and fitted curves", blocks, sentences)
 

@@ -3,17 +3,32 @@
 from collections.abc import Sequence
 
 from popfit.dynamics.equilibria.result import Equilibrium
+from popfit.dynamics.fate.kinds import Fate
 from popfit.long_run.result import CultureFate
 from popfit.report.figures.phase import phase_plot
 from popfit.report.page.blocks import Block, Caution, Cell, Table, best_in_full
-from popfit.report.page.section import Section, Sentence, Topic
-from popfit.report.text.fates import describe, fate_sentences, near_extinction, open_rates
+from popfit.report.page.section import Section
+from popfit.report.text.fates import (
+    deepest_trough,
+    describe,
+    dissenters,
+    fates_of,
+    fullest,
+    limits_taken,
+    never_met,
+    open_rates,
+    other_starts,
+)
 from popfit.report.text.names import species_names, time_unit
+from popfit.report.text.treatments import what_happens
+from popfit.report.verdicts.long_run import long_run_verdict
+from popfit.results.records.fit import PointRecord
 from popfit.results.records.long_run import EquilibriaRecord, PhaseRecord
 from popfit.results.saved import Results
 from popfit.wording import MISSING, counted, listed, number
 
 MOST_ROWS = 40
+MOST_DISSENTERS = 2
 _DISPUTED = " (but the data allow another outcome)"
 
 
@@ -26,15 +41,36 @@ def build(results: Results) -> Section | None:
         ahead = phase.lengths_ahead
         findings[first] += [phase_plot(results, first, records[first], plot, ahead) for plot in phase.plots]
     blocks = best_in_full("Equilibria and long-run fate under", findings)
-    notes = records[first].equilibria_notes
-    sentences = fate_sentences(results, first) or [
-        Sentence(Topic.FATE, note, model=first) for note in notes[:1]
-    ]
-    return Section("Equilibria and long-run fate", blocks, sentences)
+    verdict = long_run_verdict(results, first)
+    return Section("Equilibria and long-run fate", blocks, [verdict] if verdict else [])
+
+
+def fitted_fate(results: Results, model: str) -> str:
+    """What becomes of the fullest cultures at the best fit, and all that could make it otherwise."""
+    fates, loose = fullest(fates_of(results, model)), open_rates(results, model)
+    first, (where, story) = fates[0], what_happens(results, model)
+    text = f"Under the fitted {model}{where}, {story}."
+    if first.after is not None:
+        text = f"If left alone after the last event (time {number(first.after)}), u{text[1:]}"
+    if limits := limits_taken(results, model):
+        text += f" The long run of the fitted point is judged at the limit {limits}."
+    # With its rates at zero, a population stays wherever it happens to be.
+    stalled = limits and first.outcome == Fate.EQUILIBRIUM and first.equilibrium is None and not first.lost
+    if loose and (stalled or (first.outcome == Fate.UNBOUNDED and not first.lost)):
+        text += f" That says nothing of the real population, since {loose}."
+    if any(fate.survivors_disputed for fate in fates):
+        text += " The data do not settle this: other values that fit about as well give another outcome."
+    elif any(fate.disputed for fate in fates):
+        text += " Other values that fit about as well keep the same species, but differ on whether they come to rest."
+    if results.require(PointRecord, model).repeats_events:
+        text += " What would happen if the events went on was not analysed."
+    rivals = [f"Under {rival.clause}." for rival in dissenters(results, model)[:MOST_DISSENTERS]]
+    remarks = [deepest_trough(results, model, fates), other_starts(results, model), *rivals]
+    return " ".join(filter(None, [never_met(results, model), text, *remarks]))
 
 
 def _findings(results: Results, model: str, record: EquilibriaRecord) -> list[Block]:
-    blocks: list[Block] = [sentence.text for sentence in fate_sentences(results, model)]
+    blocks: list[Block] = [fitted_fate(results, model)] if record.fates else []
     if len(record.fates) > 1:
         blocks.append(_fates(results, model, record.fates))
     blocks += record.equilibria_notes
@@ -53,7 +89,7 @@ def _fates(results: Results, model: str, fates: Sequence[CultureFate]) -> Table:
     rows = []
     for fate in fates[:MOST_ROWS]:
         text = describe(fate, names) + (_DISPUTED if fate.disputed else "")
-        text += f". {near_extinction(results, model, fate)}".rstrip(". ")
+        text += f". {deepest_trough(results, model, [fate])}".rstrip(". ")
         place = None if fate.equilibrium is None else f"#{fate.equilibrium + 1}"
         rows.append([listed(fate.cultures, most=3), text, place])
     return Table(caption, ["Culture", "In the long run", "Equilibrium"], rows)

@@ -13,6 +13,7 @@ from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import column_labels, time_label
+from popfit.report.verdicts.ranking import clearly_behind
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.records.forecast import ProjectionRecord, ScoresRecord
 from popfit.results.saved import Results
@@ -22,52 +23,43 @@ MOST_PANELS = 12
 CLEARLY_WORSE, CLEARLY_BETTER = 1.1, 0.9  # times the baseline's error
 _TASKS = {"rolling": "later counts from earlier ones", "replicates": "a replicate from the others"}
 _BASELINES = {"rolling": "repeating the last count", "replicates": "the mean of the other replicates"}
-LEAST_LEAD = 1e-3  # in log score for each count: less is rounding, however steady
 
 
 def build(results: Results) -> Section | None:
     record = results.read(ScoresRecord)
     found = record.forecasts if record else Forecasts(scores={}, ranked=False, skipped={})
     blocks: list[Block] = []
-    sentences = []
+    cautions = []
     for scheme, scores in found.scores.items():
-        said = _winner(results, scheme, scores) if found.ranked else []
-        said += _baseline(results, scheme, scores)
-        blocks += [Caution(each.text) if each.topic is Topic.CAUTION else each.text for each in said]
-        blocks.append(_table(scheme, scores, found.ranked))
-        sentences += said
+        blocks += _winner(results, scheme, scores) if found.ranked else []
+        against = _baseline(results, scheme, scores)
+        cautions += [block.text for block in against if isinstance(block, Caution)]
+        blocks += [*against, _table(scheme, scores, found.ranked)]
     blocks += found.skipped.values()
     blocks += _ahead(results, results.ranked[0])
-    by_topic = [[sentence for sentence in sentences if sentence.topic is topic] for topic in Topic]
-    lifted = [max(own, key=lambda sentence: sentence.weight) for own in by_topic if own]
-    return Section("Forecasts", blocks, lifted) if blocks else None
+    sentences = [Sentence(Topic.CAUTION, text, Weight.MAJOR + 5) for text in cautions[:1]]
+    return Section("Forecasts", blocks, sentences) if blocks else None
 
 
-def _winner(results: Results, scheme: str, scores: Sequence[Score]) -> list[Sentence]:
+def _winner(results: Results, scheme: str, scores: Sequence[Score]) -> list[Block]:
     if len(scores) < 2 or isnan(scores[0].log_score):
         return []
     first, second = scores[:2]
     lead = f"In predicting {_TASKS[scheme]}"
-    clear = True
     if isnan(second.log_score):
         text = f"{lead}, only {first.model} gave every held-out count a chance."
-    elif second.behind > second.behind_margin and second.behind > LEAST_LEAD:
-        text = f"{lead}, {first.model} does clearly best."
+    elif clearly_behind(second):
+        text = f"{lead}, {first.model} does best, by more than the scatter between folds."
     else:
-        clear = False
         text = f"{lead}, {first.model} does best, but its lead over {second.model} could be chance."
-    if first.model == results.ranked[0]:
-        return [Sentence(Topic.VERDICT, text, Weight.NOTABLE)]
-    weight = Weight.MAJOR + 5 if clear else Weight.NOTABLE
-    return [Sentence(Topic.VERDICT, f"{text} AICc prefers {results.ranked[0]}.", weight)]
+    return [text if first.model == results.ranked[0] else f"{text} AICc prefers {results.ranked[0]}."]
 
 
-def _baseline(results: Results, scheme: str, scores: Sequence[Score]) -> list[Sentence]:
+def _baseline(results: Results, scheme: str, scores: Sequence[Score]) -> list[Block]:
     best = next(score for score in scores if score.model == results.ranked[0])
     if best.failed:
         folds = counted(best.folds, "fold")
-        text = f"In predicting {_TASKS[scheme]}, {best.model} failed in {best.failed} of {folds}."
-        return [Sentence(Topic.CAUTION, text, Weight.MAJOR + 5)]
+        return [Caution(f"In predicting {_TASKS[scheme]}, {best.model} failed in {best.failed} of {folds}.")]
     ratio = best.relative_error
     if isnan(ratio):
         return []
@@ -78,9 +70,7 @@ def _baseline(results: Results, scheme: str, scores: Sequence[Score]) -> list[Se
         f"In predicting {_TASKS[scheme]}, {best.model} does {how} {_BASELINES[scheme]}: its error is "
         f"{decimals(ratio, 2)} times as large."
     )
-    if ratio > CLEARLY_WORSE:
-        return [Sentence(Topic.CAUTION, text, Weight.MAJOR + 5)]
-    return [Sentence(Topic.VERDICT, text, Weight.MINOR - 1)]
+    return [Caution(text) if ratio > CLEARLY_WORSE else text]
 
 
 def _table(scheme: str, scores: Sequence[Score], ranked: bool) -> Table:

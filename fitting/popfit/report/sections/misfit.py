@@ -7,6 +7,7 @@ from popfit.report.figures.style import FAINT, GREY, Colours, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import data_summary, species_names
+from popfit.report.verdicts.doubts import CORRELATION, MISFIT, SCATTER
 from popfit.results.records.checks import MisfitRecord
 from popfit.results.records.intervals import BootstrapRecord
 from popfit.results.saved import Results
@@ -55,7 +56,9 @@ def _misfits(results: Results, checks: Checks) -> Sentence | None:
         text = f"{first} misfits: it {misses}."
         if others:
             text += f" So {'does' if len(others) == 1 else 'do'} {listed(others, most=3)}."
-    return Sentence(Topic.VERDICT, text, Weight.CRITICAL if first == results.ranked[0] else Weight.MINOR + 5)
+    if first != results.ranked[0]:
+        return Sentence(Topic.CAUTION, text, Weight.MINOR + 5)
+    return Sentence(Topic.CAUTION, text, Weight.CRITICAL, subject=MISFIT)
 
 
 def _lack_of_fit(results: Results, checks: Checks) -> list[Block]:
@@ -107,7 +110,7 @@ def _correlated(results: Results, model: str, check: ResidualTests) -> Sentence 
     if (resampled := results.read(BootstrapRecord, model)) and resampled.method == "replicates":
         text += ", except for those of the bootstrap by replicates"
     weight = Weight.MAJOR + 17 if abs(strongest.value) > 0.2 else Weight.NOTABLE
-    return Sentence(Topic.CAUTION, f"{text}.", weight, model)
+    return Sentence(Topic.CAUTION, f"{text}.", weight, model, CORRELATION)
 
 
 def _correlations(results: Results, checks: Checks) -> list[Block]:
@@ -144,8 +147,9 @@ def _unsuitable(results: Results, model: str, check: ResidualTests) -> Sentence 
     else:
         return None
     text += f". Try {better} noise." if better else "."
+    subject = SCATTER if not dominant and faults[0][1] == "overdispersed" else ""
     serious = dominant or any(fault == "overdispersed" for _, fault in faults)
-    return Sentence(Topic.CAUTION, text, Weight.MAJOR + 12 if serious else Weight.NOTABLE, model)
+    return Sentence(Topic.CAUTION, text, Weight.MAJOR + 12 if serious else Weight.NOTABLE, model, subject)
 
 
 def _quantiles(results: Results, model: str) -> list[Block]:

@@ -7,21 +7,33 @@ from popfit.dynamics.outcomes.result import Odds, Spread
 from popfit.long_run.result import CultureOdds, InTreatment, OutcomeOdds
 from popfit.report.figures.odds import odds_plot
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table, best_in_full
-from popfit.report.page.section import Section, Sentence, Topic, Weight
-from popfit.report.text.fates import fates_of, open_rates, rates_were_given, untouched_rates, whole_counts
+from popfit.report.page.section import Section
+from popfit.report.text.fates import (
+    fates_of,
+    fullest,
+    limits_taken,
+    never_met,
+    open_rates,
+    rates_were_given,
+    whole_counts,
+)
 from popfit.report.text.names import species_names, time_unit
-from popfit.report.text.outcomes import community, cultures_label, fate_rows, mixes_starts, stable_label
+from popfit.report.text.outcomes import (
+    community,
+    cultures_label,
+    fate_rows,
+    mixes_starts,
+    stable_label,
+    survivor_chances,
+)
+from popfit.report.verdicts.doubts import Doubt, despite
+from popfit.report.verdicts.long_run import UNLIKELY, posterior_doubts, prior_overrules
 from popfit.results.records.long_run import OutcomesRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, interval, listed, number, probability
 
 MOST_ROWS = 12
-_WORTH_SAYING = 0.05
-_UNSETTLED = {
-    Fate.UNDETERMINED: "the fate is undetermined",
-    Fate.UNBOUNDED: "growth is unbounded",
-    Fate.COLLAPSE: "a population collapses to below zero",
-}
+MOST_NAMED = 3  # cultures
 _ALL = {2: "both species", 3: "all three species", 4: "all four species", 5: "all five species"}
 
 
@@ -31,16 +43,12 @@ def build(results: Results) -> Section | None:
     first = next(iter(records))
     findings = {name: _findings(results, name, own, drawn=name == first) for name, own in records.items()}
     blocks = best_in_full("Outcome probabilities under", findings)
-    odds, summary = records[first].odds, _summary(results, first, records[first])
-    # Sure coexistence, reached for sure, needs saying once.
-    text = " ".join(summary[:1] if _foregone(odds) and _sure_coexistence(odds) else summary)
-    text = " ".join(filter(None, [text, _under_one(results, first, odds), _rests_on_priors(results, first)]))
-    return Section("How sure is the outcome?", blocks, [Sentence(Topic.FATE, text, Weight.MAJOR + 5, first)])
+    return Section("How sure is the outcome?", blocks)
 
 
 def _findings(results: Results, model: str, record: OutcomesRecord, *, drawn: bool) -> list[Block]:
     odds, names = record.odds, species_names(results, model)
-    blocks: list[Block] = [" ".join(_summary(results, model, record))]
+    blocks: list[Block] = [" ".join(filter(None, _summary(results, model, record)))]
     if not record.converged:
         blocks.append(
             Caution(f"Sampling of {model} did not converge, so every probability here may be far from right.")
@@ -63,11 +71,6 @@ def _findings(results: Results, model: str, record: OutcomesRecord, *, drawn: bo
     return blocks
 
 
-def _rests_on_priors(results: Results, model: str) -> str:
-    loose = "" if untouched_rates(results, model) else open_rates(results, model)
-    return f"That may rest on the priors, since {loose}." if loose else ""
-
-
 def _under_one(results: Results, model: str, odds: OutcomeOdds) -> str:
     """An equilibrium at a fraction of an individual is extinction by another name."""
     counts, names = whole_counts(results, model), species_names(results, model)
@@ -82,11 +85,6 @@ def _under_one(results: Results, model: str, odds: OutcomeOdds) -> str:
     return f"But {name} would settle near {number(level, 1)}, under one individual." if level < 1 else ""
 
 
-def _sure_coexistence(odds: OutcomeOdds) -> bool:
-    chances = [fate.all_persist for fate in odds.fullest]
-    return min(odds.equilibria[0].found.coexistence, *chances) > 0.99
-
-
 def _foregone(odds: OutcomeOdds) -> bool:
     """Whether practically every draw gives the same answers."""
     answers = [each.found.outcomes for each in odds.equilibria] + [fate.ends for fate in odds.fates]
@@ -94,47 +92,61 @@ def _foregone(odds: OutcomeOdds) -> bool:
 
 
 def _summary(results: Results, model: str, record: OutcomesRecord) -> list[str]:
-    odds, names = record.odds, species_names(results, model)
-    states = results.model(model).states
-    whole = _together(states, names, record.states_are_species)
-    opening = "Allowing for uncertainty in the parameters"
-    if rates_were_given(results, model):
-        opening = "With the model's parameters taken as exact"
-    if not record.converged:
-        opening = "Provisionally, since sampling did not converge"
-    sentences = []
-    usable = [each for each in odds.equilibria if each.found.unclassified <= each.found.draws / 2]
-    if (untouched := untouched_rates(results, model)) and len(states) > 1:
-        sentences.append(
-            f"The data cannot tell whether {whole} coexist: no count bears on {listed(untouched, most=4)}"
-        )
-    elif usable and not all(_centre(each.found, states) for each in usable):
-        chances = [probability(each.found.coexistence) + _in(each) for each in usable]
-        verb = "coexist stably" if len(states) > 1 else "has a stable positive equilibrium"
-        sentences.append(f"{opening}, {whole} {verb} with probability {listed(chances, most=4)}")
-        if len(usable) == 1:
-            sentences[0] += _alternative(usable[0].found)
-    elif usable:
-        sentences.append(f"{opening}, {whole} circle an equilibrium that neither attracts nor repels")
-    fullest = odds.fullest
-    where, size = "from the experiment's own start", len(fullest[0].introduced)
-    if size < len(states):
-        where = "grown alone" if size == 1 else "in the fullest cultures, which lack some species"
+    """Who is left comes first, since a species that persists on a cycle is at no stable equilibrium."""
+    if prior_overrules(results, model, record.odds):
+        return [
+            f"These draws cannot say how sure the outcome is. The best fit lies {limits_taken(results, model)}, "
+            "a limit to which the prior gives no weight, and the draws end otherwise for that reason. "
+            "Do not quote the probabilities below."
+        ]
+    found, names = posterior_doubts(results, model), species_names(results, model)
+    sure = all(survivor_chances(fate, names)[0][1] > 1 - UNLIKELY for fate in record.odds.fullest)
+    if sure and any(fate.survivors_disputed for fate in fullest(fates_of(results, model))):
+        found.append(Doubt("", "other values that fit about as well give another outcome"))
+    unmet = never_met(results, model)
+    steady = "" if unmet else _at_equilibrium(results, model, record)
+    return [
+        unmet,
+        f"{_from_the_start(results, model, record.odds)}{despite(found, 'that may be too confident')}.",
+        steady and f"{steady}{', with the same doubts' if found else ''}.",
+        _under_one(results, model, record.odds),
+    ]
+
+
+def _from_the_start(results: Results, model: str, odds: OutcomeOdds) -> str:
+    names, fates = species_names(results, model), odds.fullest
+    lead, size = "From the experiment's own start", len(fates[0].introduced)
+    if size < len(results.model(model).states):
+        lead = "Grown alone" if size == 1 else "In the fullest cultures, which lack some species"
     if any(fate.after is not None for fate in fates_of(results, model)):
-        where += ", once left alone"
-    introduced_before = sentences and (record.converged or not untouched)
-    lead = where.capitalize() if introduced_before else f"{opening}, {where}"
-    if len(fullest) == 1:
-        whose = ", for a culture picked at random" if mixes_starts(fullest[0]) else ""
-        sentences.append(f"{lead}, {_survivors(fullest[0], names)}{whose}")
-    elif len(fullest) == 2 and _survivors(fullest[0], names) != _survivors(fullest[1], names):
-        parts = [f"{_survivors(fate, names)} in {cultures_label(fate, quoted=True)}" for fate in fullest]
-        sentences.append(f"{lead}, {'; '.join(parts)}")
-    else:
-        chances = [probability(p) for p in sorted({fate.all_persist for fate in fullest})]
-        span = chances[0] if chances[0] == chances[-1] else f"{chances[0]} to {chances[-1]}, by culture"
-        sentences.append(f"{lead}, the probability that no species is lost is {span}")
-    return [f"{sentence}." for sentence in sentences]
+        lead += ", once left alone"
+    if rates_were_given(results, model):
+        lead += ", with the model's parameters taken as exact"
+    ends = [_survivors(fate, names) for fate in fates]
+    if len(set(ends)) == 1:
+        whose = ", for a culture picked at random" if any(map(mixes_starts, fates)) else ""
+        return f"{lead}, {ends[0]}{whose}"
+    if len(fates) <= MOST_NAMED:
+        parts = [
+            f"{end} in {cultures_label(fate, quoted=True)}" for end, fate in zip(ends, fates, strict=True)
+        ]
+        return f"{lead}, {'; '.join(parts)}"
+    chances = [probability(p) for p in sorted({fate.all_persist for fate in fates})]
+    span = chances[0] if chances[0] == chances[-1] else f"{chances[0]} to {chances[-1]}, by culture"
+    return f"{lead}, the probability that no species is lost is {span}"
+
+
+def _at_equilibrium(results: Results, model: str, record: OutcomesRecord) -> str:
+    states = results.model(model).states
+    whole = _together(states, species_names(results, model), record.states_are_species)
+    usable = [each for each in record.odds.equilibria if each.found.unclassified <= each.found.draws / 2]
+    if not usable:
+        return ""
+    if all(_centre(each.found, states) for each in usable):
+        return f"The equilibrium of {whole} neither attracts nor repels"
+    chances = listed((probability(each.found.coexistence) + _in(each) for each in usable), most=4)
+    text = f"Leaving cycles aside, a stable equilibrium with {whole} has probability {chances}"
+    return text + _alternative(usable[0].found) if len(usable) == 1 else text
 
 
 def _together(states: Sequence[str], names: Mapping[str, str], are_species: bool) -> str:
@@ -161,28 +173,18 @@ def _alternative(record: Odds) -> str:
             ("no equilibrium is stable", record.no_stable_equilibrium),
             ("the equilibria could not be classified", record.unclassified / record.draws),
         )
-        if chance >= _WORTH_SAYING
+        if chance >= UNLIKELY
     ]
     return f"; {listed(clauses)}" if clauses else ""
 
 
 def _survivors(fate: CultureOdds, names: Mapping[str, str]) -> str:
-    """The most probable sets of survivors, whether they settle or fluctuate."""
-    chances: dict[str, float] = {}
-    for share in fate.ends:
-        kept = [names[state] for state in share.persisting]
-        if not share.outcome.settled:
-            text = _UNSETTLED[share.outcome]
-        elif not kept:
-            text = "everything dies out"
-        elif len(kept) == len(fate.introduced):
-            text = "no species is lost" if len(kept) > 1 else f"{kept[0]} persists"
-        else:
-            text = f"{listed(kept, most=3)} alone {'persists' if len(kept) == 1 else 'persist'}"
-        chances[text] = chances.get(text, 0) + share.probability
-    (first, chance), *rest = sorted(chances.items(), key=lambda item: -item[1])
-    others = [f"{text} with {probability(p)}" for text, p in rest[:2] if p >= _WORTH_SAYING]
-    return listed([f"{first} with probability {probability(chance)}", *others])
+    """The most probable sets of survivors, and how often the first fluctuates."""
+    (first, chance), *rest = survivor_chances(fate, names)
+    moving = dict(survivor_chances(fate, names, [Fate.FLUCTUATING])).get(first, 0)
+    how = f" (in lasting fluctuations with {probability(moving)})" if moving >= UNLIKELY else ""
+    others = [f"{text} with {probability(p)}" for text, p in rest[:2] if p >= UNLIKELY]
+    return listed([f"{first} with probability {probability(chance)}{how}", *others])
 
 
 def _gaps(record: Odds, where: str) -> list[Block]:

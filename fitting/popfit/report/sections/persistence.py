@@ -6,11 +6,12 @@ from collections.abc import Mapping
 from popfit.dynamics.persistence.result import Basis, BlowUp, BoundarySet, Permanence, Persistence
 from popfit.long_run.result import InTreatment
 from popfit.report.page.blocks import Block, Caution, Cell, Code, Folded, Table, best_in_full
-from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.page.section import Section
+from popfit.report.text.attractors import typical_ends
 from popfit.report.text.fates import fates_of, open_rates
 from popfit.report.text.names import species_names, time_unit
 from popfit.report.text.outcomes import community
-from popfit.results.records.long_run import PersistenceRecord
+from popfit.results.records.long_run import AttractorsRecord, PersistenceRecord
 from popfit.results.saved import Results
 from popfit.wording import number
 
@@ -31,17 +32,9 @@ _BASES = {
 def build(results: Results) -> Section | None:
     if not (records := results.each(PersistenceRecord)):
         return None
-    first = next(iter(records))
     findings = {name: _findings(results, name, own) for name, own in records.items()}
     blocks = best_in_full("Persistence under", findings)
-    (judged, *more), sentences = records[first].persistence, []
-    # "Not permanent" is news only where the experiment's own cultures keep every species.
-    fate = next(iter(fates_of(results, first)), None)
-    news = fate is not None and not fate.lost and fate.after is None
-    several = len(results.model(first).states) > 1
-    if not more and judged.found.basis and several and news and not _doubt(results, first):
-        sentences = [Sentence(Topic.FATE, _headline(first, judged), Weight.MINOR + 5, first)]
-    return Section("Recovery from rarity", blocks, sentences)
+    return Section("Recovery from rarity", blocks)
 
 
 def _headline(model: str, judged: InTreatment[Persistence]) -> str:
@@ -62,7 +55,15 @@ def _findings(results: Results, model: str, record: PersistenceRecord) -> list[B
         blocks.append(
             Caution(f"What follows holds for the fitted values, and may not for the real community: {doubt}.")
         )
+    surveyed = results.read(AttractorsRecord, model)
+    searches = {search.treatment: search.record for search in surveyed.searches} if surveyed else {}
     for judged in record.persistence:
+        # Permanence fails on a single exceptional start, so what the others do comes first.
+        if judged.found.verdict != Permanence.PERMANENT and judged.treatment in searches:
+            typical = typical_ends(searches[judged.treatment], names, unit)
+            blocks.append(
+                f"In {judged.treatment}, {typical[0].lower()}{typical[1:]}" if judged.treatment else typical
+            )
         blocks.append(f"{_headline(model, judged)} {_renamed(judged.found.reason, names)}")
         attracting = [each for each in judged.found.boundary if each.attracting and each.invasion_rates]
         if attracting:

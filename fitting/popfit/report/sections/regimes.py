@@ -1,11 +1,12 @@
 """The cases of the model's theory that the fit falls in."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
 from popfit.long_run.result import CaseOdds, RegimeOdds
 from popfit.report.page.blocks import Block, Caution, Folded, Heading, Table
-from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.page.section import Section
 from popfit.report.text.names import species_names
+from popfit.report.verdicts.doubts import despite, doubts
 from popfit.results.records.long_run import RegimesRecord
 from popfit.results.saved import Results
 from popfit.wording import interval, listed, number, probability
@@ -23,10 +24,13 @@ def build(results: Results) -> Section | None:
     for name, record in records.items():
         shown: list[Block] = list(_cast(results, name))
         shown += [block for each in record.regimes for block in _blocks(name, each)]
+        found = doubts(results, name, bootstrap_helps=False)
+        if found and any(each.converged is not None for each in record.regimes):
+            doubted = despite(found, "they may be too confident")
+            shown.append(Caution(f"These probabilities take the model and its noise to be right{doubted}."))
         best = name == results.ranked[0]
         blocks += [Heading(name), *shown] if best else [Folded(f"Regimes of {name}", shown)]
-    first = next(iter(records))
-    return Section("Regimes", blocks, _sentences(first, records[first].regimes))
+    return Section("Regimes", blocks)
 
 
 def _cast(results: Results, name: str) -> list[str]:
@@ -82,17 +86,3 @@ def _conditions(subject: str, cases: list[CaseOdds], scaled: Mapping[str, float]
         values = ", ".join(f"{name} = {number(value)}" for name, value in scaled.items())
         blocks.append(f"In the scaled model's parameters, the best fit is {values}.")
     return Folded("Conditions and sources", blocks)
-
-
-def _sentences(name: str, records: Sequence[RegimeOdds]) -> list[Sentence]:
-    """Only a point in one or two regimes can be summed up in a sentence."""
-    cases = [case for case in records[0].cases if case.holds]
-    if len(records) > 1 or not 1 <= len(cases) <= 2 or any(case.contradiction for case in cases):
-        return []
-    labels = [
-        f"“{case.name}”"
-        + (f" (posterior probability {probability(case.probability)})" if records[0].converged else "")
-        for case in cases
-    ]
-    text = f"The best fit of {name} lies in the {'regimes' if len(cases) > 1 else 'regime'} {listed(labels)}."
-    return [Sentence(Topic.FATE, text, Weight.MINOR, name)]

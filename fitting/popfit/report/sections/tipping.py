@@ -6,7 +6,7 @@ from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import CoarseAttractor, Outcome, Tipping, TippingPoint
 from popfit.estimate.quantity import Estimate
 from popfit.report.page.blocks import Block, Cell, Table, best_in_full
-from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.page.section import Section
 from popfit.report.text.fates import in_treatment
 from popfit.report.text.names import species_names
 from popfit.results.records.long_run import TippingRecord
@@ -22,7 +22,7 @@ def build(results: Results) -> Section | None:
     first = next(iter(records))
     findings = {name: _findings(results, name, own) for name, own in records.items()}
     blocks = best_in_full("Tipping points of", findings)
-    return Section("How far from a tipping point", blocks, _sentences(results, first, records[first]))
+    return Section("How far from a tipping point", [*_closest(results, first, records[first]), *blocks])
 
 
 def what_changes(before: Outcome, after: Outcome, names: Mapping[str, str]) -> str:
@@ -149,7 +149,7 @@ def _distance_text(estimate: Estimate | None, point: TippingPoint) -> str:
     return words.get(estimate.status, number(distance, 2)) if estimate else MISSING
 
 
-def _sentences(results: Results, model: str, record: TippingRecord) -> list[Sentence]:
+def _closest(results: Results, model: str, record: TippingRecord) -> list[Block]:
     pairs = [(search, point) for search in record.tipping for point in search.found.points[:1]]
     if not pairs or _undetermined(results, model):
         return []
@@ -160,7 +160,7 @@ def _sentences(results: Results, model: str, record: TippingRecord) -> list[Sent
     distance = _distance(_estimate(results, model, search.treatment, point.parameter), point)
     close = distance is not None and distance < WITHIN_ERROR
     text += " That is within the estimate's uncertainty." if close else ""
-    return [Sentence(Topic.FATE, text, Weight.NOTABLE + 10 * close, model)]
+    return [text]
 
 
 def _factor(ratio: float) -> float:

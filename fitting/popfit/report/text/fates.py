@@ -1,19 +1,28 @@
 """The long-run fate of each species, in words."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
 from math import isnan, nan
 
-from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.fate.kinds import Fate, Oscillation
 from popfit.estimate.compare import ComparisonRow
 from popfit.long_run.result import CultureFate
-from popfit.report.page.section import Sentence, Topic, Weight
-from popfit.report.text.names import species_names
+from popfit.report.text.attractors import motion, survivors
+from popfit.report.text.names import species_names, time_unit
 from popfit.results.records.checks import CurvesRecord
-from popfit.results.records.fit import PointRecord
-from popfit.results.records.long_run import EquilibriaRecord
+from popfit.results.records.long_run import AttractorsRecord, EquilibriaRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, listed, number, with_verb
 
 CLOSE_RIVAL = 6.0  # in AICc: a model this near the best has a say in the conclusion
+
+
+@dataclass(frozen=True)
+class Dissenter:
+    """A close rival under which a culture ends otherwise."""
+
+    clause: str  # to follow "under"
+    same_survivors: bool
 
 
 def in_treatment(treatment: str) -> str:
@@ -26,65 +35,59 @@ def fates_of(results: Results, model: str) -> tuple[CultureFate, ...]:
     return record.fates if record else ()
 
 
-def describe(fate: CultureFate, names: dict[str, str]) -> str:
-    """A clause such as 'A settles at 120 and B at 30, while C dies out'."""
+def fullest(fates: Sequence[CultureFate]) -> list[CultureFate]:
+    return [fate for fate in fates if len(fate.introduced) == len(fates[0].introduced)]
+
+
+def describe(fate: CultureFate, names: dict[str, str], how: str = "", *, levels: bool = True) -> str:
+    """A clause such as 'A settles at 120 and B at 30, while C dies out'. `how` replaces "in lasting fluctuations"."""
+    kept, lost = [names[s] for s in fate.persisting], [names[s] for s in fate.lost]
     if fate.outcome == Fate.UNBOUNDED:
-        return "a population or a running total grows without limit, so the model gives no long-run fate"
+        growing = [names[s] for s in fate.growing] or ["a population or a running total"]
+        growth = f"{with_verb(growing, 'grows', 'grow', most=5)} without limit"
+        if lost:
+            return f"{with_verb(lost, 'only declines', 'only decline', most=5)}, while {growth}"
+        return f"{growth}, so the model gives no long-run fate"
     if fate.outcome == Fate.UNDETERMINED:
         return f"the outcome is undetermined: {fate.reason}"
-    kept, lost = [names[s] for s in fate.persisting], [names[s] for s in fate.lost]
     if fate.outcome == Fate.COLLAPSE:
         them = "it" if len(lost) == 1 else "them"
         return (
             f"{with_verb(lost, 'collapses', 'collapse', most=5)}: the equations take {them} to zero and "
             "then below, where they no longer describe a population"
         )
-    if not kept:
-        return "every species dies out" if lost else "no species is present"
-    if fate.state and len(kept) <= 4:
-        vague = "a level that the data do not determine"
-        levels = [
-            f"{names[s]} {'at' if i else 'settles at'} {vague if s in fate.open_levels else number(fate.state[s])}"
-            for i, s in enumerate(fate.persisting)
-        ]
-        clause = ("no species is lost: " if len(kept) > 1 and not lost else "") + listed(levels)
-    else:
-        how = "at steady levels" if fate.outcome == Fate.EQUILIBRIUM else "in lasting fluctuations"
-        clause = f"{with_verb(kept, 'persists', 'persist', most=5)} {how}"
-    return f"{clause}, while {with_verb(lost, 'dies', 'die', most=5)} out" if lost else clause
+    if not (levels and fate.state and 0 < len(kept) <= 4):
+        usual = "at steady levels" if fate.outcome == Fate.EQUILIBRIUM else "in lasting fluctuations"
+        return survivors(kept, lost, how or usual)
+    clause = listed(
+        f"{names[s]} {'at' if i else 'settles at'} {level(fate, s)}" for i, s in enumerate(fate.persisting)
+    )
+    if lost:
+        return f"{clause}, while {with_verb(lost, 'dies', 'die', most=5)} out"
+    return f"no species is lost: {clause}" if len(kept) > 1 else clause
 
 
-def fate_sentences(results: Results, model: str) -> list[Sentence]:
-    """What becomes of the fullest community under `model`, and what could make it otherwise."""
-    record, names = results.read(EquilibriaRecord, model), species_names(results, model)
-    if record is None or not record.fates:
-        return []
-    first = record.fates[0]
-    alike = [fate for fate in record.fates if fate.introduced == first.introduced]
-    unlike = next((fate for fate in alike if _survivors(fate, names) != _survivors(first, names)), None)
-    if unlike is None:
-        where = ""
-        if any(describe(fate, names) != describe(first, names) for fate in record.fates):
-            whole = len(alike) == 1 and len(first.introduced) == len(first.start)
-            where = " with all species together" if whole else f" in {_culture(first)}"
-        text = f"Under the fitted {model}{where}, {describe(first, names)}."
-    else:
-        text = (
-            f"Under the fitted {model}, the outcome differs between cultures. In {_culture(first)}, "
-            f"{describe(first, names)}; in {_culture(unlike)}, {describe(unlike, names)}."
-        )
-    if first.after is not None:
-        text = f"If left alone after the last event (time {number(first.after)}), u{text[1:]}"
-    loose = open_rates(results, model)
-    if loose and first.outcome == Fate.UNBOUNDED:
-        text += f" That says nothing of the real population, since {loose}."
-    if any(fate.disputed for fate in alike):
-        text += " The data do not settle this: other values that fit about as well give another outcome."
-    if results.require(PointRecord, model).repeats_events:
-        text += " What would happen if the events went on was not analysed."
-    others = "" if untouched_rates(results, model) else _other_states(record, first)
-    remarks = near_extinction(results, model, first), others, _dissent(results, model)
-    return [Sentence(Topic.FATE, " ".join(filter(None, [text, *remarks])), Weight.CRITICAL - 1, model)]
+def level(fate: CultureFate, state: str) -> str:
+    known = fate.state and state not in fate.open_levels
+    return number(fate.state[state]) if fate.state and known else "a level that the data do not determine"
+
+
+def motion_of(results: Results, model: str, fate: CultureFate) -> str:
+    """The cycle or chaos that a fluctuating culture was found to reach; empty if none was."""
+    record = results.read(AttractorsRecord, model) if fate.outcome == Fate.FLUCTUATING else None
+    for each in record.attractors if record else ():
+        reached = each.found
+        if fate.cultures[0] in reached.cultures and reached.species == fate.persisting and not reached.state:
+            return motion(reached, time_unit(results, model))
+    return ""
+
+
+def limits_taken(results: Results, model: str) -> str:
+    """A clause such as "where delta ran to zero"; empty if nothing ran to a limit."""
+    record = results.read(EquilibriaRecord, model)
+    limits = {"zero": record.taken_as_zero, "infinity": record.taken_as_infinite} if record else {}
+    parts = [f"{listed(names, most=3)} ran to {limit}" for limit, names in limits.items() if names]
+    return f"where {listed(parts)}" if parts else ""
 
 
 def open_rates(results: Results, model: str) -> str:
@@ -99,20 +102,18 @@ def rates_were_given(results: Results, model: str) -> bool:
     return all(entry.status == "fixed" for entry in parameters if entry.kind == "model")
 
 
-def untouched_rates(results: Results, model: str) -> list[str]:
-    """Those that no count bears on at all, such as the competition between species that were only grown alone."""
+def never_met(results: Results, model: str) -> str:
+    """A sentence if no count bears on some rates, as on the competition of species that were only grown alone."""
     record = results.read(EquilibriaRecord, model)
+    if not (record and record.fates) or len(record.fates[0].introduced) == len(record.fates[0].start):
+        return ""
     symmetries = results.fits[model].identifiability.symmetries
     unused = {name for each in symmetries if each.kind == "unused" for name in each.parameters}
-    return [name for name in record.undetermined_rates if name in unused] if record else []
-
-
-def _culture(fate: CultureFate) -> str:
-    return f"“{fate.cultures[0]}”"
-
-
-def _survivors(fate: CultureFate, names: dict[str, str]) -> tuple[Fate, frozenset[str]]:
-    return fate.outcome, frozenset(names[state] for state in fate.persisting)
+    untouched = listed((name for name in record.undetermined_rates if name in unused), most=4)
+    whole = "both species" if len(record.fates[0].start) == 2 else "all the species"
+    return (
+        f"The data cannot tell whether {whole} coexist: no count bears on {untouched}." if untouched else ""
+    )
 
 
 def whole_counts(results: Results, model: str) -> set[str]:
@@ -121,10 +122,10 @@ def whole_counts(results: Results, model: str) -> set[str]:
     return set(curves.quantities) if curves and curves.whole_numbers else set()
 
 
-def near_extinction(results: Results, model: str, fate: CultureFate) -> str:
+def deepest_trough(results: Results, model: str, fates: Sequence[CultureFate]) -> str:
     """Equations let a population recover from a fraction of an individual; a cage does not."""
     counts = whole_counts(results, model)
-    lows = [(low, state) for state, low in fate.lowest.items() if state in counts and low < 0.5]
+    lows = [(low, s) for fate in fates for s, low in fate.lowest.items() if s in counts and low < 0.5]
     if not lows:
         return ""
     low, state = min(lows)
@@ -132,21 +133,40 @@ def near_extinction(results: Results, model: str, fate: CultureFate) -> str:
     return f"But {name} falls to {number(low, 1)} on the way, where a real population could be lost."
 
 
-def _other_states(record: EquilibriaRecord, fate: CultureFate) -> str:
-    stable = [
-        each for each in record.equilibria if each.found.stability == "stable" and each.covers(fate.treatment)
-    ]
-    if len(stable) < 2:
+def other_starts(results: Results, model: str) -> str:
+    """A sentence if the fullest cultures could have ended elsewhere, on a cycle as well as at a point."""
+    record, searched = results.read(EquilibriaRecord, model), results.read(AttractorsRecord, model)
+    if not (record and record.fates) or never_met(results, model):
         return ""
-    return f"That depends on the starting numbers: the fit has {counted(len(stable), 'stable state')}."
+    places = [each.treatment for each in record.equilibria if each.found.stability == "stable"]
+    if searched:
+        places += [each.treatment for each in searched.attractors if isinstance(each.found.type, Oscillation)]
+    count = max(sum(place in ("", fate.treatment) for place in places) for fate in fullest(record.fates))
+    return (
+        f"Other starts can end otherwise: the fit has {counted(count, 'stable state')}." if count > 1 else ""
+    )
 
 
-def _dissent(results: Results, model: str) -> str:
-    own = _survivors(fates_of(results, model)[0], species_names(results, model))
+def dissenters(results: Results, model: str) -> list[Dissenter]:
+    """Of the best model; each rival's fullest cultures are held against the same cultures under it."""
+    found, names = [], species_names(results, model)
+    own = {fate.cultures[0]: _ending(fate, names) for fate in fullest(fates_of(results, model))}
     gaps = {name: row.delta_aicc for name, row in results.rows(ComparisonRow).items()}
     for rival in results.ranked[1:] if model == results.ranked[0] else ():
-        fates, names, gap = fates_of(results, rival), species_names(results, rival), gaps.get(rival, nan)
-        if fates and (isnan(gap) or gap < CLOSE_RIVAL) and _survivors(fates[0], names) != own:
-            standing = "" if isnan(gap) else ", which fits almost as well"
-            return f"Under {rival}{standing}, {describe(fates[0], names)}."
-    return ""
+        if (gap := gaps.get(rival, nan)) >= CLOSE_RIVAL:
+            continue
+        called, standing = species_names(results, rival), "" if isnan(gap) else ", which fits almost as well"
+        for fate in fates_of(results, rival):
+            outcome, left = _ending(fate, called)
+            for label in (
+                label for label in fate.cultures if own.get(label, (outcome, left)) != (outcome, left)
+            ):
+                if outcome.decided and own[label][0].decided:
+                    same = outcome.settled and own[label][0].settled and left == own[label][1]
+                    where = f" in “{label}”" if len(own) > 1 else ""
+                    found.append(Dissenter(f"{rival}{standing}, {describe(fate, called)}{where}", same))
+    return found
+
+
+def _ending(fate: CultureFate, names: dict[str, str]) -> tuple[Fate, frozenset[str]]:
+    return fate.outcome, frozenset(names[state] for state in fate.persisting)

@@ -12,7 +12,7 @@ from popfit.results.saved import Results
 from popfit.wording import listed, number, with_verb
 
 MOST_ROWS = 30
-MOST_CLAUSES = 3
+MOST_GROUPS = 3
 
 
 @dataclass(frozen=True)
@@ -52,20 +52,24 @@ def moves_table(results: Results, moves: list[Move]) -> Table:
     return Table(caption, ["Series", "Period", "Observed mean", "Fitted", "Model"], rows[:MOST_ROWS])
 
 
-def moves_sentence(results: Results, moves: list[Move]) -> Sentence:
-    """One clause for each of the first few groups of models that miss the same moves."""
+def moves_sentences(results: Results, moves: list[Move]) -> list[Sentence]:
+    """One for each of the first few groups of models that miss the same moves."""
     groups: dict[tuple[str, ...], dict[str, str]] = {}
     for move in moves:
         period = _period(results, *next(iter(move.trends.items())))
         named = f"the {move.noun} of {move.species}{in_treatment(move.treatment)} ({period})"
         groups.setdefault(tuple(move.trends), {}).setdefault(move.species, named)
-    clauses: list[str] = []
-    for models, missed in list(groups.items())[:MOST_CLAUSES]:
+    sentences: list[Sentence] = []
+    for models, missed in list(groups.items())[:MOST_GROUPS]:
         who = with_verb(models, "fails", "fail", most=3)
         if len(models) == len(results.fits) > 1:
-            who = f"{'every' if clauses else 'Every'} model fails"
-        clauses.append(f"{who} to reproduce {listed(missed.values(), most=2)}")
-    return Sentence(Topic.CAUTION, "; ".join(clauses) + ".", Weight.CRITICAL)
+            who = "Every model fails"
+        weight = Weight.MAJOR + (20 if results.ranked[0] in models else 14)
+        weight = Weight.CRITICAL if results.ranked[0] in models and not sentences else weight
+        sentences.append(
+            Sentence(Topic.CAUTION, f"{who} to reproduce {listed(missed.values(), most=1)}.", weight)
+        )
+    return sentences
 
 
 def _period(results: Results, model: str, trend: Trend) -> str:

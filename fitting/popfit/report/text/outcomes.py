@@ -1,6 +1,6 @@
 """Short names for communities, their fates and the cultures that have them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import FateShare, StableSet
@@ -8,6 +8,11 @@ from popfit.long_run.result import CultureOdds
 from popfit.wording import listed
 
 MOST_ENDS = 6
+_UNSETTLED = {
+    Fate.UNDETERMINED: "the fate is undetermined",
+    Fate.UNBOUNDED: "growth is unbounded",
+    Fate.COLLAPSE: "a population collapses to below zero",
+}
 
 
 def community(species: Sequence[str], names: Mapping[str, str]) -> str:
@@ -32,6 +37,25 @@ def fate_label(share: FateShare, names: Mapping[str, str]) -> str:
         return "everything dies out"
     how = "steady" if share.outcome == Fate.EQUILIBRIUM else "fluctuating"
     return f"{community(share.persisting, names)}, {how}"
+
+
+def survivor_chances(
+    fate: CultureOdds, names: Mapping[str, str], among: Collection[Fate] = tuple(Fate)
+) -> list[tuple[str, float]]:
+    """A clause for each set of survivors, whether they settle or fluctuate, and its share; likeliest first."""
+    chances: dict[str, float] = {}
+    for share in (share for share in fate.ends if share.outcome in among):
+        kept = [names[state] for state in share.persisting]
+        if not share.outcome.settled:
+            text = _UNSETTLED[share.outcome]
+        elif not kept:
+            text = "everything dies out"
+        elif len(kept) == len(fate.introduced):
+            text = "no species is lost" if len(kept) > 1 else f"{kept[0]} persists"
+        else:
+            text = f"{listed(kept, most=3)} alone {'persists' if len(kept) == 1 else 'persist'}"
+        chances[text] = chances.get(text, 0) + share.probability
+    return sorted(chances.items(), key=lambda item: -item[1])
 
 
 def cultures_label(fate: CultureOdds, quoted: bool = False) -> str:

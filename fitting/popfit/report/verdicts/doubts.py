@@ -1,0 +1,62 @@
+"""What the checks hold against a model, in clauses for any sentence that says how sure something is."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from popfit.report.text.names import data_summary
+from popfit.results.records.checks import CurvesRecord, MisfitRecord
+from popfit.results.records.intervals import BootstrapRecord
+from popfit.results.saved import Results
+from popfit.wording import listed
+
+MISFIT, CORRELATION, SCATTER = "misfit", "correlation", "scatter"
+
+
+@dataclass(frozen=True)
+class Doubt:
+    subject: str  # as in `Sentence.subject`
+    fault: str
+    remedy: str = ""
+
+
+def misfits(results: Results, model: str) -> bool:
+    checks, curves = results.read(MisfitRecord, model), results.read(CurvesRecord, model)
+    lack = checks.tests.lack_of_fit if checks else None
+    return bool((lack and lack.detected) or (curves and curves.missed_trends))
+
+
+def resampled(results: Results, model: str) -> bool:
+    """Whether whole replicates were, which allows for correlated errors and for too much scatter."""
+    record = results.read(BootstrapRecord, model)
+    return record is not None and record.method == "replicates"
+
+
+def doubts(results: Results, model: str, *, bootstrap_helps: bool = True) -> list[Doubt]:
+    found = [Doubt(MISFIT, "the model misfits", "try other equations")] if misfits(results, model) else []
+    if not (checks := results.read(MisfitRecord, model)):
+        return found
+    links, better = checks.tests.correlations, checks.tests.suggested_noise
+    if any(own and own.detected for own in (links.successive, links.within_replicate, links.between_species)):
+        where = " within a replicate" if data_summary(results, model).replicates > 1 else ""
+        remedy = _for_correlation(results, model, bootstrap_helps)
+        found.append(Doubt(CORRELATION, f"errors{where} are correlated", remedy))
+    if any("overdispersed" in shape.faults for shape in checks.tests.shapes.values()):
+        fault = "the counts scatter more than the noise model allows"
+        found.append(Doubt(SCATTER, fault, f"use {better} noise" if better else ""))
+    return found
+
+
+def despite(found: Sequence[Doubt], consequence: str) -> str:
+    """', but a and b, so CONSEQUENCE: do x and y'; empty without a doubt."""
+    if not found:
+        return ""
+    remedies = listed(each.remedy for each in found if each.remedy) or "take it as a rough guide"
+    return f", but {listed(each.fault for each in found)}, so {consequence}: {remedies}"
+
+
+def _for_correlation(results: Results, model: str, bootstrap_helps: bool) -> str:
+    """Only what the check itself advised, since it knew what these data and this noise allow."""
+    advice = " ".join(warning for warning in results.fits[model].warnings if "are correlated" in warning)
+    if bootstrap_helps and "--bootstrap" in advice:
+        return "go by the bootstrap" if resampled(results, model) else "add `--bootstrap 200`"
+    return "set `autocorrelation = true`" if "autocorrelation = true" in advice else ""
