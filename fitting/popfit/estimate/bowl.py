@@ -155,7 +155,7 @@ def _parties(party: Party, walks: Sequence[ProfileSide]) -> list[Party]:
         return [replace(party, walks=group) for group in groups]
     walks = [walk for group in groups for walk in group]
     scores = [extrapolate(party, own, np.array([w.target(party.edge) for w in own]))[1] for own in groups]
-    depths = np.sqrt(2 * np.maximum(party.top - np.concatenate(scores), 1e-9))
+    depths = party.depths(np.concatenate(scores)).clip(1e-9)
     # The model's own parameters come first, since they are the ones that get quoted.
     others = [party.likelihood.free[walk.axis.quantity.columns[0]].kind != "model" for walk in walks]
     ranked = np.lexsort((-np.abs(np.log(depths / (LEEWAY * party.edge))), others))

@@ -9,10 +9,11 @@ import numpy as np
 
 from popfit.errors import InputError, unknown
 from popfit.estimate.fit import Fit, refit
+from popfit.estimate.profile.ends import ends_on_other_bounds, walk_out
 from popfit.estimate.quantity import DerivedFormulas, parse_quantities
 from popfit.estimate.refits import require_scatter, surroundings, threshold
 from popfit.estimate.walks.axes import Axis, axes_of
-from popfit.estimate.walks.party import Party, ends_on_other_bounds, in_parties, walk_out
+from popfit.estimate.walks.party import Party, in_parties
 from popfit.estimate.walks.side import CLOSE, IntervalEnd, ProfilePoint, ProfileSide, begin
 from popfit.parallel import parallel_map, workers
 from popfit.progress import track

@@ -9,7 +9,7 @@ import numpy as np
 from popfit.estimate.refits import TOLERANCE, Surroundings
 from popfit.estimate.search.descent import descend
 from popfit.estimate.walks.axes import hold
-from popfit.estimate.walks.side import CLOSE, ProfilePoint, ProfileSide
+from popfit.estimate.walks.side import ProfilePoint, ProfileSide
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
 
@@ -17,8 +17,6 @@ BETTER = 0.01  # of log-likelihood: a gain worth refitting for
 
 _PARAMETERS_PER_PARTY = 8
 _MOST_ROUNDS = 70
-_MOST_CHALLENGES = 3
-_WIDER = 1e3
 
 
 @dataclass
@@ -35,6 +33,9 @@ class Party:
     iterations: int = 60  # of each refit; with none, the walks go in straight lines
     tolerance: float = TOLERANCE
 
+    def depths(self, loglik: Array) -> Array:
+        return np.sqrt(2 * np.maximum(self.top - loglik, 0))
+
 
 def in_parties(walks: Sequence[ProfileSide]) -> list[list[ProfileSide]]:
     plain = [walk for walk in walks if walk.axis.column is not None]
@@ -44,18 +45,6 @@ def in_parties(walks: Sequence[ProfileSide]) -> list[list[ProfileSide]]:
         if walk.axis.column is None:
             derived.setdefault(walk.axis.quantity.name, []).append(walk)
     return [*(plain[first::count] for first in range(count)), *derived.values()]
-
-
-def walk_out(party: Party) -> Party:
-    """Take every walk to its end, unless a better fit turns up."""
-    for challenges in range(_MOST_CHALLENGES + 1):
-        fresh = [walk for walk in party.walks if not walk.why]
-        follow(party)
-        if party.better and not party.patient:
-            return party
-        if challenges < _MOST_CHALLENGES:
-            _challenge(party, [walk for walk in fresh if walk.why == "closed"])
-    return party
 
 
 def follow(party: Party) -> None:
@@ -69,26 +58,9 @@ def follow(party: Party) -> None:
         walk.why = walk.why or "unsolved"
 
 
-def ends_on_other_bounds(party: Party, fitted: Array) -> list[ProfileSide]:
-    """The closed walks that would have gone on, had the bounds of the positive parameters been far wider."""
-    narrow, p = party.surroundings.coordinates, party.likelihood.moving
-    wide = narrow.widened(_WIDER)
-    ends = [(walk, walk.outer.x) for walk in party.walks if walk.why == "closed" and walk.outer]
-    ends = [
-        (walk, x) for walk, x in ends if (narrow.log & ((x <= narrow.least) | (x >= narrow.most)))[:p].any()
-    ]
-    if not ends:
-        return []
-    objective, walks = party.likelihood.objective.at(party.surroundings.accuracy), [walk for walk, _ in ends]
-    top = float(descend(objective, wide, fitted[None], tolerance=TOLERANCE).loglik[0])
-    freed = replace(party, surroundings=replace(party.surroundings, coordinates=wide), top=top)
-    points = _refit(freed, walks, np.array([walk.end for walk in walks]), np.array([x for _, x in ends]))[0]
-    return [walk for walk, point in zip(walks, points, strict=True) if point.depth < 0.75 * party.edge]
-
-
 def step(party: Party, walks: list[ProfileSide]) -> None:
     targets = np.array([walk.target(party.edge) for walk in walks])
-    points = _refit(party, walks, targets, extrapolate(party, walks, targets)[0])[0]
+    points = refit_at(party, walks, targets, extrapolate(party, walks, targets)[0])[0]
     for walk, target, point in zip(walks, targets, points, strict=True):
         walk.advance(point, target, party.edge, party.surroundings)
 
@@ -106,26 +78,11 @@ def extrapolate(party: Party, walks: list[ProfileSide], targets: Array) -> tuple
     in_values = np.where(coordinates.log, np.log1p(np.maximum(change, -0.99)), change)
     ahead = coordinates.to_u(last) + np.array([distance[:, None] * tangents, in_values])
     starts = np.vstack([*coordinates.to_x(np.clip(ahead, coordinates.lower, coordinates.upper)), last])
-    scores = _refit(replace(party, iterations=0), walks * 3, np.tile(targets, 3), starts)[1].reshape(3, -1)
+    scores = refit_at(replace(party, iterations=0), walks * 3, np.tile(targets, 3), starts)[1].reshape(3, -1)
     return starts[scores.argmax(axis=0) * len(walks) + np.arange(len(walks))], scores.max(axis=0)
 
 
-def _challenge(party: Party, walks: list[ProfileSide]) -> None:
-    """Try each end again from other starts: a refit that stops short makes an interval too narrow."""
-    trials = [
-        (walk, x) for walk in walks if walk.outer for x in party.surroundings.alternatives(walk.outer.x)
-    ]
-    if not trials:
-        return
-    owners, starts = [walk for walk, _ in trials], np.array([x for _, x in trials])
-    points = _refit(party, owners, np.array([walk.end for walk in owners]), starts)[0]
-    for walk, point in sorted(zip(owners, points, strict=True), key=lambda pair: pair[1].depth):
-        further = walk.sign * (point.position - walk.trail[-1].position) > 0
-        if walk.why and further and point.depth < party.edge - 2 * CLOSE:
-            walk.resume(point)
-
-
-def _refit(
+def refit_at(
     party: Party, walks: list[ProfileSide], targets: Array, starts: Array
 ) -> tuple[list[ProfilePoint], Array]:
     """The likeliest points at these positions, and their scores with the pull towards the target counted."""
@@ -142,7 +99,7 @@ def _refit(
         solved = np.isfinite(loglik)
         loglik = np.where(solved, objective.loglik(found.x), -np.inf)
         positions = np.where(solved, axes[0].position(found.x), targets)
-    depths = np.sqrt(2 * np.maximum(party.top - loglik, 0))
+    depths = party.depths(loglik)
     points = [
         ProfilePoint(*each) for each in zip(positions.tolist(), depths.tolist(), found.x, loglik, strict=True)
     ]

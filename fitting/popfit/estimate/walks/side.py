@@ -93,10 +93,13 @@ class ProfileSide:
             return
         if self.sign * (here.position - self.limit) > -1e-9 * (1 + abs(self.limit)):
             self.why = self.beyond
-        elif outer and abs(outer.position - here.position) < 1e-3 * abs(
-            outer.position - self.trail[0].position
-        ):
-            self.why, self.end = "closed" if math.isfinite(outer.depth) else "unsolved", outer.position
+        elif outer:
+            gap = abs(outer.position - here.position) / (abs(outer.position - self.trail[0].position) or 1.0)
+            if gap < 1e-3 and outer.depth - here.depth < _DEPTH_PER_STEP:
+                self.why, self.end = "closed", outer.position
+            elif gap < (1e-6 if math.isfinite(outer.depth) else 1e-3):
+                # A likelihood is continuous, however steep. A jump is the work of the solver or of the refit.
+                self.why = "unsolved"
 
     def resume(self, point: ProfilePoint) -> None:
         """Go on from a point that shows the end to have been too near."""
