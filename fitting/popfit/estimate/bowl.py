@@ -13,7 +13,7 @@ from typing import TypeVar
 import numpy as np
 
 from popfit.estimate.covariance import WIDEST_LOG_ERROR
-from popfit.estimate.identifiability.identify import undetermined
+from popfit.estimate.identifiability.identify import with_stand_ins
 from popfit.estimate.quantity import DerivedEstimate, Estimate, Quantity, estimate
 from popfit.estimate.refits import errors_to_limit, spare_observations, surroundings, threshold
 from popfit.estimate.result import PointEstimate
@@ -26,7 +26,7 @@ Fitted = TypeVar("Fitted", bound=PointEstimate)
 
 LEEWAY = 1.5  # how much further out than its standard error says a 95% limit may lie
 
-_TOLERANCE = 0.02  # of log-likelihood
+_ITERATIONS, _TOLERANCE = 12, 0.05  # of each refit, which only has to tell inside the interval from outside
 _WORK_BUDGET = 1.5e6  # refits times the size of their Jacobian
 _FEWEST_REFITS = 8
 
@@ -81,19 +81,15 @@ def with_checked_errors(fit: Fitted) -> tuple[Fitted, list[str]]:
     )
     fit = replace(fit, errors=errors)
 
-    vague, pairs = undetermined(fit.likelihood, fit.coordinates, fit.x, errors, found.symmetric)
-    estimates = checked_estimates(fit, [*found.quantities, *pairs])
-    instead = [each for each in pairs if estimates[each.name].stderr and not estimates[each.name].caution]
-    quantities = (*found.quantities, *instead)
-    kept = {each.name: estimates[each.name] for each in quantities}
-    found = replace(
-        found,
-        undetermined=vague,
-        instead=tuple(each.name for each in instead),
-        combinations={name: Estimate(own.value, own.stderr, own.status) for name, own in kept.items()},
-        quantities=quantities,
-    )
-    cautions = [*_cautions(revisions), *(own.caution for own in kept.values() if own.caution)]
+    stand_ins: dict[str, str] = {}
+
+    def check(each: Quantity) -> Estimate:
+        own = checked_estimates(fit, [each])[each.name]
+        stand_ins[each.name] = own.caution
+        return Estimate(own.value, own.stderr, own.status)
+
+    found = with_stand_ins(found, fit.likelihood, fit.coordinates, fit.x, errors, check)
+    cautions = [*_cautions(revisions), *filter(None, (stand_ins[name] for name in found.combinations))]
     return replace(fit, identifiability=found), cautions
 
 
@@ -133,15 +129,25 @@ def _revisions(fit: PointEstimate, axes: Sequence[Axis], errors: Sequence[float]
             if not walk.why and abs(axis.value(walk.limit) - value) > error:
                 walk.step = abs(claim.position(LEEWAY) - here)
                 claims.append(claim)
+    # No refit brings back by itself a parameter that has run off to where it has no effect.
+    around = replace(around, weak=around.weak & ~fit.errors.at_bound)
+    edge = math.sqrt(2 * threshold(fit))
     party = Party(
-        fit.likelihood, around, fit.loglik, math.sqrt(2 * threshold(fit)), patient=True, tolerance=_TOLERANCE
+        fit.likelihood,
+        around,
+        fit.loglik,
+        edge,
+        True,
+        iterations=_ITERATIONS,
+        tolerance=_TOLERANCE,
+        reviving=True,
     )
     for own in _parties(party, [claim.walk for claim in claims]):
         step(own, own.walks)
         follow(replace(own, walks=[walk for walk in own.walks if len(walk.trail) > 1]))
     revisions: dict[str, _Revision] = {}
     for claim in claims:
-        name, revision = claim.walk.axis.quantity.name, claim.revision(party.edge)
+        name, revision = claim.walk.axis.quantity.name, claim.revision(edge)
         if revision and (name not in revisions or revision.widening > revisions[name].widening):
             revisions[name] = revision
     return revisions

@@ -1,12 +1,16 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import optimize, stats
 
+from popfit.data.reader import read_data
 from popfit.errors import InputError
 from popfit.estimate.fit import fit
 from popfit.estimate.profile.intervals import profile
+from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.predictor import Predictor
 
 TIMES = np.arange(1, 13)
 
@@ -118,3 +122,54 @@ def test_refusals(straight, experiment, line, with_values):
         profile(fit(experiment(line, ["y"], [1, 2, 3]), starts=2))
     with pytest.raises(InputError, match="constant series"):
         profile(fit(with_values(straight.likelihood, np.full(12, 7.0)), starts=2))
+
+
+def spoil(monkeypatch, fault):
+    """Lets `fault(x, accuracy)` add to the solver's predictions."""
+    exact = Predictor.predict
+    monkeypatch.setattr(
+        Predictor, "predict", lambda self, x, accuracy: exact(self, x, accuracy) + fault(x, accuracy)[:, None]
+    )
+
+
+def test_an_end_made_by_a_loose_solve_is_sought_again(straight, monkeypatch):
+    expected, (best, error) = (
+        profile(straight, "a").intervals["a"],
+        (straight.x[0], straight.errors.stderr[0]),
+    )
+    spoil(
+        monkeypatch, lambda x, accuracy: 1e3 * np.maximum(x[:, 0] - best - error, 0) * (accuracy.rtol > 1e-9)
+    )
+    assert profile(straight, "a").intervals["a"] == pytest.approx(expected, abs=0.02 * error)
+
+
+@pytest.mark.parametrize("fault", [np.nan, 1e6], ids=["failed", "wrong at any tolerance"])
+def test_a_bad_solve_closes_no_end(straight, monkeypatch, fault):
+    spoil(monkeypatch, lambda x, _: np.where(x[:, 0] > straight.x[0] + straight.errors.stderr[0], fault, 0.0))
+    found = profile(straight, "a")
+    assert found.curves["a"].ends == ("closed", "unsolved") and found.intervals["a"][1] is None
+
+
+def test_a_fresh_search_finds_the_branch_that_the_walk_cannot_reach(make_model):
+    """b = -1 fits as well as b = 1, with another a. The fit, from a single start, knows nothing of it."""
+    bounded = {name: f"{{ value = {value}, bounds = [-3, 3] }}" for name, value in (("a", 1), ("b", 1))}
+    model = make_model({"y": "a + 0.05*b", "z": "b^2"}, bounded)
+    errors = np.random.default_rng(0).normal(0, 0.2, (2, 12))
+    frame = pd.DataFrame({"t": TIMES, "y": TIMES + errors[0], "z": TIMES + errors[1]})
+    data = read_data(frame, time="t", columns={"y": "y", "z": "z"}, t0=0)
+    one_branch = fit(Likelihood(model, data, initial={"y": 0, "z": 0}), starts=1)
+    slope, square = (TIMES @ frame[name] / (TIMES @ TIMES) for name in "yz")
+    reach = stats.t.ppf(0.975, 22) * one_branch.parameters["a"].stderr + 0.05 * np.sqrt(square)
+    assert len(one_branch.optima) == 1
+    assert profile(one_branch, "a").intervals["a"] == pytest.approx((slope - reach, slope + reach), abs=1e-3)
+
+
+def test_a_half_saturation_that_may_be_zero_is_open_below(make_model):
+    """The food runs out at a steady pace, as it would with h = 0."""
+    model, times = make_model({"S": "-v*S/(h + S)"}, {"v": 2, "h": 1}), np.arange(16.0)
+    values = np.maximum(20 - 1.9 * times, 0) + np.random.default_rng(4).normal(0, 0.4, 16)
+    data = read_data(pd.DataFrame({"t": times, "S": values}), time="t", columns={"S": "S"})
+    found = profile(fit(Likelihood(model, data), starts=16), "h")
+    kinked = optimize.least_squares(lambda x: np.maximum(x[0] - x[1] * times, 0) - values, [20, 2])
+    assert 8 * np.log(2 * kinked.cost / found.fit.sse) < found.drop
+    assert found.intervals["h"][0] is None and found.curves["h"].ends[1] == "closed"

@@ -1,7 +1,7 @@
 """Which parameters no data could determine, which these data do not, and what is determined instead."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from fractions import Fraction
 from itertools import combinations
@@ -92,14 +92,36 @@ def identify(
     return Identifiability(tuple(symmetries), (), (), {}, quantities), errors
 
 
-def undetermined(
-    likelihood: Likelihood, coordinates: Coordinates, x: Array, errors: Covariance, symmetric: set[str]
-) -> tuple[tuple[str, ...], list[Quantity]]:
-    """The parameters that these data happen not to determine, and combinations that may stand in for them."""
-    vague = (errors.flat | errors.vague) & ~errors.at_bound & ~np.isin(likelihood.names, list(symmetric))
-    loose = vague | (errors.widening > 1)
-    instead = _known_pairs(likelihood, coordinates, x, errors, loose) if vague.any() else []
-    return tuple(likelihood.names[column] for column in np.flatnonzero(vague)), instead
+def with_stand_ins(
+    found: Identifiability,
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    x: Array,
+    errors: Covariance,
+    check: Callable[[Quantity], Estimate],
+) -> Identifiability:
+    """With the parameters that these data happen not to determine, and the combinations that they do."""
+    vague = (
+        (errors.flat | errors.vague) & ~errors.at_bound & ~np.isin(likelihood.names, list(found.symmetric))
+    )
+    pairs = (
+        _known_pairs(likelihood, coordinates, x, errors, vague | (errors.widening > 1)) if vague.any() else []
+    )
+    checked: dict[str, Estimate] = {}
+
+    def holds(each: Quantity) -> bool:
+        if len(checked) == _MOST_PAIRED:  # each costs refits
+            return False
+        own = checked[each.name] = check(each)
+        return own.stderr is not None and own.stderr < _WELL_KNOWN * abs(own.value)
+
+    instead = _independent(likelihood, pairs, holds)
+    quantities = (*found.quantities, *instead)
+    estimates = {each.name: checked.get(each.name) or check(each) for each in quantities}
+    undetermined = tuple(likelihood.names[column] for column in np.flatnonzero(vague))
+    return Identifiability(
+        found.symmetries, undetermined, tuple(each.name for each in instead), estimates, quantities
+    )
 
 
 Group = tuple[Symmetry, list[Quantity]]
@@ -212,26 +234,33 @@ def _pairs(x: Array, columns: Sequence[int]) -> Iterator[_Pair]:
         yield _Pair(i, " + ", j, x[i] + x[j], unit[i] + unit[j])
 
 
-def _independent(likelihood: Likelihood, pairs: Sequence[_Pair]) -> list[Quantity]:
-    """The first of `pairs` to link each two parameters, directly or through others."""
+def _independent(
+    likelihood: Likelihood, pairs: Sequence[_Pair], holds: Callable[[Quantity], bool] = lambda _: True
+) -> list[Quantity]:
+    """The first of `pairs` that `holds` to link each two parameters, directly or through others."""
     family, chosen = np.arange(len(likelihood.names)), []
     for pair in pairs:
         if family[pair.first] != family[pair.second]:
-            family[family == family[pair.second]] = family[pair.first]
             a, b = free_symbol(pair.first), free_symbol(pair.second)
             formula = {"*": a * b, "/": a / b, " - ": a - b, " + ": a + b}[pair.sign]
             name = likelihood.names[pair.first] + pair.sign + likelihood.names[pair.second]
-            chosen.append(quantity(likelihood, name, formula))
+            if holds(candidate := quantity(likelihood, name, formula)):
+                family[family == family[pair.second]] = family[pair.first]
+                chosen.append(candidate)
     return chosen
 
 
 @np.errstate(all="ignore")
 def _known_pairs(
-    likelihood: Likelihood, coordinates: Coordinates, x: Array, errors: Covariance, vague: Mask
-) -> list[Quantity]:
-    scored = [
-        (standard_error(pair.gradient, x, errors, coordinates) / abs(pair.value), pair)
-        for pair in _pairs(x, np.flatnonzero(vague[: likelihood.moving]).tolist())
-    ]
+    likelihood: Likelihood, coordinates: Coordinates, x: Array, errors: Covariance, loose: Mask
+) -> list[_Pair]:
+    """Best known first, by their linear errors."""
+    scored = []
+    for pair in _pairs(x, np.flatnonzero(loose[: likelihood.moving]).tolist()):
+        error = standard_error(pair.gradient, x, errors, coordinates)
+        # It must be far better known than any part that has an error of its own.
+        parts = np.abs(pair.gradient * errors.stderr / errors.widening)[[pair.first, pair.second]]
+        if not (error > _WELL_KNOWN * parts).any():
+            scored.append((error / abs(pair.value), pair))
     known = sorted((entry for entry in scored if entry[0] < _WELL_KNOWN), key=lambda entry: entry[0])
-    return _independent(likelihood, [pair for _, pair in known])
+    return [pair for _, pair in known]

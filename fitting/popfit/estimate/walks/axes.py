@@ -44,7 +44,8 @@ def axes_of(fit: PointEstimate, columns: Sequence[int], quantities: Sequence[Qua
     log, size, names = fit.coordinates.log.tolist(), fit.coordinates.size.tolist(), fit.likelihood.names
     axes = [Axis(Quantity(names[c], free_symbol(c), log[c]), c, log[c], size[c]) for c in columns]
     for each in quantities:
-        reach = np.abs(each.gradients(fit.x) * fit.coordinates.slopes(fit.x)).max()
+        changes = each.gradients(fit.x) * fit.coordinates.slopes(fit.x)
+        reach = np.abs(np.append(changes, each.values(fit.x))).max()
         axes.append(Axis(each, None, each.positive, float(reach) if 0 < reach < np.inf else 1.0))
     return axes
 

@@ -32,6 +32,7 @@ class Party:
     better: ProfilePoint | None = None
     iterations: int = 60  # of each refit; with none, the walks go in straight lines
     tolerance: float = TOLERANCE
+    reviving: bool = False  # take each step a second time, with the weak parameters brought back into play
 
     def depths(self, loglik: Array) -> Array:
         return np.sqrt(2 * np.maximum(self.top - loglik, 0))
@@ -60,7 +61,13 @@ def follow(party: Party) -> None:
 
 def step(party: Party, walks: list[ProfileSide]) -> None:
     targets = np.array([walk.target(party.edge) for walk in walks])
-    points = refit_at(party, walks, targets, extrapolate(party, walks, targets)[0])[0]
+    starts = extrapolate(party, walks, targets)[0]
+    points, scores = refit_at(party, walks, targets, starts)
+    revived = party.surroundings.revived(starts) if party.reviving else starts
+    if len(rows := np.flatnonzero((revived != starts).any(axis=1))):
+        others = refit_at(party, [walks[row] for row in rows], targets[rows], revived[rows])
+        for row, point, score in zip(rows, *others, strict=True):
+            points[row] = point if score > scores[row] else points[row]
     for walk, target, point in zip(walks, targets, points, strict=True):
         walk.advance(point, target, party.edge, party.surroundings)
 
