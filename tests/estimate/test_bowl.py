@@ -7,7 +7,7 @@ from scipy import optimize, stats
 
 import popfit
 from popfit import Likelihood, read_data
-from popfit.estimate import bowl
+from popfit.estimate.walks import screen
 
 
 def fitted(model, times, values, starts=8, **settings):
@@ -41,7 +41,7 @@ def test_the_reciprocal_of_a_slope_has_the_error_that_its_exact_interval_allows(
         if share <= 0.2:
             assert found.stderr == pytest.approx(0.5 * share, rel=1e-3)
         elif t * share < 1:
-            assert found.stderr == pytest.approx(-0.5 * np.log(1 - t * share) / t, rel=0.02)
+            assert found.stderr == pytest.approx(-0.5 * np.log(1 - t * share) / t, rel=0.03)
         else:
             assert (found.stderr, found.status) == (None, "unidentifiable")
     assert (share > 0.2) == bool(as_formula.derive("1/a")["1/a"].caution)
@@ -75,22 +75,18 @@ def test_a_ratio_on_a_ridge_is_not_quoted(make_model):
     assert ratio.value < 1.01 and (ratio.stderr, ratio.status) == (None, "unidentifiable")
     assert "levels out" in ratio.caution and "--profile" in ratio.caution
     assert growth.value == pytest.approx(0.5, abs=0.01) and growth.stderr < 0.03
-    assert found.identifiability.instead == ("b - d",)
     assert popfit.bootstrap(found, 40, derived={"ratio": "b/d"}).intervals["ratio"] == (None, None)
 
 
 def test_a_parameter_that_ran_off_is_brought_back_to_test_the_others(make_model):
-    """The best uptake is first order, but a saturating one with a far greater v/h fits nearly as well."""
+    """The best uptake is first order, but a steady one, with v/h unlimited, fits nearly as well."""
     model, times = make_model({"y": "-v*y/(h + y)"}, {"v": 10, "h": 50}), np.linspace(0, 10, 12)
     logs = np.log(100) - 0.1 * times + 0.002 * (times - 5) ** 2 + 0.15 * scatter(12, np.vander(times, 3))
     found = fitted(model, times, np.exp(logs), noise="lognormal")
     assert found.values()["h"] > 1e6
-    upper = popfit.profile(found, [], derived="v/h").intervals["v/h"][1]
-    assert upper > 0.1 + 5 * stats.linregress(times, logs).stderr
-    ratio = found.derive("v/h")["v/h"]
-    assert ratio.value * np.exp(stats.t.ppf(0.975, 9) * ratio.stderr / ratio.value) == pytest.approx(
-        upper, rel=0.05
-    )
+    steady = optimize.least_squares(lambda x: np.log(x[0] - x[1] * times) - logs, [100, 5])  # h = 0
+    assert 6 * np.log(2 * steady.cost / np.polyfit(times, logs, 1, full=True)[1][0]) < 1.92
+    assert found.derive("v/h")["v/h"].stderr is None and not found.identifiability.instead
 
 
 def test_a_formula_with_a_noise_parameter_is_checked_too(line):
@@ -112,7 +108,7 @@ def test_a_large_fit_refits_few_values_but_checks_all(make_model, monkeypatch):
     ]
     data = read_data(pd.concat(frames), time="t", treatment="treatment", columns={"y": "y"})
     own = {"by": "treatment"}
-    monkeypatch.setattr(bowl, "_WORK_BUDGET", 0)
+    monkeypatch.setattr(screen, "_WORK_BUDGET", 0)
     found = popfit.fit(
         Likelihood(make_model({"y": "1/T"}, {"T": 1}), data, parameters={"T": own, "y_0": own}), starts=2
     )

@@ -18,7 +18,8 @@ from popfit.estimate.quantity import DerivedEstimate, Estimate, Quantity, estima
 from popfit.estimate.refits import errors_to_limit, spare_observations, surroundings, threshold
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.walks.axes import Axis, axes_of
-from popfit.estimate.walks.party import Party, extrapolate, follow, in_parties, step
+from popfit.estimate.walks.party import Party, follow, in_parties, step
+from popfit.estimate.walks.screen import worth_refitting
 from popfit.estimate.walks.side import ProfileSide, begin
 from popfit.wording import named
 
@@ -27,8 +28,6 @@ Fitted = TypeVar("Fitted", bound=PointEstimate)
 LEEWAY = 1.5  # how much further out than its standard error says a 95% limit may lie
 
 _ITERATIONS, _TOLERANCE = 12, 0.05  # of each refit, which only has to tell inside the interval from outside
-_WORK_BUDGET = 1.5e6  # refits times the size of their Jacobian
-_FEWEST_REFITS = 8
 
 
 @dataclass(frozen=True)
@@ -142,35 +141,15 @@ def _revisions(fit: PointEstimate, axes: Sequence[Axis], errors: Sequence[float]
         tolerance=_TOLERANCE,
         reviving=True,
     )
-    for own in _parties(party, [claim.walk for claim in claims]):
-        step(own, own.walks)
-        follow(replace(own, walks=[walk for walk in own.walks if len(walk.trail) > 1]))
+    for walks in in_parties(worth_refitting(party, [claim.walk for claim in claims])):
+        step(party, walks)
+        follow(replace(party, walks=[walk for walk in walks if len(walk.trail) > 1]))
     revisions: dict[str, _Revision] = {}
     for claim in claims:
         name, revision = claim.walk.axis.quantity.name, claim.revision(edge)
         if revision and (name not in revisions or revision.widening > revisions[name].widening):
             revisions[name] = revision
     return revisions
-
-
-def _parties(party: Party, walks: Sequence[ProfileSide]) -> list[Party]:
-    """A large fit can afford few refits. They go where a straight line from the fit looks least like a bowl."""
-    size = len(party.likelihood.cells) * party.likelihood.moving
-    affordable, groups = max(int(_WORK_BUDGET / max(size, 1)), _FEWEST_REFITS), in_parties(walks)
-    if len(walks) <= affordable or walks[0].axis.column is None:
-        return [replace(party, walks=group) for group in groups]
-    walks = [walk for group in groups for walk in group]
-    scores = [extrapolate(party, own, np.array([w.target(party.edge) for w in own]))[1] for own in groups]
-    depths = party.depths(np.concatenate(scores)).clip(1e-9)
-    # The model's own parameters come first, since they are the ones that get quoted.
-    others = [party.likelihood.free[walk.axis.quantity.columns[0]].kind != "model" for walk in walks]
-    ranked = np.lexsort((-np.abs(np.log(depths / (LEEWAY * party.edge))), others))
-    refitted = [walks[index] for index in ranked[:affordable]]
-    straight = [walks[index] for index in ranked[affordable:] if depths[index] < party.edge]
-    return [
-        *(replace(party, walks=group) for group in in_parties(refitted)),
-        *(replace(party, walks=group, iterations=0) for group in in_parties(straight)),
-    ]
 
 
 def _cautions(revisions: dict[str, _Revision]) -> Iterator[str]:

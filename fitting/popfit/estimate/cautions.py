@@ -41,6 +41,11 @@ def cautions(fit: PointEstimate, converged: bool) -> Iterator[str]:
             f"Only {search.reached_best} of {search.starts} starts reached this fit, so a better one may exist. "
             "Try more starts, or another seed."
         )
+    if not search.settled:
+        yield (
+            f"New optima were still turning up when the search ended after {search.starts} starts, so a better fit, "
+            "or another as good, may exist. Try more starts, and give bounds that rule out absurd values."
+        )
     if not converged:
         yield "The fit was still improving slowly when the search ended. Bounds on vague parameters help."
     yield from rival_optimum(fit)

@@ -153,13 +153,13 @@ def test_a_bad_solve_closes_no_end(straight, monkeypatch, fault):
 def test_a_fresh_search_finds_the_branch_that_the_walk_cannot_reach(make_model):
     """b = -1 fits as well as b = 1, with another a. The fit, from a single start, knows nothing of it."""
     bounded = {name: f"{{ value = {value}, bounds = [-3, 3] }}" for name, value in (("a", 1), ("b", 1))}
-    model = make_model({"y": "a + 0.05*b", "z": "b^2"}, bounded)
+    model = make_model({"y": "a + 0.012*b", "z": "b^2"}, bounded)
     errors = np.random.default_rng(0).normal(0, 0.2, (2, 12))
     frame = pd.DataFrame({"t": TIMES, "y": TIMES + errors[0], "z": TIMES + errors[1]})
     data = read_data(frame, time="t", columns={"y": "y", "z": "z"}, t0=0)
     one_branch = fit(Likelihood(model, data, initial={"y": 0, "z": 0}), starts=1)
     slope, square = (TIMES @ frame[name] / (TIMES @ TIMES) for name in "yz")
-    reach = stats.t.ppf(0.975, 22) * one_branch.parameters["a"].stderr + 0.05 * np.sqrt(square)
+    reach = stats.t.ppf(0.975, 22) * one_branch.parameters["a"].stderr + 0.012 * np.sqrt(square)
     assert len(one_branch.optima) == 1
     assert profile(one_branch, "a").intervals["a"] == pytest.approx((slope - reach, slope + reach), abs=1e-3)
 

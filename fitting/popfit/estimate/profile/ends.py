@@ -1,19 +1,21 @@
 """Making sure of a profile's ends. A refit that stops short, or a poor solve, makes an interval too narrow."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from popfit.estimate.refits import TOLERANCE
 from popfit.estimate.search.descent import descend
+from popfit.estimate.search.hops import perturbed
 from popfit.estimate.search.polish import FINAL_ACCURACY
-from popfit.estimate.search.starts import nearby_points, scattered
+from popfit.estimate.search.starts import scattered
 from popfit.estimate.walks.party import Party, follow, refit_at
-from popfit.estimate.walks.side import CLOSE, ProfilePoint, ProfileSide
+from popfit.estimate.walks.side import CLOSE, IntervalEnd, ProfilePoint, ProfileSide
 from popfit.records import Array
 
 _MOST_SEARCHES = 5
-_FRESH_STARTS = 4  # of each kind
+_NEAR_STARTS, _FAR_STARTS = 3, 6
 _WIDER = 1e3
 
 
@@ -24,16 +26,16 @@ def walk_out(party: Party) -> Party:
         follow(party)
         if party.better and not party.patient:
             return party
-        _solve_again(party, _closed(going))
-        _search_afresh(party, _closed(going), np.random.default_rng(attempt))
+        _solve_again(party, _ended(going, "closed", "unsolved"))
+        _search_afresh(party, _ended(going, "closed"), np.random.default_rng(attempt))
     for walk in party.walks:
         walk.why = walk.why or "unsolved"
     return party
 
 
-def _closed(walks: list[ProfileSide]) -> list[tuple[ProfileSide, ProfilePoint]]:
-    """Each with the point that closed it."""
-    return [(walk, walk.outer) for walk in walks if walk.why == "closed" and walk.outer]
+def _ended(walks: list[ProfileSide], *whys: IntervalEnd) -> list[tuple[ProfileSide, ProfilePoint]]:
+    """Those that ended for one of these reasons, each with the point that stopped it."""
+    return [(walk, walk.outer) for walk in walks if walk.why in whys and walk.outer]
 
 
 def _solve_again(party: Party, ends: list[tuple[ProfileSide, ProfilePoint]]) -> None:
@@ -44,17 +46,19 @@ def _solve_again(party: Party, ends: list[tuple[ProfileSide, ProfilePoint]]) -> 
     accuracy = replace(FINAL_ACCURACY, rtol=FINAL_ACCURACY.rtol / 10) if tightest else FINAL_ACCURACY
     exact = party.likelihood.objective.at(accuracy).loglik(np.array([point.x for _, point in ends]))
     for (walk, point), depth in zip(ends, party.depths(exact), strict=True):
-        if not abs(depth - point.depth) < CLOSE * point.depth:
+        if not math.isclose(depth, point.depth, rel_tol=CLOSE):
             party.surroundings = replace(party.surroundings, accuracy=FINAL_ACCURACY)
-            walk.resume(walk.trail[-1])
-            walk.why = "unsolved" if tightest else walk.why
+            if tightest:
+                walk.why = "unsolved"
+            else:  # from the fit, since the points on the way may be as poor
+                walk.resume(walk.trail[0])
 
 
 def _search_afresh(
     party: Party, ends: list[tuple[ProfileSide, ProfilePoint]], rng: np.random.Generator
 ) -> None:
     """Search at each end's value from other starts. If one of them fits well enough, the walk goes on from it."""
-    if not ends:
+    if not ends or not party.likelihood.moving:
         return
     walks, starts = [walk for walk, _ in ends], [_starts(party, walk, point.x, rng) for walk, point in ends]
     owners = [walk for walk, own in zip(walks, starts, strict=True) for _ in own]
@@ -75,18 +79,16 @@ def _starts(party: Party, walk: ProfileSide, end: Array, rng: np.random.Generato
     """(S, k): the (k,) `end`, the fit and its rivals, and points scattered near the end and far from it."""
     around, fitted = party.surroundings, walk.trail[0].x
     centres = np.array([end, fitted, around.coordinates.to_x(around.centre)])
-    fresh = [
-        draw(party.likelihood, around.coordinates, centres, _FRESH_STARTS, rng)
-        for draw in (nearby_points, scattered)
-    ]
-    return np.vstack([end, fitted, around.alternatives(end), *fresh])
+    near = perturbed(party.likelihood, around.coordinates, end, _NEAR_STARTS, rng)
+    far = scattered(party.likelihood, around.coordinates, centres, _FAR_STARTS, rng)
+    return np.vstack([end, fitted, around.alternatives(end), near, far])
 
 
 def ends_on_other_bounds(party: Party, fitted: Array) -> list[ProfileSide]:
     """The closed walks that would have gone on, had the bounds of the positive parameters been far wider."""
     narrow, p = party.surroundings.coordinates, party.likelihood.moving
     wide = narrow.widened(_WIDER)
-    ends = [(walk, point.x) for walk, point in _closed(party.walks)]
+    ends = [(walk, point.x) for walk, point in _ended(party.walks, "closed")]
     ends = [
         (walk, x) for walk, x in ends if (narrow.log & ((x <= narrow.least) | (x >= narrow.most)))[:p].any()
     ]

@@ -10,6 +10,7 @@ from popfit.estimate.refits import TOLERANCE, Surroundings
 from popfit.estimate.search.descent import descend
 from popfit.estimate.walks.axes import hold
 from popfit.estimate.walks.side import ProfilePoint, ProfileSide
+from popfit.likelihood.interface import SumOfSquares
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
 
@@ -30,7 +31,7 @@ class Party:
     patient: bool  # go on even past a better fit
     walks: list[ProfileSide] = field(default_factory=list)
     better: ProfilePoint | None = None
-    iterations: int = 60  # of each refit; with none, the walks go in straight lines
+    iterations: int = 60  # of each refit
     tolerance: float = TOLERANCE
     reviving: bool = False  # take each step a second time, with the weak parameters brought back into play
 
@@ -98,9 +99,9 @@ def refit_at(
     last, total = (np.abs(targets - [walk.trail[index].position for walk in walks]) for index in (-1, 0))
     slack = np.maximum(0.05 * last, np.minimum(0.01 * total, last)) + 1e-14
     problem, starts, held = hold(objective, coordinates, axes, targets, slack, starts)
-    found = descend(
-        problem, coordinates, starts, iterations=party.iterations, tolerance=party.tolerance, held=held
-    )
+    # Without residuals, a climb gains in bursts, and a loose tolerance would stop it between them.
+    tolerance = party.tolerance if isinstance(problem, SumOfSquares) else TOLERANCE
+    found = descend(problem, coordinates, starts, iterations=party.iterations, tolerance=tolerance, held=held)
     loglik, positions = found.loglik, targets
     if problem is not objective:
         solved = np.isfinite(loglik)

@@ -103,7 +103,8 @@ class ProfileSide:
 
     def resume(self, point: ProfilePoint) -> None:
         """Go on from a point that shows the end to have been too near."""
-        self.trail = [self.trail[0], *(each for each in self.trail[1:] if each.depth < point.depth), point]
+        inner = [each for each in self.trail[1:] if each.depth < point.depth]
+        self.trail = [point] if point is self.trail[0] else [self.trail[0], *inner, point]
         self.outer, self.why, self.streak, self.tangent = None, None, 0, np.zeros_like(self.tangent)
         self.step = max(self.step, 0.1 * abs(point.position - self.trail[0].position))
         self.settle()
