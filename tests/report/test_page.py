@@ -87,7 +87,7 @@ def test_the_opening_gives_the_winner_the_fate_and_what_went_wrong(results, page
     for expected in (
         f"{MODEL} fits clearly best: it leads decay by {gap:.1f} in AICc",
         f"{SPECIES} settles at {capacity:.0f}",
-        "broken could not be fitted",
+        "in AICc. broken could not be fitted, and is not ruled out",
         f"decay fails to reproduce the rise of {SPECIES}",
         "m in decay",
     ):

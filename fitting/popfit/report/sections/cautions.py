@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from popfit.report.page.blocks import Block, Bullets, Caution, Heading
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.verdicts.ranking import UNFITTED, unfitted
 from popfit.results.records.fit import PointRecord
 from popfit.results.records.study import Failure, FailuresRecord
 from popfit.results.saved import Results
@@ -28,17 +29,16 @@ def build(results: Results) -> Section | None:
 
 
 def _sentences(results: Results, failures: Sequence[Failure]) -> list[Sentence]:
-    unfitted = [f.model for f in failures if f.model and f.model not in results.fits]
-    best = results.ranked[0]
+    best, absent = results.ranked[0], unfitted(results)
     cautions = point.cautions if (point := results.read(PointRecord, best)) else ()
     sentences = [Sentence(Topic.CAUTION, text, Weight.MAJOR + 5, best) for text in cautions[:2]]
-    if unfitted:
-        which = f"The {'models' if len(unfitted) > 1 else 'model'} {listed(unfitted, most=4)}"
+    if absent:
+        which = f"The {'models' if len(absent) > 1 else 'model'} {listed(absent, most=4)}"
         text = f"{which} could not be fitted, and had no part in the comparison."
-        sentences.append(Sentence(Topic.CAUTION, text, Weight.CRITICAL))
+        sentences.append(Sentence(Topic.CAUTION, text, Weight.CRITICAL, subject=UNFITTED))
     steps: dict[str, list[str]] = {}
     for failure in failures:
-        if failure.model not in unfitted:
+        if failure.model not in absent:
             steps.setdefault(failure.title, []).extend(filter(None, [failure.model]))
     if steps:
         named = [

@@ -24,6 +24,7 @@ from popfit.wording import listed, percent, probability
 UNLIKELY = 0.05  # a contrary outcome with a larger share leaves the question open
 LONGEST_STORY = 35  # words, past which the levels are left to the section
 MOST_WORDS = 60  # past this, no further remark is added
+_DECIDED = [fate for fate in Fate if fate.decided]
 UNCONVERGED = Doubt("posterior", "sampling did not converge", "raise `budget` under `[mcmc]`")
 
 
@@ -117,7 +118,8 @@ def _at_the_fit(results: Results, model: str, fates: Sequence[CultureFate], *, l
     where, story = what_happens(results, model, levels=levels)
     if len(story.split()) > LONGEST_STORY:
         where, story = what_happens(results, model, levels=False)
-    lead = f"{'Under' if fates[0].after is None else 'Left alone under'} the fitted {model}{where}"
+    disturbed = any(fate.after is not None for fate in fates)
+    lead = f"{'Left alone under' if disturbed else 'Under'} the fitted {model}{where}"
     return ", ".join(filter(None, [lead, words.limits_taken(results, model), story]))
 
 
@@ -164,7 +166,7 @@ def _objection(results: Results, model: str, fates: Sequence[CultureFate], draws
     """Why the data do not settle who is left; empty if they do."""
     if draws.contested and draws.quotable:
         weakest = draws.support[0]
-        ends = survivor_chances(weakest.odds, species_names(results, model))[:2]
+        ends = survivor_chances(weakest.odds, species_names(results, model), _DECIDED)[:2]
         text = listed(f"{end} {draws.chance(share)}" for end, share in ends)
         return f"in {weakest.label}, {text}" if len(fates) > 1 else text
     disputed = [label for fate, label in zip(fates, labels(fates), strict=True) if fate.survivors_disputed]
@@ -183,7 +185,8 @@ def _other_motion(results: Results, model: str, fates: Sequence[CultureFate], dr
     kinds = {fate.outcome for fate in fates}
     if len(kinds) > 1:
         return " (though the data leave open which fluctuate)"
-    return f" (though the data also allow {'steady levels' if Fate.FLUCTUATING in kinds else 'lasting fluctuations'})"
+    other = "steady levels" if Fate.FLUCTUATING in kinds else "lasting fluctuations"
+    return f" (though the data also allow {other})"
 
 
 def _how_sure(results: Results, model: str, draws: _Draws) -> str:

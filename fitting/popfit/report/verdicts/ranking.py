@@ -12,6 +12,7 @@ from popfit.report.verdicts.doubts import MISFIT, Doubt, despite, doubts, misfit
 from popfit.results.records.fit import PointRecord
 from popfit.results.records.forecast import ScoresRecord
 from popfit.results.records.intervals import WinsRecord
+from popfit.results.records.study import FailuresRecord
 from popfit.results.saved import Results
 from popfit.wording import decimals, listed, percent, probability
 
@@ -21,9 +22,23 @@ MOSTLY = 0.9  # of the bootstrap's data sets
 # The standard error of a small leave-one-out difference is itself unreliable, so it must be large both ways.
 LEAST_DIFFERENCE, LEAST_ERRORS = 4.0, 2.0
 LEAST_LEAD = 1e-3  # in log score for each count: less is rounding, however steady
+UNFITTED = "unfitted"  # the subject of a caution
 
 
 def ranking_verdict(results: Results) -> Sentence:
+    verdict = _of_those_fitted(results)
+    if not (absent := unfitted(results)):
+        return verdict
+    text = f"{listed(absent, most=3)} could not be fitted, and {'is' if len(absent) == 1 else 'are'} not ruled out."
+    return replace(verdict, text=f"{verdict.text} {text}", carries=verdict.carries | {UNFITTED})
+
+
+def unfitted(results: Results) -> list[str]:
+    failures = results.require(FailuresRecord).failures
+    return [failure.model for failure in failures if failure.model and failure.model not in results.fits]
+
+
+def _of_those_fitted(results: Results) -> Sentence:
     rows = [row for row in results.rows(ComparisonRow).values() if not isnan(row.delta_aicc)]
     best = results.ranked[0]
     if len(results.fits) == 1:
