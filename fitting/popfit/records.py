@@ -22,6 +22,9 @@ Indices = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 UNLIMITED = 1e150  # stands for a parameter value of infinity, which neither the solver nor JSON would take
+VANISHING = (
+    1e-100  # positive parameter values below this stand for zero, but keep their ratios to one another
+)
 
 # How a field of a dataclass is stored, as in `treatment: str = field(default="", metadata=SPARSE)`.
 SPARSE = {"stored": "only if it differs from its default"}

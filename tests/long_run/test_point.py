@@ -9,7 +9,7 @@ import pytest
 import popfit
 from popfit.cli.main import run_command
 from popfit.long_run.fates import culture_fates
-from popfit.long_run.point import judged_point, judged_values, taken_as
+from popfit.long_run.point import judged_point, judged_values, limits_of
 from popfit.records import UNLIMITED
 
 TIME = np.arange(14.0)
@@ -44,7 +44,7 @@ def test_every_analysis_of_a_run_takes_a_vanished_gain_as_zero(tmp_path, capsys)
     results = popfit.run_study(tmp_path / "study.toml", tmp_path / "out", data=table, mcmc=False, jobs=1)
     record = results.models["mine"]
     [fate] = record["fates"]
-    assert record["taken_as_zero"] == ["e"]
+    assert record["limits"] == {"e": 0}
     assert (fate["outcome"], fate["lost"], fate["growing"]) == ("unbounded", ["P"], ["N"])
     assert [point["state"] for point in record["equilibria"]] == [{"N": 0, "P": 0}]
     assert [each["type"] for each in record["attractors"]] == ["unbounded"]
@@ -64,7 +64,7 @@ def test_every_analysis_of_a_run_takes_a_vanished_gain_as_zero(tmp_path, capsys)
 )
 def test_a_gain_can_also_vanish_at_a_token_bound_or_through_a_denominator(gain, value, limit):
     fit = fitted(FALLING, {"N": "N*(r - a*P)", "P": f"P*({gain} - m)"}, r=0.5, a=0.01, e=value, m=0.3)
-    assert taken_as(fit, limit) == ("e",) and fate_of(fit).lost == ("P",)
+    assert limits_of(fit) == {"e": limit} and fate_of(fit).lost == ("P",)
 
 
 @pytest.mark.parametrize("value", ["{ value = 0.01, bounds = [1e-4, 1] }", "{ value = 1e-19, fixed = true }"])
@@ -81,12 +81,22 @@ def test_a_tiny_rate_that_the_counts_show_is_kept():
 
 def test_a_rate_on_which_no_count_bears_did_not_run_to_zero():
     fit = fitted({"N": 5 * np.exp(0.3 * TIME) * WOBBLE}, {"N": "r*N", "Q": "-q*Q"}, r=1, q=1e-19)
-    assert taken_as(fit, 0) == ()
+    assert not limits_of(fit)
 
 
 def test_a_lifespan_that_ran_to_infinity_kills_nobody():
     fit = fitted({"N": 50 * np.exp(0.01 * TIME) * WOBBLE}, {"N": "-N/span"}, span=10)
-    assert taken_as(fit, UNLIMITED) == ("span",) and fate_of(fit).persisting == ("N",)
+    assert limits_of(fit) == {"span": UNLIMITED} and fate_of(fit).persisting == ("N",)
+
+
+def test_a_rate_and_a_capacity_can_only_vanish_together():
+    """N' = -c N^2 is the logistic equation with r and K at zero, and c = r/K."""
+    counts = np.exp(-0.002 * TIME**2) / (1 / 300 + 0.002 * TIME) * WOBBLE
+    fit = fitted({"N": counts}, {"N": "r*N*(1 - N/K)"}, r=1, K=100)
+    limits, values = limits_of(fit), fit.values()
+    assert limits["r"] / limits["K"] == pytest.approx(values["r"] / values["K"])
+    assert fate_of(fit).lost == ("N",)
+    assert [point.state for point in popfit.equilibria(fit.likelihood.model, limits)] == [{"N": 0}]
 
 
 def test_a_half_saturation_constant_that_ran_to_zero_still_stops_uptake():
@@ -95,7 +105,7 @@ def test_a_half_saturation_constant_that_ran_to_zero_still_stops_uptake():
     fit = fitted(
         {"S": (10 - cells) * WOBBLE, "X": cells * WOBBLE}, {"S": f"-{growth}", "X": growth}, mu=1, Ks=1
     )
-    assert fit.values()["Ks"] < 1e-3 and taken_as(fit, 0) == ()
+    assert fit.values()["Ks"] < 1e-3 and not limits_of(fit)
 
 
 def test_an_unlimited_capacity_drops_out_of_the_equations():

@@ -132,7 +132,7 @@ def _fitted_point(model: str, folder: Path, treatment: str | None) -> ModelPoint
     limits = _limits(results, name, treatment)
     if limits:
         origin += ", with " + listed(
-            f"{key} taken as {'infinite' if limits[key] else 'zero'}" for key in limits
+            f"{key} taken as {'infinite' if limits[key] > 1 else 'zero'}" for key in limits
         )
     values = fitted.values(None, {**(points.get(treatment or "") or points[""]), **limits})
     return ModelPoint(fitted, values, origin, starts, saved.labels.t0, {fit.noise: sizes})
@@ -140,16 +140,14 @@ def _fitted_point(model: str, folder: Path, treatment: str | None) -> ModelPoint
 
 def _limits(results: Results, model: str, treatment: str | None) -> dict[str, float]:
     """The parameters that ran to zero or to infinity, at the values by which the run judged the long run."""
-    from popfit.records import UNLIMITED
     from popfit.results.records.long_run import EquilibriaRecord
 
     record, fitted = results.read(EquilibriaRecord, model), results.fits[model].parameters
     if record is None:
         return {}
-    limits = dict.fromkeys(record.taken_as_zero, 0.0) | dict.fromkeys(record.taken_as_infinite, UNLIMITED)
     own = {base: f"{base}[{treatment}]" for base in results.model(model).parameters}
     used = {base: name if name in fitted else base for base, name in own.items()}
-    return {base: limits[name] for base, name in used.items() if name in limits}
+    return {base: record.limits[name] for base, name in used.items() if name in record.limits}
 
 
 def _saved_name(model: str, results: Results) -> tuple[str, bool]:

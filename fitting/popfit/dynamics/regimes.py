@@ -13,7 +13,7 @@ from popfit.model.definition import Definition
 from popfit.model.model import Model
 from popfit.model.numeric import evaluate
 from popfit.model.regime import Claim, Regime, StateSet
-from popfit.records import UNLIMITED, Array, Mask, jsonable
+from popfit.records import UNLIMITED, VANISHING, Array, Mask, jsonable
 
 
 @dataclass(frozen=True)
@@ -97,7 +97,7 @@ def _views(model: Definition, parameters: Array) -> Iterator[_View]:
     while True:
         for name, parameter in model.parameters.items():
             if parameter.log_scale and parameter.value >= 0:
-                positive = positive & (values[name] > 0) & (values[name] < UNLIMITED)
+                positive = positive & (values[name] >= VANISHING) & (values[name] < UNLIMITED)
         view = _View(model, values, {}, states, positive)
         for name, term in model.regime_terms.items():
             if isinstance(term, Condition):

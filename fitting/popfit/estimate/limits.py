@@ -1,16 +1,19 @@
 """Parameters whose estimate is really zero or infinity, which a search on the log scale can only approach."""
 
 import math
+from collections.abc import Iterator
+from itertools import combinations
 
 import numpy as np
 
 from popfit.estimate.magnitudes import balanced_point
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.polish import FINAL_ACCURACY
-from popfit.records import UNLIMITED
+from popfit.records import UNLIMITED, VANISHING, Array
 
 NO_LOSS = 1e-3  # of log-likelihood: the limit is then within a twentieth of a standard error
 CLEAR_LOSS = 2.0
+_MOST_PAIRED = 10
 _USUAL = 10.0 ** np.arange(-2, 3)  # times the size at which a parameter's term matters
 
 
@@ -21,18 +24,14 @@ def limits_reached(fit: PointEstimate) -> dict[int, float]:
     no count bears.
     """
     likelihood, x, found = fit.likelihood, fit.x.copy(), dict[int, float]()
-    # A value that is a standard error or more from zero is not at a limit, and needs no trial.
-    suspects = np.flatnonzero(~(fit.errors.stderr < np.abs(x))[: likelihood.moving]).tolist()
-    if not suspects:
+    if not (columns := suspects(fit)):
         return found
     exact, usual = likelihood.objective.at(FINAL_ACCURACY), balanced_point(likelihood)
-    for column in suspects:
+    for column in columns:
         entry = likelihood.free[column]
-        if entry.lower < 0:
-            continue
         trials = np.tile(x, (2 + len(_USUAL), 1))
         trials[:, column] = [0, UNLIMITED, *(usual[column] * _USUAL)]
-        if not (likelihood.objective.loglik(trials[2:]) < fit.loglik - CLEAR_LOSS).any():
+        if not _pressed(fit, trials[2:]):
             continue
         for trial, barred in zip(trials, (entry.lower > 0, math.isfinite(entry.upper)), strict=False):
             # A bound that the data cannot tell from the limit only stands in for it. Any other is meant.
@@ -41,3 +40,33 @@ def limits_reached(fit: PointEstimate) -> dict[int, float]:
                 x, found[column] = trial, float(trial[column])
                 break
     return found
+
+
+def vanishing_pairs(fit: PointEstimate, x: Array, among: list[int]) -> Iterator[Array]:
+    """(k,) x with two of its columns, neither of which can go alone, scaled below VANISHING together.
+
+    So go r and K of a logistic population that only declines, where the counts fix r/K.
+    """
+    likelihood = fit.likelihood
+    rates = [
+        c for c in among if likelihood.free[c].kind == "model" and likelihood.free[c].lower == 0 and x[c]
+    ]
+    usual = balanced_point(likelihood) if len(rates) > 1 else x
+    for pair in map(list, combinations(rates[:_MOST_PAIRED], 2)):
+        factors = np.r_[0.1 * VANISHING / x[pair].max(), usual[pair[0]] * _USUAL / x[pair[0]]]
+        trials = np.tile(x, (len(factors), 1))
+        trials[:, pair] *= factors[:, None]
+        if likelihood.objective.at(FINAL_ACCURACY).loglik(trials[:1])[0] > fit.loglik - NO_LOSS and _pressed(
+            fit, trials[1:]
+        ):
+            yield trials[0]
+
+
+def suspects(fit: PointEstimate) -> list[int]:
+    """The columns worth a trial. A value that is a standard error or more from zero is at no limit."""
+    loose = np.flatnonzero(~(fit.errors.stderr < np.abs(fit.x))[: fit.likelihood.moving]).tolist()
+    return [column for column in loose if fit.likelihood.free[column].lower >= 0]
+
+
+def _pressed(fit: PointEstimate, ordinary: Array) -> bool:
+    return bool((fit.likelihood.objective.loglik(ordinary) < fit.loglik - CLEAR_LOSS).any())

@@ -14,10 +14,10 @@ from popfit.dynamics.fate.follow import fate
 from popfit.dynamics.fate.kinds import Fate
 from popfit.estimate.alternatives import undetermined_rates
 from popfit.estimate.fit import Fit
-from popfit.estimate.limits import limits_reached
+from popfit.estimate.limits import limits_reached, suspects, vanishing_pairs
 from popfit.long_run.communities import communities, treatment_values
 from popfit.model.model import Model
-from popfit.records import Array
+from popfit.records import UNLIMITED, VANISHING, Array
 
 _POINTS: WeakKeyDictionary[Fit, Array] = WeakKeyDictionary()  # every long-run stage asks for the same one
 
@@ -25,18 +25,20 @@ _POINTS: WeakKeyDictionary[Fit, Array] = WeakKeyDictionary()  # every long-run s
 def judged_point(fit: Fit) -> Array:
     """(k,) the fit, with the limits that it reached written in."""
     if fit not in _POINTS:
-        x = fit.x
-        for column, limit in sorted(limits_reached(fit).items(), key=lambda item: item[1]):
+        x, reached = fit.x, limits_reached(fit)
+        for column, limit in sorted(reached.items(), key=lambda item: item[1]):
             trial = np.where(np.arange(len(x)) == column, limit, x)
             if _regular(fit, x, trial) and not (limit and _lifts_a_ceiling(fit, x, trial)):
                 x = trial
-        _POINTS[fit] = x
+        pairs = vanishing_pairs(fit, x, [column for column in suspects(fit) if column not in reached])
+        _POINTS[fit] = next((trial for trial in pairs if _regular(fit, x, trial)), x)
     return _POINTS[fit]
 
 
-def taken_as(fit: Fit, limit: float) -> tuple[str, ...]:
-    """The names of the fitted values that are judged at this `limit`: 0 or UNLIMITED."""
-    return tuple(name for name, x in zip(fit.likelihood.names, judged_point(fit), strict=True) if x == limit)
+def limits_of(fit: Fit) -> dict[str, float]:
+    """The fitted values that are judged at a limit, by name: 0, below VANISHING, or UNLIMITED."""
+    values = zip(fit.likelihood.names[: fit.likelihood.moving], judged_point(fit).tolist(), strict=False)
+    return {name: value for name, value in values if 0 <= value < VANISHING or value == UNLIMITED}
 
 
 def open_rates(fit: Fit) -> tuple[str, ...]:
@@ -70,10 +72,18 @@ def _regular(fit: Fit, x: Array, limit: Array) -> bool:
 
 def _poles(model: Model, values: Array) -> set[sympy.Expr]:
     """The denominators that vanish with the states, at the (m,) `values`."""
-    vanished = [symbol for symbol, value in zip(model.parameter_symbols, values, strict=True) if not value]
+    vanished = [
+        symbol
+        for symbol, value in zip(model.parameter_symbols, values, strict=True)
+        if 0 <= value < VANISHING
+    ]
     zeros = dict.fromkeys([*model.state_symbols, *vanished], sympy.S.Zero)
     powers = {power for rate in model.equations for power in rate.atoms(sympy.Pow) if power.exp.is_negative}
-    return {power.base for power in powers if power.base.xreplace(zeros) == 0}
+    return {
+        power.base
+        for power in powers
+        if power.base.has(*model.state_symbols) and power.base.xreplace(zeros) == 0
+    }
 
 
 def _lifts_a_ceiling(fit: Fit, x: Array, limit: Array) -> bool:

@@ -12,17 +12,17 @@ import sympy
 
 from popfit.dynamics.equilibria.signs import NEGATIVE, POSITIVE, ZERO, gain_and_loss, sign_reader
 from popfit.model.model import Model
-from popfit.records import UNLIMITED, Array, Indices, Mask
+from popfit.records import UNLIMITED, VANISHING, Array, Indices, Mask
 from popfit.solve.formulas import Formulas, compile_formulas, partial_derivatives
 
 MOST_FACES = 4096  # twelve species that can all live without each other
 HIGHEST_EXACT_POWER = 6  # a parameter used as an exponent is written in when it is a whole number up to this
-_KEPT, _INFINITE = -1, -2  # how a parameter is written in, if not as a whole number
+_KEPT, _INFINITE, _VANISHING = -1, -2, -3  # how a parameter is written in, if not as a whole number
 
 
 @dataclass(frozen=True, eq=False)
 class System:
-    """`rates` have the parameters that are zero or UNLIMITED, and whole-number exponents, written in."""
+    """`rates` have the parameters that are zero, VANISHING or UNLIMITED, and whole-number exponents, written in."""
 
     model: Model
     rates: tuple[sympy.Expr, ...]
@@ -140,7 +140,9 @@ def system_at(model: Model, values: Array) -> System:
 
 def systems(model: Model, values: Array) -> Iterator[tuple[System, Indices]]:
     """The systems that (B, m) finite `values` give, each with its rows. Most batches need only one."""
-    written = np.select([values == 0, values == UNLIMITED], [0, _INFINITE], _KEPT).astype(np.int8)
+    written = np.select(
+        [values == 0, values == UNLIMITED, np.abs(values) < VANISHING], [0, _INFINITE, _VANISHING], _KEPT
+    ).astype(np.int8)
     for column in _exponents(model):
         whole = np.isin(values[:, column], np.arange(HIGHEST_EXACT_POWER + 1))
         written[whole, column] = values[whole, column]
@@ -183,17 +185,19 @@ def _system(model: Model, written: tuple[int, ...], signs: tuple[int, ...]) -> S
     numbers = {name: sympy.Integer(value) for name, value in zip(names, written, strict=True) if value >= 0}
     states = set(model.state_symbols)
     rates = tuple(_unguarded(rate.xreplace(numbers), states) for rate in model.equations)
-    for name in (name for name, value in zip(names, written, strict=True) if value == _INFINITE):
-        rates = tuple(_at_infinity(rate, name) for rate in rates)
+    small = sympy.Dummy(positive=True)
+    scales = {_INFINITE: 1 / small, _VANISHING: small}
+    if scaled := {
+        name: name * scales[how] for name, how in zip(names, written, strict=True) if how in scales
+    }:
+        rates = tuple(_limit(rate.xreplace(scaled), small) for rate in rates)
     return System(model, rates, {name: sign or ZERO for name, sign in zip(names, signs, strict=True)})
 
 
-def _at_infinity(rate: sympy.Expr, name: sympy.Symbol) -> sympy.Expr:
-    """The limit of the rate as a parameter grows; not finite if there is none, or none that algebra shows."""
-    if not (plain := rate.xreplace({name: sympy.oo})).has(sympy.nan, sympy.oo, -sympy.oo):
-        return plain
-    inverse = sympy.Dummy(positive=True)  # (K - N)/K has a limit only once K is cancelled
-    return sympy.together(rate.xreplace({name: 1 / inverse})).xreplace({inverse: sympy.S.Zero})
+def _limit(rate: sympy.Expr, small: sympy.Symbol) -> sympy.Expr:
+    """As `small` goes to zero; not finite if there is none, or none that cancelling shows, as in (K - N)/K."""
+    terms = [sympy.together(term) if term.has(small) else term for term in sympy.Add.make_args(rate)]
+    return sympy.Add(*terms).xreplace({small: sympy.S.Zero})
 
 
 def _unguarded(rate: sympy.Expr, states: set[sympy.Symbol]) -> sympy.Expr:

@@ -10,7 +10,7 @@ from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.attractor_sets import AttractorBatch, outcomes, simulated, steady
 from popfit.dynamics.outcomes.result import FARTHEST, UNDETERMINED, Outcome, Tipping, TippingPoint
 from popfit.model.model import Model
-from popfit.records import UNLIMITED, Array
+from popfit.records import UNLIMITED, VANISHING, Array
 
 LADDER = np.geomspace(0.01, np.log(FARTHEST), 24)
 """The log ratios tried. An outcome that comes and goes between two of them is missed."""
@@ -47,12 +47,12 @@ class _Ray:
 
 
 def tipping_points(model: Model, values: Array) -> Tipping:
-    """Vary each of the (m,) `values` alone. One that is 0 or UNLIMITED has no relative change, and is left out."""
+    """Vary each of the (m,) `values` alone. One at zero or infinity has no relative change, and is left out."""
     used = set().union(*(rate.free_symbols for rate in model.equations))
     varied = [
         i
         for i, symbol in enumerate(model.parameter_symbols)
-        if symbol in used and values[i] not in (0, UNLIMITED)
+        if symbol in used and VANISHING <= abs(values[i]) < UNLIMITED
     ]
     faces = system_at(model, values).faces
     if 2 * len(varied) * len(LADDER) * (MOST_FACES if faces is None else len(faces)) > MOST_FACES_TRIED:

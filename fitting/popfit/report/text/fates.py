@@ -7,6 +7,7 @@ from math import isnan, nan
 from popfit.dynamics.fate.kinds import Fate, Oscillation
 from popfit.estimate.compare import ComparisonRow
 from popfit.long_run.result import CultureFate
+from popfit.records import UNLIMITED
 from popfit.report.text.attractors import motion, survivors
 from popfit.report.text.names import species_names, time_unit
 from popfit.results.records.checks import CurvesRecord
@@ -85,8 +86,10 @@ def motion_of(results: Results, model: str, fate: CultureFate) -> str:
 def limits_taken(results: Results, model: str) -> str:
     """A clause such as "where delta ran to zero"; empty if nothing ran to a limit."""
     record = results.read(EquilibriaRecord, model)
-    limits = {"zero": record.taken_as_zero, "infinity": record.taken_as_infinite} if record else {}
-    parts = [f"{listed(names, most=3)} ran to {limit}" for limit, names in limits.items() if names]
+    reached: dict[str, list[str]] = {}
+    for name, value in record.limits.items() if record else ():
+        reached.setdefault("infinity" if value == UNLIMITED else "zero", []).append(name)
+    parts = [f"{listed(names, most=3)} ran to {limit}" for limit, names in reached.items()]
     return f"where {listed(parts)}" if parts else ""
 
 

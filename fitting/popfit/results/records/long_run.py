@@ -1,5 +1,6 @@
 """The long run of a fitted model: at the best fit, and over the posterior or the bootstrap's refits."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 from popfit.dynamics.equilibria.result import Equilibrium
@@ -18,8 +19,8 @@ class EquilibriaRecord(Record):
     equilibria_notes: tuple[str, ...]
     fates: tuple[result.CultureFate, ...]  # fullest community first
     undetermined_rates: tuple[str, ...] = ()
-    taken_as_zero: tuple[str, ...] = ()  # fitted values that ran there, in every analysis of the fitted point
-    taken_as_infinite: tuple[str, ...] = ()
+    limits: Mapping[str, float] = field(default_factory=dict)
+    """Fitted values that ran to zero or infinity, as every analysis of the fitted point took them."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fates", tuple(map(_migrated, self.fates)))

@@ -11,9 +11,9 @@ from popfit.dynamics.persistence.permanence import persistence
 from popfit.long_run.attractors import reached_attractors
 from popfit.long_run.fates import culture_fates, in_one_list
 from popfit.long_run.phase import LENGTHS_AHEAD, phase_portrait
-from popfit.long_run.point import judged_values, open_rates, taken_as
+from popfit.long_run.point import judged_values, limits_of, open_rates
 from popfit.long_run.result import InTreatment
-from popfit.records import UNLIMITED, jsonable
+from popfit.records import jsonable
 from popfit.results.records import long_run as records
 from popfit.study.stage import Candidate, Output, Run
 
@@ -35,8 +35,7 @@ def find_equilibria(run: Run, candidate: Candidate) -> Output[dict[str, Equilibr
         equilibria_notes=tuple(dict.fromkeys(notes)),
         fates=culture_fates(fit, found),
         undetermined_rates=open_rates(fit),
-        taken_as_zero=taken_as(fit, 0),
-        taken_as_infinite=taken_as(fit, UNLIMITED),
+        limits=limits_of(fit),
     )
     table = pd.concat({label: each.to_frame() for label, each in found.items()})
     if "" not in found:
