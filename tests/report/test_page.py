@@ -194,7 +194,7 @@ def test_the_best_models_doubtful_parameters_are_named(results):
     results = altered(results)
     results.models[MODEL]["parameters"]["r"].update(status="at-bound", stderr=None)
     results.models[MODEL]["parameters"]["K"].update(status="unidentifiable", stderr=None)
-    [sentence] = parameters.build(results).sentences
+    sentence = parameters.build(results).sentences[0]
     assert "r ended on a bound, and K is not determined" in sentence.text
 
 

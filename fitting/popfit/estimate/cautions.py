@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from popfit.estimate.covariance import LEAST_SPARE
+from popfit.estimate.limits import limits_reached
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import LeastSquares
 from popfit.wording import named
@@ -61,24 +62,8 @@ def constant_series(fit: PointEstimate) -> Iterator[str]:
 
 def vanished(fit: PointEstimate) -> Iterator[str]:
     """Zero is a bound too, though nobody wrote it, and a positive prior would then decide the posterior."""
-    p, objective = fit.likelihood.moving, fit.likelihood.objective
-    suspects = [
-        column
-        for column, entry in enumerate(fit.likelihood.free[:p])
-        if entry.kind == "model" and entry.log_scale and entry.lower == 0
-        if np.isnan(fit.errors.stderr[column]) and fit.x[column] < 1e-3 * entry.value
-    ]
-    if not suspects:
-        return
-    # The fit must be no worse at next to nothing, and clearly worse where the parameter matters.
-    trials = np.tile(fit.x, (2, len(suspects), 1))
-    trials[0, range(len(suspects)), suspects] *= 1e-3
-    trials[1, range(len(suspects)), suspects] = [fit.likelihood.free[column].value for column in suspects]
-    flat = trials.reshape(-1, len(fit.x))
-    smaller, usual = fit.loglik - objective.loglik(flat).reshape(2, -1)
-    pressed = [
-        fit.likelihood.names[c] for c in np.compress((smaller < 1e-3) & (usual > RIVAL_LOGLIK), suspects)
-    ]
+    free, zeros = fit.likelihood.free, [column for column, limit in limits_reached(fit).items() if limit == 0]
+    pressed = [free[c].name for c in zeros if free[c].kind == "model" and free[c].lower == 0 and fit.x[c] > 0]
     if pressed:
         yield (
             f"{named(pressed)} ran to zero, the least allowed. If a negative value makes sense, as for a "

@@ -74,10 +74,20 @@ def test_hopeless_data_get_a_message_and_still_a_report(tmp_path, fleas, message
     assert message in page and "Equations and parameters" in page
 
 
+def test_a_derived_quantity_with_an_open_profile_is_not_quoted(tmp_path):
+    """Growth has only begun to slow, so K, and with it K/2, may be far larger than it seems."""
+    day = np.arange(10)
+    fleas = 900 / (1 + 89 * np.exp(-0.3 * day)) + 2.5 * (-1) ** day
+    results, opening, _ = small_study(tmp_path, pd.DataFrame({"day": day, "fleas": fleas}))
+    half = results.models["logistic"]["derived"]["half"]
+    assert (half["stderr"], half["status"], half["profile"][1]) == (None, "unidentifiable", None)
+    assert "levels out" in half["caution"] and "the derived half is not determined" in opening
+
+
 @pytest.mark.slow
 def test_every_model_misfits_barbours_cages(shared, tmp_path):
     counts = shared / "data/InsectAbundanceSurvival.csv"
-    results, opening, _ = run(DATA / "barbour.toml", counts, tmp_path, FITS, starts=None)
+    results, opening, page = run(DATA / "barbour.toml", counts, tmp_path, FITS, starts=None)
     excess = {"van-veen": 4.40e6, "kuang-wang": 4.54e6, "van-veen-two-hosts": 1.73e6}
     for name, model in results.models.items():
         checks = model["misfit"]
@@ -86,5 +96,5 @@ def test_every_model_misfits_barbours_cages(shared, tmp_path):
         assert (
             checks["correlations"]["within_replicate"]["detected"] and checks["dominance"]["species"] == "N1"
         )
-    for words in ("Every model misfits", "within a replicate are correlated", "LYER makes up"):
-        assert words in opening
+    assert "every model misfits" in opening and "within a replicate are correlated" in opening
+    assert "LYER makes up" in page

@@ -127,6 +127,8 @@ def _homogeneity(
         if not node.args:
             return {node: sympy.S.One} if node in scalable else {}
         parts = [weight(argument) for argument in node.args if argument != 0]
+        if isinstance(node, sympy.Heaviside):  # only the sign of its argument matters
+            return {}
         if node.is_Mul:
             return _sum((1, part) for part in parts)
         if node.is_Pow:

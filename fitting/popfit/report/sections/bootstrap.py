@@ -3,7 +3,7 @@
 from popfit.estimate.bootstrap.intervals import BootstrapSummary, Wins
 from popfit.long_run.result import OutcomeOdds
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
-from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.page.section import Section
 from popfit.report.text.fates import rates_were_given
 from popfit.report.text.names import data_summary, species_names
 from popfit.report.text.outcomes import fate_label, fate_rows
@@ -33,12 +33,11 @@ def build(results: Results) -> Section | None:
         blocks.append(Caution(text))
     tally = results.read(WinsRecord)
     rankings = [_verdict(tally.wins, tally.method)] if tally and tally.wins.compared else []
-    blocks += [_refits(done, tally.wins if tally else None), *(each.text for each in rankings)]
+    blocks += [_refits(done, tally.wins if tally else None), *rankings]
     if record.parametric:
         both = [_both(results, name, own.parametric) for name, own in done.items() if own.parametric]
         blocks.append(Folded("Both kinds of interval, side by side", both))
-    outcomes, said = _outcomes(results, best)
-    return Section("Bootstrap", blocks + outcomes, rankings + said)
+    return Section("Bootstrap", blocks + _outcomes(results, best))
 
 
 def _method(record: BootstrapRecord) -> str:
@@ -68,18 +67,14 @@ def _refits(done: dict[str, BootstrapRecord], wins: Wins | None) -> Table:
     return Table.by_column(caption, columns)
 
 
-def _verdict(wins: Wins, method: str) -> Sentence:
+def _verdict(wins: Wins, method: str) -> str:
     (best, share), *others = wins.shares.items()
     rivals = [
         f"{name} in {percent(own)}" for name, own in sorted(others, key=lambda item: -item[1])[:2] if own
     ]
     where = _HOW["replicates"] if method == "replicates" else "data sets simulated from it"
     text = listed([f"{best} comes first in {percent(share)} of {wins.compared:,} {where}", *rivals])
-    if share < SURE:
-        return Sentence(
-            Topic.VERDICT, f"Another experiment could rank the models otherwise: {text}.", Weight.MAJOR + 10
-        )
-    return Sentence(Topic.VERDICT, f"{text}.", Weight.NOTABLE if method == "replicates" else Weight.MINOR - 1)
+    return f"Another experiment could rank the models otherwise: {text}." if share < SURE else f"{text}."
 
 
 def _both(results: Results, model: str, parametric: BootstrapSummary) -> Table:
@@ -95,9 +90,9 @@ def _both(results: Results, model: str, parametric: BootstrapSummary) -> Table:
     return Table(caption, ["Parameter", "By replicates", "Parametric"], rows)
 
 
-def _outcomes(results: Results, best: str) -> tuple[list[Block], list[Sentence]]:
+def _outcomes(results: Results, best: str) -> list[Block]:
     """Blocks for every model, and a sentence for the `best` of those that were refitted."""
-    blocks, sentences = list[Block](), []
+    blocks: list[Block] = []
     for name, record in results.each(RefitOutcomesRecord).items():
         if loose := record.outcomes_withheld_for:
             blocks.append(
@@ -105,11 +100,11 @@ def _outcomes(results: Results, best: str) -> tuple[list[Block], list[Sentence]]
                 f"{listed(loose, most=4)}, and refits that leave such values alone would seem to agree."
             )
         elif record.outcomes:
+            if name == best and not rates_were_given(results, name):
+                blocks.append(_outcome_sentence(results, name, record.outcomes))
             table = _fates(results, name, record.outcomes)
             blocks.append(table if name == best else Folded(f"Long-run outcomes of {name}", [table]))
-            if name == best and not rates_were_given(results, name):
-                sentences.append(_outcome_sentence(results, name, record.outcomes))
-    return blocks, sentences
+    return blocks
 
 
 def _fates(results: Results, model: str, outcomes: OutcomeOdds) -> Table:
@@ -120,10 +115,8 @@ def _fates(results: Results, model: str, outcomes: OutcomeOdds) -> Table:
     return Table(caption, ["Culture", "In the long run", "Share of refits"], rows[:MOST_ROWS])
 
 
-def _outcome_sentence(results: Results, model: str, outcomes: OutcomeOdds) -> Sentence:
+def _outcome_sentence(results: Results, model: str, outcomes: OutcomeOdds) -> str:
     fate, names = outcomes.fates[0], species_names(results, model)
     shares = [f"“{fate_label(share, names)}” in {percent(share.probability)}" for share in fate.ends[:2]]
     where = f" for “{fate.cultures[0]}”" if len(outcomes.fates) > 1 else ""
-    text = f"Over {counted(outcomes.draws, 'bootstrap refit')}, the outcome{where} is {listed(shares)}."
-    doubtful = fate.ends[0].probability < SURE
-    return Sentence(Topic.FATE, text, Weight.MAJOR if doubtful else Weight.MINOR, model)
+    return f"Over {counted(outcomes.draws, 'bootstrap refit')}, the outcome{where} is {listed(shares)}."

@@ -9,7 +9,7 @@ from popfit.report.text.estimates import bootstrap_interval, profile_interval, v
 from popfit.results.records.fit import DerivedRecord
 from popfit.results.records.intervals import Beside, BesideRecord
 from popfit.results.saved import Results
-from popfit.wording import listed
+from popfit.wording import listed, with_verb
 
 MOST_ROWS = 30
 _NO_ERROR = {"fixed": "fixed", "at-bound": "set by a bound", "unidentifiable": "not determined"}
@@ -20,7 +20,8 @@ def build(results: Results) -> Section | None:
     for name in results.ranked:
         if own := _findings(results, name):
             blocks += [Heading(name), *own]
-    return Section("What the data can determine", blocks, _sentences(results)) if blocks else None
+    sentences = [*_on_symmetry(results), *_on_derived(results)]
+    return Section("What the data can determine", blocks, sentences) if blocks else None
 
 
 def _findings(results: Results, model: str) -> list[Block]:
@@ -38,7 +39,7 @@ def _findings(results: Results, model: str) -> list[Block]:
     if record := results.read(DerivedRecord, model):
         estimates = {name: own.estimate for name, own in record.derived.items() if own.estimate}
         formulas = {name: own.formula for name, own in record.derived.items()}
-        caption = f"Derived quantities of {model}. Their standard errors are linear approximations."
+        caption = f"Derived quantities of {model}. Their errors are linear approximations, checked against the likelihood."
         blocks.append(_table(caption, estimates, beside.derived, formulas))
     return blocks
 
@@ -61,7 +62,19 @@ def _table(
     return Table.by_column(caption, {title: cells for title, cells in columns.items() if any(cells)})
 
 
-def _sentences(results: Results) -> list[Sentence]:
+def _on_derived(results: Results) -> list[Sentence]:
+    best = results.ranked[0]
+    derived = record.derived if (record := results.read(DerivedRecord, best)) else {}
+    vague = [
+        name for name, own in derived.items() if own.estimate and own.estimate.status == "unidentifiable"
+    ]
+    if not vague:
+        return []
+    text = f"In {best}, the derived {with_verb(vague, 'is', 'are', 4)} not determined by the data."
+    return [Sentence(Topic.CAUTION, text, Weight.MAJOR + 16)]
+
+
+def _on_symmetry(results: Results) -> list[Sentence]:
     for name in results.ranked:
         if symmetries := results.fits[name].identifiability.symmetries:
             claim = symmetries[0].text.split(". ")[0]

@@ -8,9 +8,9 @@ from popfit.estimate.compare import ComparisonRow
 from popfit.estimate.result import FitSummary, FittedParameter
 from popfit.report.page.blocks import Block, Caution, Equations, Folded, Heading, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
-from popfit.report.sections.comparison import CLEAR
 from popfit.report.text.estimates import bootstrap_interval, profile_interval, value_columns
 from popfit.report.text.names import column_labels, data_summary, time_unit
+from popfit.report.verdicts.ranking import CLEAR
 from popfit.results.records.intervals import Beside, BesideRecord
 from popfit.results.saved import Results
 from popfit.textfile import parse_toml
@@ -123,14 +123,12 @@ def _sentences(results: Results) -> list[Sentence]:
         text = f"There are too few observations to fit {listed(starved, most=4)}: such a fit shows nothing."
         sentences.append(Sentence(Topic.CAUTION, text, Weight.CRITICAL))
     doubts = "" if _only_symmetries(results.fits[best]) else _doubts(results.fits[best], most=6)
-    parts = [f"In {best}, {doubts}."] if doubts else []
+    if doubts:
+        sentences.append(Sentence(Topic.CAUTION, f"In {best}, {doubts}.", Weight.MAJOR + 15))
     pinned = {name: bound for name in others if (bound := results.fits[name].with_status("at-bound"))}
     if pinned:
         each = [f"{listed(bound, most=5)} in {name}" for name, bound in list(pinned.items())[:2]]
         more = [f"others in {listed(list(pinned)[2:], most=2)}"] if len(pinned) > 2 else []
-        parts.append(f"{'Also' if doubts else 'Parameters that ended'} on a bound: {'; '.join(each + more)}.")
-    if parts:
-        sentences.append(
-            Sentence(Topic.CAUTION, " ".join(parts), Weight.MAJOR + 15 if doubts else Weight.NOTABLE)
-        )
+        text = f"Parameters that ended on a bound: {'; '.join(each + more)}."
+        sentences.append(Sentence(Topic.CAUTION, text, Weight.NOTABLE))
     return sentences
