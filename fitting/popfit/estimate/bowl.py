@@ -61,7 +61,8 @@ class _Claim:
         closed = walk.why == "closed"
         far = walk.axis.value(walk.end if closed else last.position)
         distance = abs(self.value * math.log(far / self.value) if self.in_logs else far - self.value)
-        if distance / self.reach <= LEEWAY * (1.0 if closed else last.depth / edge):
+        # An open walk is judged by how little it has lost, unless it got no further than one error.
+        if distance / self.reach <= max(LEEWAY * (1.0 if closed else last.depth / edge), 0.5):
             return None
         return _Revision(
             distance / self.reach if closed else math.inf, f"{walk.axis.quantity.name} = {far:.3g}"
@@ -80,15 +81,15 @@ def with_checked_errors(fit: Fitted) -> tuple[Fitted, list[str]]:
     )
     fit = replace(fit, errors=errors)
 
-    stand_ins: dict[str, str] = {}
+    said: dict[str, str] = {}
 
     def check(each: Quantity) -> Estimate:
         own = checked_estimates(fit, [each])[each.name]
-        stand_ins[each.name] = own.caution
+        said[each.name] = own.caution
         return Estimate(own.value, own.stderr, own.status)
 
     found = with_stand_ins(found, fit.likelihood, fit.coordinates, fit.x, errors, check)
-    cautions = [*_cautions(revisions), *filter(None, (stand_ins[name] for name in found.combinations))]
+    cautions = [*_cautions(revisions), *filter(None, (said[name] for name in found.combinations))]
     return replace(fit, identifiability=found), cautions
 
 
@@ -131,16 +132,8 @@ def _revisions(fit: PointEstimate, axes: Sequence[Axis], errors: Sequence[float]
     # No refit brings back by itself a parameter that has run off to where it has no effect.
     around = replace(around, weak=around.weak & ~fit.errors.at_bound)
     edge = math.sqrt(2 * threshold(fit))
-    party = Party(
-        fit.likelihood,
-        around,
-        fit.loglik,
-        edge,
-        True,
-        iterations=_ITERATIONS,
-        tolerance=_TOLERANCE,
-        reviving=True,
-    )
+    party = Party(fit.likelihood, around, fit.loglik, edge, patient=True, reviving=True)
+    party = replace(party, iterations=_ITERATIONS, tolerance=_TOLERANCE)
     for walks in in_parties(worth_refitting(party, [claim.walk for claim in claims])):
         step(party, walks)
         follow(replace(party, walks=[walk for walk in walks if len(walk.trail) > 1]))

@@ -39,7 +39,7 @@ def _findings(results: Results, model: str) -> list[Block]:
     if record := results.read(DerivedRecord, model):
         estimates = {name: own.estimate for name, own in record.derived.items() if own.estimate}
         formulas = {name: own.formula for name, own in record.derived.items()}
-        caption = f"Derived quantities of {model}. Their errors are linear approximations, checked against the likelihood."
+        caption = f"Derived quantities of {model}. Their standard errors were checked against the likelihood."
         blocks.append(_table(caption, estimates, beside.derived, formulas))
     return blocks
 
