@@ -116,17 +116,20 @@ class Tabular:
     def to_frame(self) -> Frame:
         raise NotImplementedError
 
+    def _shown(self) -> Frame:
+        return self.to_frame()
+
     def _heading(self) -> str:
         return type(self).__name__
 
     def __repr__(self) -> str:
-        return f"{self._heading()}\n{self.to_frame().to_string(max_rows=60)}"
+        return f"{self._heading()}\n{self._shown().to_string(max_rows=60)}"
 
     def _repr_html_(self) -> str:
         from html import escape
 
         heading = escape(self._heading()).replace("\n", "<br>")
-        return f"<p>{heading}</p>{self.to_frame().to_html(max_rows=60)}"
+        return f"<p>{heading}</p>{self._shown().to_html(max_rows=60)}"
 
 
 class Storable(Tabular):

@@ -27,6 +27,8 @@ def parameter_table(model: Mapping[str, Any]) -> Frame:
         if name in posterior:
             row |= {f"posterior_{key}": posterior[name][key] for key in _POSTERIOR}
             row["posterior_converged"] = model["posterior"]["converged"]
+            if any("by_mode" in each for each in posterior.values()):
+                row["posterior_spans_modes"] = "by_mode" in posterior[name]
         rows.append(row)
     return as_frame(rows, index=list(model["parameters"])).rename_axis("parameter")
 

@@ -11,7 +11,7 @@ from scipy import stats
 from popfit.data.reader import read_data
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.fit import fit
-from popfit.estimate.posterior import starts
+from popfit.estimate.posterior import mode_search, starts
 from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.sample import sample
 from popfit.likelihood.likelihood import Likelihood
@@ -108,6 +108,7 @@ def test_both_arms_of_a_bent_ridge_are_found_from_one(growth):
 @pytest.mark.slow
 def test_control_without_tracing_the_ridge_stays_on_one_arm(growth, monkeypatch):
     monkeypatch.setattr(starts, "GENERATIONS", 0)
+    monkeypatch.setattr(mode_search, "_promising", lambda density, ends, found: ends[:0])
     a, b = from_one_arm(growth("a + b", CORNER)).draws.T
     assert abs((a > b).mean() - 0.5) > 0.3
 

@@ -99,6 +99,13 @@ def test_control_without_jumps_gets_the_weights_wrong_and_says_so(monkeypatch):
     assert not chains.converged
 
 
+def test_the_weights_are_confirmed_by_an_estimate_that_needs_no_jumps(monkeypatch):
+    monkeypatch.setattr(warm_up, "FIRST_WEIGHTS", warm_up.LOCAL_ONLY)
+    weights = run_sampler(unbounded(two_modes, 5), BOTH, budget=60_000).weights
+    assert weights.mass.max() == pytest.approx(0.7, abs=0.02)
+    assert not weights.confirmed
+
+
 def test_walkers_stranded_on_a_negligible_peak_are_gone_before_the_sample():
     chains = run_sampler(unbounded(lambda x: two_modes(x, 1e-20), 5), BOTH, budget=400_000)
     assert chains.converged

@@ -18,6 +18,7 @@ from popfit.report.page.section import Weight
 from popfit.report.sections import loo as loo_section
 from popfit.report.sections import posterior as posterior_section
 from popfit.results.records.posterior import PosteriorRecord
+from popfit.results.tables import parameter_table
 from popfit.study.file.study import load_study
 from popfit.study.pipeline import STAGES
 from popfit.study.run import execute
@@ -46,7 +47,11 @@ def write_study(home, extra=""):
 
 
 def run(home, extra=""):
-    study = load_study(write_study(home, extra))
+    return run_study(write_study(home, extra))
+
+
+def run_study(file):
+    study, home = load_study(file), file.parent
     with workers(jobs=1):
         results = execute(study, study.settings, home / "out", lambda *_: [], CHOSEN)[0]
     assert results.failures == []
@@ -106,6 +111,28 @@ def test_the_section_draws_the_figures_and_names_its_intervals(results):
     assert [row[0] for row in table.rows] == ["r", "sigma_N", "doubling"]
     assert "90% credible interval" in table.columns
     assert built.sentences == []
+
+
+def test_separate_modes_are_saved_and_shown_apart(tmp_path):
+    study = write_study(tmp_path)
+    study.write_text(STUDY.replace('"line.toml", ', "").replace("log(2)/r", "log(2)/r^2"))
+    model = '[equations]\nN = "r^2*N"\n[parameters]\nr = { value = 1, bounds = [-2, 2] }'
+    (tmp_path / "growth.toml").write_text(model)
+    results = run_study(study)
+    saved = results.models["growth"]["posterior"]
+    assert sorted(part["q50"] for part in saved["parameters"]["r"]["by_mode"]) == pytest.approx(
+        [-(0.5**0.5), 0.5**0.5], abs=0.005
+    )
+    assert [mode["mass"] for mode in saved["modes"]] == pytest.approx([0.5, 0.5], abs=0.02)
+    spans = parameter_table(results.models["growth"])["posterior_spans_modes"].dropna()
+    assert spans.to_dict() == {"r": True, "sigma_N": False}
+    built = section(posterior_section, results)
+    modes, parameters = (block for block in built.blocks if isinstance(block, Table))
+    assert [row[0] for row in modes.rows] == ["Probability", "Check", "r", "sigma_N"]
+    assert [row[0] for row in parameters.rows] == ["r (mode 1)", "r (mode 2)", "sigma_N", "doubling"]
+    assert [sentence.text for sentence in built.sentences] == [
+        "The data allow 2 separate sets of parameters for growth."
+    ]
 
 
 def test_not_converging_is_the_first_thing_said(tmp_path):

@@ -14,7 +14,9 @@ _listed = partial(listed, most=8)
 
 
 def cautions(posterior: PosteriorSample) -> Iterator[str]:
-    if not posterior.converged:
+    if not posterior.found_all_modes:
+        yield _endless_modes(posterior)
+    elif not posterior.converged:
         yield _not_converged(posterior)
     if len(posterior.modes) > 1:
         yield _several_modes(posterior)
@@ -53,10 +55,23 @@ def _not_converged(posterior: PosteriorSample) -> str:
         )
     if run.spreading:
         faults.append("the walkers had not been seen to stop spreading")
+    if not run.weights.agree:
+        worst = int(run.weights.doubt.argmax())
+        share, mass, error = run.weights.share[worst], run.weights.mass[worst], run.weights.error[worst]
+        faults.append(
+            f"one mode has {share:.2f} of the draws, which an independent estimate of its probability, "
+            f"{mass:.2f} ± {error:.3f}, does not confirm"
+        )
+    if run.weights.unsound:
+        faults.append(
+            "the draws leave gaps along a thin ridge, so its weight against the other modes is unknown"
+        )
     loose = [name for name, verdict in posterior.informed.items() if verdict != "yes"]
     remedy = (
         f", or fix {_listed(loose, 'or')} or give tighter priors" if loose else ", or fit fewer parameters"
     )
+    if len(posterior.modes) > 1 or not run.weights.agree:
+        remedy += ", or set bounds that leave one mode"
     return (
         f"The posterior did not converge in {run.evaluations:,} evaluations: {'; '.join(faults)}. Do not report "
         f"its intervals or probabilities. Raise the budget (budget = {4 * max(posterior.budget, 250_000)} under "
@@ -64,9 +79,26 @@ def _not_converged(posterior: PosteriorSample) -> str:
     )
 
 
+def _endless_modes(posterior: PosteriorSample) -> str:
+    return (
+        "The posterior did not converge: new modes were still turning up when the search for them ended, so the "
+        "weight of each is unknown. Do not report its intervals or probabilities. Narrow the bounds "
+        f"of {_listed(_differing(posterior) or posterior.names, 'or')}, as by keeping a frequency below half "
+        "the rate of counting, or a phase within one turn."
+    )
+
+
 def _several_modes(posterior: PosteriorSample) -> str:
-    lead = f"The posterior has {len(posterior.modes)} separate modes"
-    if not posterior.converged:
-        return f"{lead}, and their relative weights are not known."
     shares = _listed([f"{mode.probability:.2f}" for mode in posterior.modes])
-    return f"{lead}, with probabilities {shares}. A mean or an interval can fall between them, where nothing fits."
+    weights = (
+        f"with probabilities {shares}" if posterior.converged else "and their relative weights are not known"
+    )
+    least = "" if posterior.found_all_modes else "at least "
+    text = f"The posterior has {least}{len(posterior.modes)} separate modes, {weights}."
+    if differing := _differing(posterior):
+        return f"{text} Quote {_listed(differing)} mode by mode: one mean or interval would span the gaps."
+    return f"{text} A mean or an interval can fall between them, where nothing fits."
+
+
+def _differing(posterior: PosteriorSample) -> list[str]:
+    return [name for name, summary in posterior.parameters.items() if summary.by_mode]

@@ -12,6 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
+from popfit.estimate.posterior.bridge import Weights
 from popfit.records import Array, Indices
 
 R_HAT_LIMIT = 1.01
@@ -48,6 +49,7 @@ class Chains:
     draws: Array  # (ensembles, draws, k)
     log_density: Array  # (ensembles, draws)
     mode: Indices  # (ensembles, draws): labels of regions with next to nothing between them
+    weights: Weights  # of those regions
     diagnostics: Diagnostics
     spreading: bool  # the last run still went where the one before had not
     ess_target: int
@@ -59,7 +61,7 @@ class Chains:
 
     @property
     def converged(self) -> bool:
-        return self.diagnostics.passes(self.ess_target) and not self.spreading
+        return self.diagnostics.passes(self.ess_target) and not self.spreading and self.weights.confirmed
 
 
 def diagnose(draws: Array) -> Diagnostics:

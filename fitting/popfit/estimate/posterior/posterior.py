@@ -53,8 +53,23 @@ class Posterior(PosteriorSample, Storable):
         return PosteriorSummary(self.converged, parameters, self.modes, sampler, self.warnings)
 
     def to_frame(self) -> Frame:
-        frame = as_frame([vars(summary) for summary in self.parameters.values()], index=list(self.names))
-        return frame.assign(informed=list(self.informed.values()))
+        """One row for each parameter. Where `spans_modes`, quote `parameters[name].by_mode` instead."""
+        summaries = self.parameters.values()
+        frame = as_frame([vars(summary) for summary in summaries], index=list(self.names)).drop(
+            columns="by_mode"
+        )
+        spans = [bool(summary.by_mode) for summary in summaries]
+        return frame.assign(
+            informed=list(self.informed.values()), **{"spans_modes": spans} if any(spans) else {}
+        )
+
+    def _shown(self) -> Frame:
+        rows = {
+            label: vars(summary) | vars(part) | {"informed": self.informed[name]}
+            for name, summary in self.parameters.items()
+            for label, part in summary.parts(name).items()
+        }
+        return as_frame(list(rows.values()), index=list(rows)).drop(columns="by_mode")
 
     def _heading(self) -> str:
         simulated = " (simulated data)" if self.likelihood.data.simulated else ""

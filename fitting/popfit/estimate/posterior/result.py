@@ -11,13 +11,11 @@ from popfit.estimate.fit import Fit
 from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.diagnostics import Chains, diagnose
 from popfit.estimate.posterior.priors import Prior
-from popfit.estimate.posterior.summary import Informed, Marginal, Mode, informed, summarise
+from popfit.estimate.posterior.summary import LEAST_MODE, Informed, Marginal, Mode, informed, summarise
 from popfit.likelihood.likelihood import Likelihood
 from popfit.model.expression import parse_expression, symbol
-from popfit.records import Array, Indices, Tabular
+from popfit.records import Array, Indices, Mask, Tabular
 from popfit.solve.formulas import compile_formulas
-
-LEAST_MODE = 0.01
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -29,6 +27,7 @@ class PosteriorSample(Tabular):
     run: Chains
     seed: int
     budget: int
+    found_all_modes: bool = True  # or else new ones were still turning up when their search ended
 
     @property
     def likelihood(self) -> Likelihood:
@@ -56,7 +55,7 @@ class PosteriorSample(Tabular):
 
     @property
     def converged(self) -> bool:
-        return self.run.converged
+        return self.run.converged and self.found_all_modes
 
     @property
     def smallest_ess(self) -> float:
@@ -69,8 +68,8 @@ class PosteriorSample(Tabular):
     @cached_property
     def parameters(self) -> Mapping[str, Marginal]:
         found = self.run.diagnostics
-        rows = zip(self.draws.T, found.ess_bulk, found.ess_tail, found.r_hat, strict=True)
-        return {name: summarise(*row) for name, row in zip(self.names, rows, strict=True)}
+        rows = zip(self.names, self.draws.T, found.ess_bulk, found.ess_tail, found.r_hat, strict=True)
+        return {name: summarise(draws, self._members, *quality) for name, draws, *quality in rows}
 
     @cached_property
     def informed(self) -> Mapping[str, Informed]:
@@ -84,13 +83,26 @@ class PosteriorSample(Tabular):
     @cached_property
     def modes(self) -> tuple[Mode, ...]:
         """The separate modes that hold 1% of the draws or more, most probable first."""
-        modes = []
-        for label in np.unique(self.run.mode):
+        weights, modes = self.run.weights, []
+        for label in self._labels:
             inside = self.run.mode == label
-            if inside.mean() >= LEAST_MODE:
-                medians = dict(zip(self.names, np.median(self.chains[inside], axis=0).tolist(), strict=True))
-                modes.append(Mode(float(inside.mean()), tuple(inside.mean(axis=1).tolist()), medians))
-        return tuple(sorted(modes, key=lambda mode: -mode.probability))
+            medians = dict(zip(self.names, np.median(self.chains[inside], axis=0).tolist(), strict=True))
+            shares, mass, error = (
+                tuple(inside.mean(axis=1).tolist()),
+                weights.mass[label],
+                weights.error[label],
+            )
+            modes.append(Mode(float(inside.mean()), shares, medians, float(mass), float(error)))
+        return tuple(modes)
+
+    @cached_property
+    def _labels(self) -> Indices:
+        share = self.run.weights.share
+        return np.argsort(-share, kind="stable")[: np.count_nonzero(share >= LEAST_MODE)]
+
+    @cached_property
+    def _members(self) -> list[Mask]:
+        return [self.run.mode.ravel() == label for label in self._labels]
 
     def derived(self, expression: str) -> Marginal:
         """The posterior of a formula in the parameters, such as "s*a1p/(b1*mu)"."""
@@ -104,7 +116,7 @@ class PosteriorSample(Tabular):
                 "it has no interval. Check it for roots or logarithms of negative numbers."
             )
         found = diagnose(values.reshape(len(self.chains), -1, 1, 1))
-        return summarise(values, found.ess_bulk[0], found.ess_tail[0], found.r_hat[0])
+        return summarise(values, self._members, found.ess_bulk[0], found.ess_tail[0], found.r_hat[0])
 
 
 def spread(total: int, count: int) -> Indices:

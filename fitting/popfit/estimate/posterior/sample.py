@@ -56,21 +56,23 @@ def sample(
     with workers(jobs, scheduler), threadpool_limits(1):
         best = source if isinstance(source, Fit) else fit(likelihood, seed=seed)
         with track(f"Tracing the posterior of {likelihood.model.name}"):
-            starts = find_starts(density, likelihood, np.array([optimum.x for optimum in best.optima]), seed)
+            found = find_starts(density, likelihood, np.array([optimum.x for optimum in best.optima]), seed)
+        starts = found.peaks
         density = density.as_loose_as_harmless(_typical_points(density, starts, seed))
         settings = (likelihood.fingerprint(), density.priors, density.objective.accuracy, seed, draws, budget)
         file = None if checkpoints is None else Path(checkpoints) / _checkpoint_name(settings, starts)
         chains = run_sampler(
             density.target,
             starts,
+            crest=found.crest,
             seed=seed,
-            budget=budget,
+            budget=budget if found.complete else 1,  # no length of run makes up for missing modes
             draws=draws,
             room=USUAL_VALUES // len(likelihood.data),
             checkpoint_file=file,
             label=label,
         )
-    return Posterior(best, density, chains, seed, budget)
+    return Posterior(best, density, chains, seed, budget, found.complete)
 
 
 def _whole(name: str, value: object, default: int, least: int) -> int:

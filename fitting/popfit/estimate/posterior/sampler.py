@@ -13,12 +13,16 @@ from typing import Any
 import numpy as np
 
 from popfit.estimate.posterior import checkpoint
+from popfit.estimate.posterior.bridge import TOLERANCE, Sample, weigh
 from popfit.estimate.posterior.checkpoint import Progress
-from popfit.estimate.posterior.diagnostics import ESS_TARGET, R_HAT_LIMIT, Chains, diagnose
-from popfit.estimate.posterior.ensemble import MOVES, Pace, Tuning, Walk, walk
-from popfit.estimate.posterior.mixture import separate_groups
+from popfit.estimate.posterior.diagnostics import ESS_TARGET, R_HAT_LIMIT, Chains, Diagnostics, diagnose
+from popfit.estimate.posterior.ensemble import MOVES, Pace, Tuning, Walk, random_stream, walk
+from popfit.estimate.posterior.mixture import Mixture
+from popfit.estimate.posterior.regions import divide
+from popfit.estimate.posterior.ridges import Crest, joined
+from popfit.estimate.posterior.summary import LEAST_MODE
 from popfit.estimate.posterior.target import Peak, Target
-from popfit.estimate.posterior.warm_up import first_guess, learn, new_ground, scatter
+from popfit.estimate.posterior.warm_up import around, first_guess, learn, new_ground, scatter
 from popfit.parallel import parallel_map
 from popfit.progress import track
 from popfit.records import Array
@@ -37,6 +41,8 @@ WORTH_CONTINUING = 2.5  # a run that would need to be longer than this many time
 @dataclass(frozen=True)
 class _Job:
     target: Target
+    starts: Mixture
+    crest: Crest
     seed: int
     budget: int
     walkers: int  # in each ensemble
@@ -48,6 +54,7 @@ def run_sampler(
     target: Target,
     starts: Sequence[Peak],
     *,
+    crest: Crest = np.asarray,
     seed: int = 1,
     budget: int = DEFAULT_BUDGET,
     draws: int = DEFAULT_DRAWS,
@@ -57,6 +64,7 @@ def run_sampler(
 ) -> Chains:
     """At least `draws` draws from `target`, for about `budget` evaluations at most.
 
+    Without a `crest` to climb back to, only straight paths can show that two groups of draws are one mode.
     With `room` for that many draws, none of the shortest run is thinned away.
     `checkpoint_file` must be particular to all the other arguments.
     """
@@ -65,10 +73,10 @@ def run_sampler(
     per_walker = max(least, math.ceil(draws / (ENSEMBLES * walkers)))
     # Walkers that never moved would each count as one draw, so their number must not be enough.
     ess_target = max(ESS_TARGET, draws // 4, 2 * ENSEMBLES * walkers)
-    job = _Job(target, seed, budget, walkers, per_walker, ess_target)
+    job = _Job(target, around(starts), crest, seed, budget, walkers, per_walker, ess_target)
     with track(label):
         saved = checkpoint.load(checkpoint_file) if checkpoint_file else None
-        progress = saved or _first_run(job, starts)
+        progress = saved or _first_run(job)
         while True:
             if checkpoint_file and progress is not saved:
                 checkpoint.save(checkpoint_file, progress)
@@ -90,24 +98,31 @@ def _next_round(job: _Job, progress: Progress) -> Progress | Chains:
     if progress.new_ground > NEW_GROUND_LIMIT and can_start_again:
         # Walkers gain ground with each refit rather than with each step, so these runs stay short.
         return _new_run(job, progress, min(SPREADING_GROWTH * steps, longer))
-    chains = _assess(job, progress)
-    if chains.converged and lacking <= 0:
-        return chains
-    ess = max(chains.diagnostics.smallest_ess, 1)
+    diagnostics = _diagnose(job, progress.run)
+    ess = max(diagnostics.smallest_ess, 1)
     # Learning pays only until a run holds the usual ESS; past that, more draws are just more steps.
-    shortfall = max(ESS_TARGET / ess, (chains.diagnostics.r_hat.max() - 1) / (R_HAT_LIMIT - 1))
+    shortfall = max(ESS_TARGET / ess, (diagnostics.r_hat.max() - 1) / (R_HAT_LIMIT - 1))
+    chains = None
+    if diagnostics.passes(job.ess_target) and progress.new_ground <= NEW_GROUND_LIMIT and lacking <= 0:
+        chains = _sample(job, progress, diagnostics)
+        if chains.converged:
+            return chains
+        shortfall = np.inf if chains.weights.unsound else (chains.weights.doubt.max() / TOLERANCE) ** 2
+        progress = replace(progress, evaluations=chains.evaluations)
     if shortfall > (WORTH_CONTINUING_AGAIN if progress.continued else WORTH_CONTINUING) and can_start_again:
         return _new_run(job, progress, longer)
     wanted = max(lacking, steps * max(0.5, 1.2 * job.ess_target / ess - 1))
     records = int(min(wanted, max(LONGEST_ROUND, thin), affordable) // thin)
-    return _continued(job, progress, records) if records > 0 else chains
+    return (
+        _continued(job, progress, records) if records > 0 else chains or _sample(job, progress, diagnostics)
+    )
 
 
-def _first_run(job: _Job, starts: Sequence[Peak]) -> Progress:
-    knowledge = first_guess(starts)
+def _first_run(job: _Job) -> Progress:
+    knowledge = first_guess(job.starts)
     placed = [scatter(job.target, knowledge.fitted, job.walkers, (job.seed, 0, i)) for i in range(ENSEMBLES)]
     points, log_density, evaluations, failures = (np.array(column) for column in zip(*placed, strict=True))
-    steps = FIRST_STEPS if len(starts) > 1 else FIRST_STEPS // 2
+    steps = FIRST_STEPS if len(job.starts.weights) > 1 else FIRST_STEPS // 2
     run = _walk_all(job, knowledge.tuning, points, log_density, Pace(steps // 2, steps), 1)
     spent, failed = int(evaluations.sum()), int(failures.sum()) + run.failures
     return Progress(1, knowledge, run, 1, 1.0, spent + run.evaluations, spent, failed)
@@ -157,24 +172,44 @@ def _walk(task: tuple[Any, ...]) -> Walk:
     return walk(*task)
 
 
-def _assess(job: _Job, progress: Progress) -> Chains:
-    """Thin the run to the sample, and judge both: the sample must pass in ArviZ's eyes too."""
-    run, fitted = progress.run, progress.knowledge.fitted
-    steps, _, k = run.draws.shape
-    count = min(job.per_walker, steps)
-    kept = np.arange(1, count + 1) * steps // count - 1
-    draws = run.draws[kept].transpose(1, 0, 2).reshape(ENSEMBLES, -1, k)
-    by_ensemble = run.draws.reshape(steps, ENSEMBLES, job.walkers, k).transpose(1, 0, 2, 3)
-    diagnostics = diagnose(by_ensemble).worse(diagnose(draws[:, :, None]))
+def _thinned(job: _Job, values: Array) -> Array:
+    """A run's (steps, walkers, ...) values as the sample's (ensembles, draws, ...)."""
+    count = min(job.per_walker, len(values))
+    kept = np.arange(1, count + 1) * len(values) // count - 1
+    return values[kept].swapaxes(0, 1).reshape(ENSEMBLES, -1, *values.shape[2:])
+
+
+def _diagnose(job: _Job, run: Walk) -> Diagnostics:
+    """Judge both the run and the sample that it is thinned to, which must pass in ArviZ's eyes too."""
+    by_ensemble = run.draws.reshape(len(run.draws), ENSEMBLES, job.walkers, -1).swapaxes(0, 1)
+    return diagnose(by_ensemble).worse(diagnose(_thinned(job, run.draws)[:, :, None]))
+
+
+def _sample(job: _Job, progress: Progress, diagnostics: Diagnostics) -> Chains:
+    """The run as a sample, with its modes told apart and weighed."""
+    draws, log_density = _thinned(job, progress.run.draws), _thinned(job, progress.run.log_density)
+    points = draws.reshape(-1, draws.shape[2])
+    regions = divide(job.starts, points)
+    labels = regions(points)
+    groups = [np.flatnonzero(labels == region) for region in range(regions.count)]
+    names = joined(job.target, job.crest, points, log_density.ravel(), groups, points.std(axis=0))
+    regions = regions.renamed(names)
+    sample = Sample(points, log_density.ravel(), names[labels], max(diagnostics.smallest_ess, job.walkers))
+    # The starts are there for any mode that warm-up has lost.
+    reference = Mixture.blend([progress.knowledge.tuning.proposal.mixture, job.starts], [0.75, 0.25])
+    random = random_stream((job.seed, progress.rounds, ENSEMBLES))
+    weights = weigh(job.target, regions, reference, sample, progress.evaluations, random)
+    pieces = names[np.bincount(labels, minlength=len(names)) >= LEAST_MODE * len(labels)]
     return Chains(
         draws,
-        run.log_density[kept].T.reshape(ENSEMBLES, -1),
-        separate_groups(fitted.shares(fitted.distances(draws.reshape(-1, k)))[1]).reshape(ENSEMBLES, -1),
+        log_density,
+        sample.labels.reshape(ENSEMBLES, -1),
+        replace(weights, gaps=len(set(pieces)) < len(pieces)),
         diagnostics,
         progress.new_ground > NEW_GROUND_LIMIT,
         job.ess_target,
         job.walkers,
-        progress.evaluations,
+        progress.evaluations + weights.evaluations,
         progress.warm_up_evaluations,
         progress.failures,
         dict(zip(MOVES, progress.knowledge.weights.tolist(), strict=True)),

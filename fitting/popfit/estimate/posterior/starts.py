@@ -8,61 +8,77 @@ come from this: the sample does not depend on its being exact.
 """
 
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
 from popfit.errors import NoResultError
-from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.posterior.density import Density
-from popfit.estimate.posterior.laplace import local_normals
-from popfit.estimate.posterior.mixture import cholesky
-from popfit.estimate.posterior.randomised import RandomisedFit, randomised
+from popfit.estimate.posterior.mode_search import APART, search_modes
+from popfit.estimate.posterior.probes import NEGLIGIBLE, PROBES, Found, Prober, cover
+from popfit.estimate.posterior.ridges import Crest
 from popfit.estimate.posterior.target import Peak
-from popfit.estimate.search.descent import descend
 from popfit.likelihood.likelihood import Likelihood
-from popfit.parallel import parallel_map
 from popfit.records import Array
 
-MOST_STARTS = 32
-PROBES, GENERATIONS = 32, 3  # later generations leave from what the earlier ones found
-PEAK_ITERATIONS, PROBE_ITERATIONS = 50, 12
+STARTS_PER_MODE = 32
+MOST_EFFORT = 4  # the modes for which probes and starts are multiplied
+GENERATIONS = 3  # later generations leave from what the earlier ones found
+FAR_REACH = 2.0  # in prior widths
 OVERREACH = 1.2  # in standard deviations: probes should reach a little beyond the posterior
-NEGLIGIBLE = 12.0  # below the best, in the log of both height and mass
-SPACING = 2.0  # standard deviations between neighbouring starts
-LARGEST_JACOBIANS = 2_000_000  # numbers in one task
 
 
 @dataclass(frozen=True)
-class _Found:
-    start: Peak
-    height: float  # log posterior at the centre
+class Starts:
+    peaks: list[Peak]  # that cover the posterior between them
+    crest: Crest
+    complete: bool = True  # or else new modes were still turning up
 
 
-def find_starts(density: Density, likelihood: Likelihood, optima: Array, seed: int) -> list[Peak]:
-    """Starts that cover the posterior between them, highest first. `optima` (M, k) are the likelihood's."""
-    random, k = np.random.default_rng([seed, 0]), len(density.priors)
+def find_starts(density: Density, likelihood: Likelihood, optima: Array, seed: int) -> Starts:
+    """`optima` (M, k) are the likelihood's."""
+    random = np.random.default_rng([seed, 0])
     bases = _bases(density, optima, random)
     density = density.as_loose_as_harmless(bases[:1], loosest=1e-6)
-    terms, sizes = int(density.objective.terms.max()) + 1, np.abs([entry.value for entry in likelihood.free])
-    probe = partial(_probe, density, density.coordinates.sized(sizes), likelihood.moving)
-    found = _cover(
-        probe(bases, np.tile(density.middle, (len(bases), 1)), np.zeros((len(bases), terms)), True)
-    )
+    sizes = np.abs([entry.value for entry in likelihood.free])
+    prober = Prober(density, density.coordinates.sized(sizes), likelihood.moving)
+    found = cover(prober.peaks(bases))
     if not found:
         raise NoResultError(
             "The posterior cannot be sampled, because the model cannot be solved anywhere that the priors "
             "allow. Check the priors against the fitted values."
         )
-    for generation in range(GENERATIONS if likelihood.moving else 0):
-        count, known = 2 * PROBES if generation else PROBES, len(found)
-        noise = OVERREACH * random.standard_normal((count, terms))
-        pull = density.prior_points(OVERREACH * random.standard_normal((count, k)))
+    if not likelihood.moving:
+        return Starts([each.start for each in found], prober.crest)
+    searched = search_modes(prober, found, len(np.unique(likelihood.data.time)), seed)
+    effort = min(searched.heavy, MOST_EFFORT)
+    found = _traced(prober, searched.found, effort, random, far=False)
+    if effort > 1 and len(found) > len(searched.modes):
+        found = _traced(prober, found, effort, random, far=True)
+    kept = found[: effort * STARTS_PER_MODE]
+    centres = np.array([each.start.centre for each in kept])
+    kept += [mode for mode in searched.modes if mode.distances(centres).min() > APART**2]
+    return Starts([each.start for each in kept], prober.crest, searched.complete)
+
+
+def _traced(
+    prober: Prober, found: list[Found], effort: int, random: np.random.Generator, *, far: bool
+) -> list[Found]:
+    """`found`, extended along any ridges.
+
+    Few draws from the prior pull to the very end of a ridge. Where its length decides its weight against another
+    mode, `far` probes are pulled well beyond where they stand.
+    """
+    density = prober.density
+    for generation in range(GENERATIONS):
+        count, known = effort * (2 * PROBES if generation else PROBES), len(found)
+        noise = OVERREACH * random.standard_normal((count, prober.terms))
+        scores = random.standard_normal((count, len(density.priors)))
         bases = np.array([found[index].start.centre for index in random.permutation(count) % known])
-        found = _cover(found + probe(bases, pull, noise, False))
+        pull = bases + FAR_REACH * density.width * scores if far else density.prior_points(OVERREACH * scores)
+        found = cover(found + prober.perturbed(bases, pull, noise))
         if len(found) <= known:
             break
-    return [each.start for each in found[:MOST_STARTS]]
+    return found
 
 
 def _bases(density: Density, optima: Array, random: np.random.Generator) -> Array:
@@ -80,71 +96,3 @@ def _bases(density: Density, optima: Array, random: np.random.Generator) -> Arra
         )
     # An optimum can overtake the best only by as much as the priors hold against the best.
     return bases[logliks >= logliks.max() - 3 * NEGLIGIBLE - (strain**2).sum()]
-
-
-def _probe(
-    density: Density,
-    coordinates: Coordinates,
-    moving: int,
-    bases: Array,
-    pull: Array,
-    noise: Array,
-    peaks: bool,
-) -> list[_Found]:
-    """Where probes from (B, k) `bases` come to rest. Those for `peaks` go further, and refit the noise too."""
-    problem = randomised(density, pull, noise, refit_noise=peaks)
-    size = int(np.clip(LARGEST_JACOBIANS // (noise.shape[1] * bases.shape[1]), 1, PROBES))
-    groups = np.split(np.arange(len(bases)), np.arange(size, len(bases), size))
-    tasks = [(problem.take(members), bases[members]) for members in groups]
-    return [each for part in parallel_map(partial(_land, coordinates, moving, peaks), tasks) for each in part]
-
-
-def _land(
-    coordinates: Coordinates, moving: int, peaks: bool, task: tuple[RandomisedFit, Array]
-) -> list[_Found]:
-    (problem, bases), iterations = task, PEAK_ITERATIONS if peaks else PROBE_ITERATIONS
-    density = problem.density
-    rest = descend(
-        problem, coordinates, density.coordinates.interior_x(bases), iterations=iterations, tolerance=0.03
-    )
-    u = density.inside(density.coordinates.to_u(rest.x))
-    if peaks:
-        u = _with_plausible_noise(density, moving, u)
-    heights = density.target.evaluate(u)[0]
-    solved = np.isfinite(heights)
-    if not solved.any():
-        return []
-    normals = zip(*local_normals(density, coordinates, u[solved], heights[solved]), strict=True)
-    return [_Found(Peak(centre, covariance), height) for centre, covariance, height in normals]
-
-
-def _with_plausible_noise(density: Density, moving: int, u: Array) -> Array:
-    """Least squares ignores the noise's priors, and leaves a correlation of zero infinitely far away in u."""
-    grid = density.inside(density.prior_points(np.outer(np.linspace(-3, 3, 13), np.ones(u.shape[1]))))
-    for column in range(moving, u.shape[1]):
-        trials = np.repeat(u[:, None], len(grid) + 1, axis=1)
-        trials[:, 1:, column] = grid[:, column]
-        heights = density.target.evaluate(trials.reshape(-1, u.shape[1]))[0].reshape(len(u), -1)
-        u = trials[np.arange(len(u)), heights.argmax(axis=1)]
-    return u
-
-
-def _cover(candidates: list[_Found]) -> list[_Found]:
-    """The highest, then each time one that is high and far from all before it, until all are in reach."""
-    pool = sorted(candidates, key=lambda each: -each.height)
-    if not pool:
-        return []
-    centres = np.array([each.start.centre for each in pool])
-    roots = cholesky(np.array([each.start.covariance for each in pool]))
-    heights = np.array([each.height for each in pool])
-    masses = heights + np.log(np.diagonal(roots, axis1=1, axis2=2)).sum(axis=1)
-    standing = np.maximum(heights - heights.max(), masses - masses.max())
-    distance, index = np.where(standing > -NEGLIGIBLE, np.inf, 0.0), 0
-    chosen: list[_Found] = []
-    while (beyond := distance > SPACING**2).any():
-        if chosen:
-            index = int(np.argmax(np.where(beyond, np.log(np.maximum(distance, 1)) + standing, -np.inf)))
-        chosen.append(pool[index])
-        white = np.linalg.solve(roots[index], (centres - centres[index]).T)
-        distance = np.minimum(distance, (white**2).sum(axis=0))
-    return chosen

@@ -1,14 +1,14 @@
 """A posterior in a few numbers, and how much of it the data supplied."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
 from popfit.estimate.posterior.priors import Prior
-from popfit.records import SPARSE, Array
+from popfit.records import SPARSE, Array, Mask
 
 Informed = Literal["yes", "partly", "upper-limit", "lower-limit", "no"]
 
@@ -18,10 +18,11 @@ UNINFORMED, PARTLY_INFORMED = 0.7, 1 / 3
 # the prior's end, and about 0.25 for a normal posterior two standard deviations clear of that end.
 OPEN_END = 0.2
 FAR_TAIL = 0.001
+LEAST_MODE = 0.01  # a less probable one is not listed
 
 
 @dataclass(frozen=True)
-class Marginal:
+class Spread:
     """On the natural scale. q05 to q95 is the central 90% credible interval."""
 
     mean: float
@@ -29,13 +30,29 @@ class Marginal:
     q05: float
     q50: float
     q95: float
+
+    @staticmethod
+    def of(draws: Array) -> "Spread":
+        low, median, high = np.quantile(draws, [0.05, 0.5, 0.95]).tolist()
+        return Spread(float(draws.mean()), float(draws.std(ddof=1)), low, median, high)
+
+
+@dataclass(frozen=True)
+class Marginal(Spread):
+    """Of all the draws. If there is a `by_mode`, quote that: this mean and interval span separate modes."""
+
     ess_bulk: float
     ess_tail: float
     r_hat: float
+    by_mode: tuple[Spread, ...] = field(default=(), kw_only=True, metadata=SPARSE)
 
     @property
     def ess(self) -> float:
         return min(self.ess_bulk, self.ess_tail)
+
+    def parts(self, name: str) -> dict[str, Spread]:
+        """What to show of it, by the label of each row."""
+        return {f"{name} (mode {i})": part for i, part in enumerate(self.by_mode, start=1)} or {name: self}
 
 
 @dataclass(frozen=True)
@@ -49,9 +66,11 @@ class SampledParameter(Marginal):
 class Mode:
     """A part of the posterior with next to no probability between it and the rest."""
 
-    probability: float
+    probability: float  # its share of the draws
     by_ensemble: tuple[float, ...]
     medians: Mapping[str, float]
+    mass: float = field(default=math.nan, metadata=SPARSE)  # by bridge sampling
+    mass_error: float = field(default=math.nan, metadata=SPARSE)
 
 
 @dataclass(frozen=True)
@@ -88,19 +107,27 @@ class LooScore:
     high_pareto_k: int
 
 
-def summarise(draws: Array, ess_bulk: float, ess_tail: float, r_hat: float) -> Marginal:
-    low, median, high = np.quantile(draws, [0.05, 0.5, 0.95]).tolist()
-    mean, sd = float(draws.mean()), float(draws.std(ddof=1))
-    return Marginal(mean, sd, low, median, high, float(ess_bulk), float(ess_tail), float(r_hat))
+def summarise(
+    draws: Array, modes: Sequence[Mask], ess_bulk: float, ess_tail: float, r_hat: float
+) -> Marginal:
+    """`modes` mark the draws of each. They are kept apart if the intervals of some two do not meet."""
+    whole = Marginal(
+        **vars(Spread.of(draws)), ess_bulk=float(ess_bulk), ess_tail=float(ess_tail), r_hat=float(r_hat)
+    )
+    parts = tuple(Spread.of(draws[inside]) for inside in modes)
+    apart = any(one.q95 < other.q05 for one in parts for other in parts)
+    return replace(whole, by_mode=parts) if apart else whole
 
 
 def informed(summary: Marginal, prior: Prior, identifiable: bool) -> Informed:
     """Judged by where the posterior lies among the prior's quantiles, which no change of units affects.
 
     A parameter that the fit could not identify is marked down: the priors of its partners on a ridge can
-    narrow it without any help from the data.
+    narrow it without any help from the data. So is one that differs between modes, and it is judged within the
+    likeliest: the data may fix it closely there, and still not choose the mode.
     """
-    low, median, high = prior.cdf([summary.q05, summary.q50, summary.q95])
+    within, identifiable = (*summary.by_mode, summary)[0], identifiable and not summary.by_mode
+    low, median, high = prior.cdf([within.q05, within.q50, within.q95])
     share = (high - low) / 0.9
     open_below, open_above = low < OPEN_END * median, 1 - high < OPEN_END * (1 - median)
     if share > UNINFORMED or (share > PARTLY_INFORMED and not identifiable and open_below == open_above):

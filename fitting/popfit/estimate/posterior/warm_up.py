@@ -59,13 +59,17 @@ class Knowledge:
         )
 
 
-def first_guess(starts: Sequence[Peak]) -> Knowledge:
+def around(starts: Sequence[Peak]) -> Mixture:
+    parts = [Mixture.single(start.centre, cholesky(start.covariance)) for start in starts]
+    return Mixture.blend(parts, np.ones(len(parts)))
+
+
+def first_guess(guess: Mixture) -> Knowledge:
     """With several starts the walkers at first only step locally, and so learn the shape around each.
 
     Jumps would empty a peak whose shape was guessed badly, and nothing would be learnt about it.
     """
-    parts = [Mixture.single(start.centre, cholesky(start.covariance)) for start in starts]
-    guess, weights = Mixture.blend(parts, np.ones(len(parts))), LOCAL_ONLY if parts[1:] else FIRST_WEIGHTS
+    weights = LOCAL_ONLY if len(guess.weights) > 1 else FIRST_WEIGHTS
     return Knowledge(guess, guess, guess, np.array(weights), LARGEST_LOCAL_SIZE, np.empty(0))
 
 
@@ -74,10 +78,10 @@ def scatter(
 ) -> tuple[Array, Array, int, int]:
     """One ensemble's first positions and log densities, then the numbers of evaluations and of failures.
 
-    Each walker picks a start at random, and is drawn again nearer to it until it is on the peak.
+    The starts share the walkers evenly. Each walker is drawn again nearer to its start until it is on the peak.
     """
     random, k = random_stream(seed), len(target.lower)
-    home = random.randint(len(guess.weights), size=walkers)
+    home = np.resize(random.permutation(len(guess.weights)), walkers)
     floors = target.evaluate(guess.centres)[0][home] - (15 + 2 * k)  # typical draws lie k/2 below the top
     points, log_density = np.empty((walkers, k)), np.empty(walkers)
     waiting, evaluations, failures = np.arange(walkers), len(guess.weights), 0

@@ -16,7 +16,7 @@ from popfit.results.records.posterior import PosteriorRecord, PredictiveRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, interval, listed, number, percent, probability
 
-MOST_BANDS, MOST_MARGINALS, MOST_PAIRED, MOST_RANKED = 12, 20, 6, 24
+MOST_BANDS, MOST_MARGINALS, MOST_PAIRED, MOST_RANKED, MOST_MODES = 12, 20, 6, 24, 8
 _INFORMED = {
     "yes": "yes",
     "partly": "partly",
@@ -57,9 +57,9 @@ def _describe(results: Results, model: str, colour: str, in_full: bool) -> Itera
     yield _how_it_went(record)
     if remarks := record.warnings[0 if record.converged else 1 :]:
         yield Bullets(remarks)
-    yield _parameters(model, record, saved.derived)
     if len(record.modes) > 1:
         yield _modes(model, record)
+    yield _parameters(model, record, saved.derived)
     if predicted and in_full:
         yield from _bands(results, model, predicted.series, colour, _caveat(record))
     if predicted and predicted.coverage.overall.n:
@@ -97,19 +97,24 @@ def _caveat(record: PosteriorSummary) -> str:
 def _parameters(model: str, record: PosteriorSummary, derived: Mapping[str, Marginal]) -> Table:
     rows: list[list[Cell]] = [
         [
-            name,
-            entry.q50,
-            interval(entry.q05, entry.q95),
+            label,
+            part.q50,
+            interval(part.q05, part.q95),
             _INFORMED[entry.informed] if isinstance(entry, SampledParameter) else "derived",
             decimals(entry.r_hat, 3),
             round(entry.ess),
         ]
         for name, entry in {**record.parameters, **derived}.items()
+        for label, part in list(entry.parts(name).items())[:MOST_MODES]
     ]
     caption = (
         f"Posterior of {model}. Credible intervals are central: 5% of the probability lies beyond each end. "
         f"ESS is the smaller of the bulk and tail effective sample sizes.{_caveat(record)}"
     )
+    if any(entry.by_mode for entry in (*record.parameters.values(), *derived.values())):
+        caption += (
+            " What differs between the modes is given within each, with the R-hat and ESS of all together."
+        )
     columns = ["Parameter", "Median", "90% credible interval", "Informed by the data", "R-hat", "ESS"]
     return Table(caption, columns, rows)
 
@@ -126,12 +131,19 @@ def _priors(model: str, record: PosteriorSummary) -> Table:
 
 
 def _modes(model: str, record: PosteriorSummary) -> Table:
-    modes = record.modes[:6]
+    modes = record.modes[:MOST_MODES]
     shares = [probability(mode.probability) if record.converged else "not known" for mode in modes]
     rows = [["Probability", *shares]]
+    caption = f"The separate modes of {model}, and the parameters' medians in each."
+    if not np.isnan(modes[0].mass):  # older results have none
+        rows.append(
+            ["Check", *(f"{decimals(mode.mass, 3)} ± {decimals(mode.mass_error, 3)}" for mode in modes)]
+        )
+        caption += " The probability is a mode's share of the draws; the check estimates it again by bridge sampling."
+    if len(modes) < len(record.modes):
+        caption += f" The likeliest {len(modes)} of {len(record.modes)} are shown; results.json has all."
     rows += [[name, *(number(mode.medians[name]) for mode in modes)] for name in record.parameters]
-    columns = ["", *(f"Mode {index + 1}" for index in range(len(modes)))]
-    return Table(f"The separate modes of {model}, and the parameters' medians in each.", columns, rows, [0])
+    return Table(caption, ["", *(f"Mode {index + 1}" for index in range(len(modes)))], rows, [0])
 
 
 def _bands(
@@ -232,8 +244,7 @@ def _sentences(records: Mapping[str, PosteriorSummary]) -> Iterator[Sentence]:
         if not record.converged:
             continue
         if len(record.modes) > 1:
-            shares = listed((probability(mode.probability) for mode in record.modes), most=4)
-            text = f"Separate sets of parameters of {model} fit these data, with probabilities {shares}."
+            text = f"The data allow {len(record.modes)} separate sets of parameters for {model}."
             yield Sentence(Topic.CAUTION, text, Weight.MAJOR, model)
         loose = [name for name, own in record.parameters.items() if own.informed not in ("yes", "partly")]
         if loose:

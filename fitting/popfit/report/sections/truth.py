@@ -36,6 +36,10 @@ def _recovery(results: Results, model: str, truth: Mapping[str, float]) -> list[
         blocks.append(f"{count}; it misses {listed(missed)}." if missed else f"{count}.")
     if posterior and not posterior.summary.converged:
         blocks.append(Caution("The sampling did not converge, so its intervals are not reliable."))
+    if posterior and (split := [name for name, own in posterior.summary.parameters.items() if own.by_mode]):
+        blocks.append(
+            Caution(f"For {listed(split, most=8)}, the posterior interval here spans separate modes.")
+        )
     rows: list[list[Cell]] = [
         [name, value, fitted[name].value, *(_cell(kind.get(name), value) for kind in kinds.values())]
         for name, value in truth.items()
