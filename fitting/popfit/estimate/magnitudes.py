@@ -83,6 +83,9 @@ def _balances(
             power = node.exp.xreplace(exponents)
             rows.extend([form(node.exp)] if node.exp.free_symbols else [])
             return form(node.base) * (float(power) if sympy.S(power).is_Number else 1.0)
+        if isinstance(node, sympy.Heaviside):  # only its argument's sign matters, so that has any size
+            form(node.args[0])
+            return one
         parts = [form(argument) for argument in node.args if argument != 0]
         if node.is_Add or isinstance(node, sympy.Min | sympy.Max | sympy.Abs):
             middle = np.mean(parts, axis=0)

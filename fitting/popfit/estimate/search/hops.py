@@ -8,7 +8,7 @@ from popfit.estimate.search.starts import scattered, screened
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
 
-_CANDIDATES_PER_HOP = 32
+_CANDIDATES_PER_HOP = 48
 _REDRAWN = 0.3  # the share of the parameters
 _COARSE, _FINE = 64, 4096  # values in the scan of each parameter, and of all the rugged ones together
 _MOST_SCANNED = 32  # parameters
@@ -17,28 +17,31 @@ _PROMINENCE = 0.5  # log-likelihood
 
 
 def perturbed(
-    likelihood: Likelihood, coordinates: Coordinates, optimum: Array, count: int, rng: np.random.Generator
+    likelihood: Likelihood, coordinates: Coordinates, optima: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """(count, k) by turns: close to the (k,) `optimum`, further off, and with a few parameters drawn afresh."""
-    way, centre = np.arange(count) % 3, coordinates.to_u(optimum)
-    far = scattered(likelihood, coordinates, optimum[None], count * _CANDIDATES_PER_HOP, rng)
-    reach = rng.choice([0.05, 0.2, 0.5], size=(count, 1))
-    points = coordinates.to_x(centre + reach * (coordinates.to_u(far[:count]) - centre))
-    redrawn = rng.random(far.shape) < _REDRAWN
-    redrawn[np.arange(len(far)), rng.integers(likelihood.moving, size=len(far))] = True
-    series = Series(likelihood)
-    for chosen, candidates in ((way == 1, far), (way == 2, np.where(redrawn, far, optimum))):
-        points[chosen] = screened(series, candidates, chosen.sum(), series.values)
-    return points
+    """`count` points for each of the (c, k) `optima` in turn: close by, far off, or with a few values redrawn."""
+    series, quarter, points = Series(likelihood), count // 4, []
+    for optimum, centre in zip(optima, coordinates.to_u(optima), strict=True):
+        far = scattered(likelihood, coordinates, optimum[None], count * _CANDIDATES_PER_HOP, rng, 1.0)
+        reach = rng.choice([0.05, 0.2, 0.5], size=(quarter, 1))
+        redrawn = rng.random(far.shape) < _REDRAWN
+        redrawn[np.arange(len(far)), rng.integers(likelihood.moving, size=len(far))] = True
+        points += [
+            coordinates.to_x(centre + reach * (coordinates.to_u(far[:quarter]) - centre)),
+            screened(series, far, count - 2 * quarter, series.values),
+            screened(series, np.where(redrawn, far, optimum)[::4], quarter, series.values),
+        ]
+    return np.vstack(points)
 
 
 def along_axes(
-    likelihood: Likelihood, coordinates: Coordinates, optimum: Array, count: int, rng: np.random.Generator
+    likelihood: Likelihood, coordinates: Coordinates, optima: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """Up to `count` of the highest other peaks that are met by moving one parameter of the (k,) `optimum`.
+    """Up to `count` of the highest other peaks that are met by moving one parameter of the (1, k) `optima`.
 
     A frequency, a phase or the time of a pulse has many narrow peaks, which a scan finds far sooner than chance.
     """
+    [optimum] = optima
     series, found = Series(likelihood), [(np.empty((0, len(optimum))), np.empty(0))]
     columns = rng.permutation(np.flatnonzero([entry.kind == "model" for entry in likelihood.free]))
     rugged = []

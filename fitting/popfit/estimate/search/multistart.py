@@ -12,7 +12,15 @@ from popfit.estimate.search.descent import descend
 from popfit.estimate.search.hops import along_axes, perturbed
 from popfit.estimate.search.optima import SAME_OPTIMUM, Search
 from popfit.estimate.search.starts import SEARCH_ACCURACY, aimed_points, starting_points
-from popfit.estimate.search.stopping import CONFIRMATIONS, CONTENDING, Evidence, levels, weigh
+from popfit.estimate.search.stopping import (
+    CONFIRMATIONS,
+    CONTENDING,
+    Evidence,
+    agreeing,
+    levels,
+    popular,
+    weigh,
+)
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map
 from popfit.progress import track
@@ -20,18 +28,21 @@ from popfit.records import Array, Indices
 
 MOST_STARTS = 512
 
-_TASK, _FIRST_ROUND, _LARGEST_ROUND = 32, 64, 256  # starts
+_TASK, _LARGEST_ROUND = 32, 256  # starts
+_ROUNDS = (64, 96, 128, 192, 256, 384, 512)  # the starts so far, after each
 _FINALISTS = 8
 _TIE = 1e-5
-_HOPPERS, _HOPS, _PEAKS = 4, 9, 12
+_HOPPERS, _PEAKS = 4, 12
 _WORK_BUDGET = 3e6  # starts times their size; large problems get fewer starts
+
+_Preparation = Callable[[Likelihood, Coordinates, Array, int, np.random.Generator], Array]
 
 
 @dataclass(frozen=True)
 class _SearchTask:
     likelihood: Likelihood
     coordinates: Coordinates
-    prepare: Callable[[Likelihood, Coordinates, Array, int, np.random.Generator], Array]
+    prepare: _Preparation
     centres: Array
     count: int
     seed: tuple[int, ...]
@@ -59,7 +70,7 @@ def search(
                 found = _best_first(found, np.vstack([found.x, x]), np.r_[found.loglik, loglik])
                 advance(len(x))
             # A handful of starts that the user asked for is a local fit, with no claim to have looked further.
-            if np.isfinite(found.loglik[0]) and len(found.x) >= (_FIRST_ROUND if starts else 0):
+            if np.isfinite(found.loglik[0]) and len(found.x) >= (_ROUNDS[0] if starts else 0):
                 found = _hop(likelihood, found, evidence, seed)
                 evidence = weigh(likelihood, found, evidence)
         found = _finish_leaders(likelihood, found, centres[0])
@@ -69,39 +80,36 @@ def search(
 def _round(
     likelihood: Likelihood, found: Search, centres: Array, evidence: Evidence | None, most: int, seed: int
 ) -> list[_SearchTask]:
-    """Each round adds about half as many starts again. After the first, three in four are aimed."""
-    done, tasks = len(found.x), []
-    wanted = min(done // (2 * _TASK) * _TASK or _FIRST_ROUND, _LARGEST_ROUND, most - done)
-    for first in range(done, done + wanted, _TASK):
-        count, best = min(_TASK, done + wanted - first), evidence.best if evidence else -np.inf
-        task = _SearchTask(
-            likelihood, found.coordinates, starting_points, centres, count, (seed, first), best, not first
-        )
+    """After the first round, three tasks in four are aimed."""
+    done, best, tasks = len(found.x), found.loglik.max(initial=-np.inf), []
+    end = min(next((total for total in _ROUNDS if total > done), done + _LARGEST_ROUND), most)
+    task = partial(_SearchTask, likelihood, found.coordinates)
+    for first in range(done, end, _TASK):
+        way: _Preparation = starting_points
         if evidence and first // _TASK % 4 != 1:
-            task = replace(task, prepare=partial(aimed_points, residuals=evidence.residuals))
-        tasks.append(task)
+            way = partial(aimed_points, residuals=evidence.residuals)
+        tasks.append(task(way, centres, min(_TASK, end - first), (seed, first), best, from_centres=not first))
     return tasks
 
 
 def _hop(likelihood: Likelihood, found: Search, earlier: Evidence | None, seed: int) -> Search:
     """Move each leading start to a better optimum within its reach, and note the other good ones there."""
-    x, loglik = found.x.copy(), found.loglik.copy()
-    plans = []
+    x, loglik, leaders = found.x.copy(), found.loglik.copy(), levels(found.loglik)[:_HOPPERS]
+    plans: list[tuple[_Preparation, Indices, int]] = []
     if not earlier or loglik[0] > earlier.best + SAME_OPTIMUM or earlier.modes > 1:
-        plans.append((0, along_axes, _PEAKS + 2 * (earlier.modes if earlier else 0)))
-    if (loglik > loglik[0] - SAME_OPTIMUM).sum() < CONFIRMATIONS or len(x) > 2 * _FIRST_ROUND:
-        plans += [(leader, perturbed, _HOPS) for leader in levels(loglik)[:_HOPPERS]]
+        plans.append((along_axes, leaders[:1], _PEAKS + 2 * (earlier.modes if earlier else 0)))
+    if agreeing(loglik) < CONFIRMATIONS or (earlier and earlier.starts_needed and not popular(loglik)):
+        plans.append((perturbed, leaders, _TASK // len(leaders)))
     tasks = [
-        _SearchTask(
-            likelihood, found.coordinates, way, x[leader].copy(), count, (seed, len(x), place, 1), loglik[0]
-        )
-        for place, (leader, way, count) in enumerate(plans)
+        _SearchTask(likelihood, found.coordinates, way, x[rows], count, (seed, len(x), place, 1), loglik[0])
+        for place, (way, rows, count) in enumerate(plans)
     ]
     hops, heights = found.hops, found.hop_loglik
-    for (leader, *_), (ended, reached) in zip(plans, parallel_map(_run, tasks), strict=True):
-        hops, heights = np.vstack([hops, x[leader], ended]), np.r_[heights, loglik[leader], reached]
-        if reached.max(initial=-np.inf) > loglik[leader]:
-            x[leader], loglik[leader] = ended[reached.argmax()], reached.max()
+    for (_, rows, _), (ended, reached) in zip(plans, parallel_map(_run, tasks), strict=True):
+        hops, heights = np.vstack([hops, x[rows], ended]), np.r_[heights, loglik[rows], reached]
+        for row, own in zip(rows, np.split(np.arange(len(ended)), len(rows)), strict=True):
+            if reached[own].max(initial=-np.inf) > loglik[row]:
+                x[row], loglik[row] = ended[own[reached[own].argmax()]], reached[own].max()
     good = heights > loglik.max() - CONTENDING
     return _best_first(replace(found, hops=hops[good], hop_loglik=heights[good]), x, loglik)
 

@@ -28,9 +28,9 @@ class Series:
         self.values = self._scaled(self._means)
 
     @np.errstate(all="ignore")
-    def curves(self, x: Array) -> Array:
+    def curves(self, x: Array, accuracy: Accuracy = _SCREENING_ACCURACY) -> Array:
         """(B, cells) at the (B, k) x; NaN where they cannot be solved or could not give the counts."""
-        predicted = self._one_row_a_cell.objective.at(_SCREENING_ACCURACY).predict(x)
+        predicted = self._one_row_a_cell.objective.at(accuracy).predict(x)
         curves = np.empty_like(predicted)
         curves[:, self._one_row_a_cell.cells.of] = predicted
         possible = self._likelihood.noise.additive | (curves > 0) | (self._means <= 0)

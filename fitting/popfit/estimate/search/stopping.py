@@ -11,6 +11,7 @@ import numpy as np
 from popfit.estimate.search.optima import MOST_OPTIMA, SAME_OPTIMUM, Search, equal_modes
 from popfit.estimate.search.periodogram import strongest_frequency
 from popfit.estimate.search.series import Series
+from popfit.likelihood.interface import ACCURACY
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Indices
 
@@ -19,7 +20,7 @@ CONFIRMATIONS = 6  # starts that must agree on the best fit
 
 _RARE = 0.04  # a chance that the next start finds a new contending optimum
 _SERIAL = 2.5  # standard errors of the residuals' lag-1 correlation
-_STARTS_FOR_A_PATTERN, _STARTS_FOR_A_CYCLE = 96, 256
+_SHORT_LOOK, _LONG_LOOK = 96, 256  # starts
 
 
 @dataclass(frozen=True)
@@ -27,26 +28,37 @@ class Evidence:
     best: float
     agreeing: int
     modes: int  # separate optima that tie for the best fit
-    settled: bool  # new optima no longer turn up
+    more_modes: bool  # than a round earlier
+    settled: bool  # new optima have become rare
     residuals: Array  # (cells,) of the best fit, as `Series` scales them
     starts_needed: int  # to look for what those still hold
 
     def enough(self, starts: int) -> bool:
         confirmed = self.agreeing >= CONFIRMATIONS and starts >= self.starts_needed
         # The aliases of an unbounded phase or frequency never end.
-        return confirmed and (self.settled or self.modes > MOST_OPTIMA)
+        return confirmed and (self.modes > MOST_OPTIMA or (self.settled and not self.more_modes))
 
 
 def weigh(likelihood: Likelihood, found: Search, earlier: Evidence | None) -> Evidence:
     """What the search shows so far, given what it showed a round `earlier`."""
     series, best = Series(likelihood), float(found.loglik[0])
-    residuals = np.nan_to_num(series.values - series.curves(found.x[:1])[0])
+    residuals = np.nan_to_num(series.values - series.curves(found.x[:1], ACCURACY)[0])
     modes = equal_modes(likelihood, found)
     known = earlier.modes if earlier and best < earlier.best + SAME_OPTIMUM else 1
-    more_modes = len(modes) > min(known, MOST_OPTIMA)
-    settled = chance_of_new_optimum(found.loglik) <= _RARE and not more_modes
-    agreeing = int((found.loglik > best - SAME_OPTIMUM).sum())
-    return Evidence(best, agreeing, len(modes), settled, residuals, _starts_needed(series, residuals))
+    more_modes = len(modes) > known
+    unseen_modes = len(modes) > MOST_OPTIMA or (more_modes and min(map(len, modes)) == 1)
+    settled = chance_of_new_optimum(found.loglik) <= _RARE and not unseen_modes
+    needed = _starts_needed(series, residuals, popular(found.loglik))
+    return Evidence(best, agreeing(found.loglik), len(modes), more_modes, settled, residuals, needed)
+
+
+def agreeing(loglik: Array) -> int:
+    return int((loglik > loglik.max() - SAME_OPTIMUM).sum())
+
+
+def popular(loglik: Array) -> bool:
+    """Whether most starts reached the best fit."""
+    return 2 * agreeing(loglik) > len(loglik)
 
 
 def levels(loglik: Array) -> Indices:
@@ -61,10 +73,15 @@ def chance_of_new_optimum(loglik: Array) -> float:
     return float((alone & (loglik[first] > loglik[0] - CONTENDING)).sum() / len(loglik))
 
 
-def _starts_needed(series: Series, residuals: Array) -> int:
-    """The basin of a cycle is narrow, as period and phase must both be right, so a cycle gets the longest look."""
+def _starts_needed(series: Series, residuals: Array, widely_found: bool) -> int:
+    """A cycle's basin is narrow, as period and phase must both be right, so one in the residuals gets a long look.
+
+    So does any pattern there if most starts end elsewhere, as for a few peaks or a cycle whose phase drifts.
+    """
     scores = series.standardised(residuals)
-    if strongest_frequency(series, scores, fewest_cycles=3, counts_per_cycle=2) is not None:
-        return _STARTS_FOR_A_CYCLE
+    if strongest_frequency(series, scores, fewest_cycles=3, counts_per_cycle=2):
+        return _LONG_LOOK
     products = (scores[1:] * scores[:-1])[np.diff(series.of) == 0]
-    return _STARTS_FOR_A_PATTERN if products.sum() > _SERIAL * np.sqrt(np.count_nonzero(products)) else 0
+    if products.sum() > _SERIAL * np.sqrt(np.count_nonzero(products)):
+        return _SHORT_LOOK if widely_found else _LONG_LOOK
+    return 0

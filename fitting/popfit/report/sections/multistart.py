@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.ticker import FixedLocator, MaxNLocator
 
-from popfit.estimate.search.multistart import SAME_OPTIMUM
+from popfit.estimate.search.optima import SAME_OPTIMUM
 from popfit.report.figures.style import Colours, legend, panels, shortened
 from popfit.report.page.blocks import Block, Plot
 from popfit.report.page.section import Section, Sentence, Topic, Weight
@@ -34,6 +34,9 @@ def build(results: Results) -> Section | None:
         text = f"{few} reached the reported fit of {listed(doubtful, most=3)}, so a better one may exist."
         weight = Weight.MAJOR + 10 if results.ranked[0] in doubtful else Weight.MAJOR
         sentences.append(Sentence(Topic.CAUTION, text, weight))
+    elif unsettled := [name for name, search in searches.items() if not search.settled]:
+        text = f"The search for {listed(unsettled, most=3)} was still finding new optima, so a better fit may exist."
+        sentences.append(Sentence(Topic.CAUTION, text, Weight.MAJOR))
     return Section("The search for the best fit", blocks, sentences)
 
 
