@@ -16,6 +16,7 @@ USUAL = (
     "scaling",
     "classification",
     "dynamics",
+    "search",
     "refits",
     "reading",
 )
