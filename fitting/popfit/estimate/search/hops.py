@@ -3,7 +3,7 @@
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.search.series import Series
+from popfit.estimate.search.series import MeanSeries
 from popfit.estimate.search.starts import scattered, screened
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
@@ -19,9 +19,10 @@ _PROMINENCE = 0.5  # log-likelihood
 def perturbed(
     likelihood: Likelihood, coordinates: Coordinates, optima: Array, count: int, rng: np.random.Generator
 ) -> Array:
-    """`count` points for each of the (c, k) `optima` in turn: close by, far off, or with a few values redrawn."""
-    series, quarter, points = Series(likelihood), count // 4, []
-    for optimum, centre in zip(optima, coordinates.to_u(optima), strict=True):
+    """`count` points for each of the (k,) or (c, k) `optima`: close by, far off, or with a few values redrawn."""
+    series, quarter, points = MeanSeries(likelihood), count // 4, []
+    for optimum in np.atleast_2d(optima):
+        centre = coordinates.to_u(optimum)
         far = scattered(likelihood, coordinates, optimum[None], count * _CANDIDATES_PER_HOP, rng, 1.0)
         reach = rng.choice([0.05, 0.2, 0.5], size=(quarter, 1))
         redrawn = rng.random(far.shape) < _REDRAWN
@@ -42,7 +43,7 @@ def along_axes(
     A frequency, a phase or the time of a pulse has many narrow peaks, which a scan finds far sooner than chance.
     """
     [optimum] = optima
-    series, found = Series(likelihood), [(np.empty((0, len(optimum))), np.empty(0))]
+    series, found = MeanSeries(likelihood), [(np.empty((0, len(optimum))), np.empty(0))]
     columns = rng.permutation(np.flatnonzero([entry.kind == "model" for entry in likelihood.free]))
     rugged = []
     for column in columns[:_MOST_SCANNED]:
@@ -57,7 +58,12 @@ def along_axes(
 
 
 def _scan(
-    series: Series, coordinates: Coordinates, optimum: Array, column: int, size: int, rng: np.random.Generator
+    series: MeanSeries,
+    coordinates: Coordinates,
+    optimum: Array,
+    column: int,
+    size: int,
+    rng: np.random.Generator,
 ) -> tuple[Array, Array]:
     """The (P, k) peaks among `size` values of one parameter, but for the optimum's own, and their (P,) heights."""
     own, log = optimum[column], coordinates.log[column]

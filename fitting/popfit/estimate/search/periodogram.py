@@ -6,7 +6,7 @@ model fitted first to the pure cycle starts with the one period and phase that c
 
 import numpy as np
 
-from popfit.estimate.search.series import Series
+from popfit.estimate.search.series import MeanSeries
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
 
@@ -16,7 +16,7 @@ _MOST_TIMES = 2000
 
 
 def strongest_frequency(
-    series: Series, scores: Array, fewest_cycles: int, counts_per_cycle: int
+    series: MeanSeries, scores: Array, fewest_cycles: int, counts_per_cycle: int
 ) -> float | None:
     """The angular frequency that stands out in the standardised (cells,) `scores`, if one does."""
     times = np.unique(series.time)
@@ -35,7 +35,7 @@ def strongest_frequency(
 
 def dominant_cycle(likelihood: Likelihood) -> Likelihood | None:
     """The likelihood of sine waves, of one period, fitted to each series; None if no period stands out."""
-    data, series = likelihood.data, Series(likelihood)
+    data, series = likelihood.data, MeanSeries(likelihood)
     means = likelihood.cells.means(data.value)
     levels, logged = means.copy(), np.zeros(len(means), dtype=bool)
     for own in series.members:

@@ -13,7 +13,7 @@ _SCREENING_ACCURACY = Accuracy(rtol=1e-4, floor=1e-60, max_steps=2_000)
 _MOST_VALUES = 500_000  # held at once
 
 
-class Series:
+class MeanSeries:
     """A series is one quantity in one culture. Arrays run over the cells, on a scale where errors are alike."""
 
     def __init__(self, likelihood: Likelihood) -> None:

@@ -6,7 +6,7 @@ from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.search.descent import descend
 from popfit.estimate.search.gradient_matching import slope_problem
 from popfit.estimate.search.periodogram import dominant_cycle
-from popfit.estimate.search.series import Series
+from popfit.estimate.search.series import MeanSeries
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
 from popfit.solve.ode import Accuracy
@@ -23,7 +23,7 @@ def starting_points(
 ) -> Array:
     """(count, k) starts around the (c, k) `centres`, prepared in four ways by turns."""
     points, way = scattered(likelihood, coordinates, centres, count, rng), np.arange(count) % 4
-    series, plain = Series(likelihood), way == 0
+    series, plain = MeanSeries(likelihood), way == 0
     candidates = scattered(likelihood, coordinates, centres, plain.sum() * _CANDIDATES_PER_START, rng)
     points[plain] = screened(series, candidates, plain.sum(), series.values)
     by_slopes, by_horizons = (way == 1) | (way == 3), (way == 1) | (way == 2)
@@ -47,7 +47,7 @@ def aimed_points(
     residuals: Array,
 ) -> Array:
     """(count, k) starts picked from thousands, some for having the shape of the best fit's (cells,) `residuals`."""
-    series = Series(likelihood)
+    series = MeanSeries(likelihood)
     candidates = scattered(likelihood, coordinates, centres, count * _CANDIDATES_PER_AIMED_START, rng, 1.0)
     return screened(series, candidates, count, series.values, residuals)
 
@@ -80,7 +80,7 @@ def scattered(
     return coordinates.to_x(np.where(anywhere, uniform, np.clip(u, low, high)))
 
 
-def screened(series: Series, candidates: Array, count: int, *shapes: Array) -> Array:
+def screened(series: MeanSeries, candidates: Array, count: int, *shapes: Array) -> Array:
     """(count, k) of the `candidates`: by turns the closest to the counts, and the most like each of `shapes`."""
     ranked = np.argsort(-series.scores(candidates, *shapes), axis=1, kind="stable").T.ravel()
     return candidates[ranked[np.sort(np.unique(ranked, return_index=True)[1])[:count]]]

@@ -10,7 +10,7 @@ import numpy as np
 
 from popfit.estimate.search.optima import MOST_OPTIMA, SAME_OPTIMUM, Search, equal_modes
 from popfit.estimate.search.periodogram import strongest_frequency
-from popfit.estimate.search.series import Series
+from popfit.estimate.search.series import MeanSeries
 from popfit.likelihood.interface import ACCURACY
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Indices
@@ -30,7 +30,7 @@ class Evidence:
     modes: int  # separate optima that tie for the best fit
     more_modes: bool  # than a round earlier
     settled: bool  # new optima have become rare
-    residuals: Array  # (cells,) of the best fit, as `Series` scales them
+    residuals: Array  # (cells,) of the best fit, as `MeanSeries` scales them
     starts_needed: int  # to look for what those still hold
 
     def enough(self, starts: int) -> bool:
@@ -41,7 +41,7 @@ class Evidence:
 
 def weigh(likelihood: Likelihood, found: Search, earlier: Evidence | None) -> Evidence:
     """What the search shows so far, given what it showed a round `earlier`."""
-    series, best = Series(likelihood), float(found.loglik[0])
+    series, best = MeanSeries(likelihood), float(found.loglik[0])
     residuals = np.nan_to_num(series.values - series.curves(found.x[:1], ACCURACY)[0])
     modes = equal_modes(likelihood, found)
     known = earlier.modes if earlier and best < earlier.best + SAME_OPTIMUM else 1
@@ -73,7 +73,7 @@ def chance_of_new_optimum(loglik: Array) -> float:
     return float((alone & (loglik[first] > loglik[0] - CONTENDING)).sum() / len(loglik))
 
 
-def _starts_needed(series: Series, residuals: Array, widely_found: bool) -> int:
+def _starts_needed(series: MeanSeries, residuals: Array, widely_found: bool) -> int:
     """A cycle's basin is narrow, as period and phase must both be right, so one in the residuals gets a long look.
 
     So does any pattern there if most starts end elsewhere, as for a few peaks or a cycle whose phase drifts.
