@@ -207,7 +207,9 @@ def test_simulate_by_names():
     assert frame.loc[0].tolist() == [0, 20, 5, 0, 25]
     with pytest.raises(InputError, match="No starting value for N2, P"):
         simulate("van-veen", {"N1": 20}, [0, 1])
-    with pytest.raises(NoResultError, match=r"from t = 0\.5.*without bound"):
+    with pytest.raises(
+        NoResultError, match=r"at t = 1, with y = .*e\+1.*equation for y ran off without bound"
+    ):
         simulate(model_of({"y": "y^2"}), {"y": 1}, [0, 0.5, 2])
 
 

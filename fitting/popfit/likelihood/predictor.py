@@ -111,6 +111,14 @@ class Predictor:
         solved = [batch.recipe.solve(x, batch.times, accuracy) for batch in self.batches]
         return np.hstack([solution.status.reshape(len(x), -1) for solution in solved]).max(axis=1)
 
+    def failure(self, x: Array, accuracy: Accuracy) -> str:
+        """Where and why the first solve to fail does so; empty if none does."""
+        solved = (
+            (batch.recipe.solve(x, batch.times, accuracy), batch.recipe.inputs(x)[0])
+            for batch in self.batches
+        )
+        return next(filter(None, (solution.failure(self.model, values) for solution, values in solved)), "")
+
     def _observe(self, formulas: Sequence[sympy.Expr], batch: _Batch, x: Array, states: Array) -> Array:
         """(B, E, formulas per quantity): each entry's own share of `formulas`."""
         values = batch.recipe.values(x)[:, batch.member, : len(self.model.parameters)]

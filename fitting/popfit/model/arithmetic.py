@@ -25,6 +25,7 @@ FUNCTIONS = {
     "min": sympy.Min,
     "max": sympy.Max,
 }
+SWITCHES = ("step", "pulse")  # functions only before a bracket: model files may use them as names too
 
 _UNDEFINED = "it divides by zero, or takes the root or log of a number that has none"
 _OUT_OF_RANGE = "a number in it is too large or too small to compute with"
@@ -90,6 +91,24 @@ def call(name: str, arguments: Sequence[sympy.Expr]) -> sympy.Expr:
         return checked(sympy.Mul(*_exponential_factors(first)))
     # Left alone, abs stays real and min and max skip a pairwise comparison of their arguments.
     return function(*arguments, evaluate=name in ("sin", "cos", "tanh"))
+
+
+def switch(name: str, arguments: Sequence[sympy.Expr], time: sympy.Expr | None) -> sympy.Expr:
+    """One of `SWITCHES`. `time` is None in a formula that may not use it."""
+    if name == "step":
+        if len(arguments) != 1:
+            raise FormulaError("step takes one value, as in step(t - 10)")
+        return sympy.Heaviside(arguments[0], 1)
+    if time is None:
+        raise FormulaError("pulse depends on time, which this formula cannot. Use step")
+    if len(arguments) != 2:
+        raise FormulaError("pulse takes the times at which it starts and ends, as in pulse(17, 18)")
+    start, end = arguments
+    if (end - start).is_nonpositive:
+        raise FormulaError(
+            "a pulse must end after it starts. Give its end, not its length, as in pulse(17, 18)"
+        )
+    return sympy.Heaviside(time - start, 1) * sympy.Heaviside(end - time, 0)
 
 
 def _exponential_factors(argument: sympy.Expr) -> list[sympy.Expr]:

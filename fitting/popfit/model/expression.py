@@ -12,11 +12,12 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from functools import cache
+from itertools import pairwise
 
 import sympy
 
 from popfit.errors import InputError, unknown
-from popfit.model.arithmetic import FUNCTIONS, FormulaError, call, checked, number, power
+from popfit.model.arithmetic import FUNCTIONS, SWITCHES, FormulaError, call, checked, number, power, switch
 from popfit.model.names import NAME, normal_form, remedy, same_name
 from popfit.model.numeric import computable
 
@@ -69,6 +70,15 @@ def parse_expression(
 def tokens(text: str) -> list[str]:
     """The numbers, names and signs of a formula, as the parser sees them."""
     return _TOKEN.findall(_plain(text))
+
+
+def is_call(token: str, following: str) -> bool:
+    return token in FUNCTIONS or (token in SWITCHES and following == "(")
+
+
+def names_in(text: str) -> list[str]:
+    """The tokens of a formula, but for its functions."""
+    return [token for token, following in pairwise([*tokens(text), ""]) if not is_call(token, following)]
 
 
 def unreadable(text: str, where: str, problem: str) -> InputError:
@@ -151,7 +161,7 @@ class _Parser:
         if not NAME.fullmatch(token):
             raise self.unexpected()
         self.take()
-        return self.function(token) if token in FUNCTIONS else self.named(token)
+        return self.function(token) if is_call(token, self.peek()) else self.named(token)
 
     def numeral(self, token: str) -> sympy.Expr:
         parts = re.fullmatch(r"([0-9.]+)([eE][0-9]+)", token)
@@ -170,11 +180,12 @@ class _Parser:
             return self.meanings[name]
         if token in ("pi", "π"):
             return sympy.pi
-        advice = f"Write {token.lower()}(...)" if token.lower() in FUNCTIONS else remedy(token, self.meanings)
+        functions = [*FUNCTIONS, *SWITCHES]
+        advice = f"Write {token.lower()}(...)" if token.lower() in functions else remedy(token, self.meanings)
         if advice:
             raise FormulaError(f"'{token[:40]}' is not defined. {advice}")
         if self.peek() == "(":
-            raise unknown("function or name", token[:100], [*FUNCTIONS, *self.meanings], self.where)
+            raise unknown("function or name", token[:100], [*functions, *self.meanings], self.where)
         refusal = unknown("name", token[:100], self.meanings, self.where)
         if "[equations]" in self.where or "[define]" in self.where:
             raise InputError(f"{refusal} If it is a new parameter, add it to [parameters].")
@@ -188,7 +199,7 @@ class _Parser:
             self.take()
             arguments.append(self.sum())
         self.close()
-        return call(name, arguments)
+        return switch(name, arguments, self.meanings.get("t")) if name in SWITCHES else call(name, arguments)
 
     def close(self) -> None:
         if self.peek() != ")":

@@ -10,7 +10,7 @@ import sympy
 
 from popfit.errors import InputError, require_known
 from popfit.model.definition import Definition, Parameter, Scaling, StateNote
-from popfit.model.expression import RESERVED, parse_expression, symbol, tokens
+from popfit.model.expression import RESERVED, names_in, parse_expression, symbol, tokens
 from popfit.model.fractions import flatten_ratios
 from popfit.model.library import library_names, library_text
 from popfit.model.names import LONGEST_NAME, NAME, normal_form, same_name
@@ -137,7 +137,7 @@ def _check_names(file: ModelFile, where: str) -> None:
 def _written_out(file: ModelFile, where: str) -> dict[str, sympy.Expr]:
     """Every name a formula may use, with the [define] pieces in terms of states, parameters and time."""
     uses = {
-        name: [used for token in dict.fromkeys(tokens(formula)) if (used := same_name(token, file.define))]
+        name: [used for token in dict.fromkeys(names_in(formula)) if (used := same_name(token, file.define))]
         for name, formula in file.define.items()
     }
     try:

@@ -15,8 +15,8 @@ _INSTEAD = {
     "e": "Add it to [parameters], or write exp(...) for the exponential",
     "time": "Time is t",
     **dict.fromkeys(
-        ("if", "ifelse", "step", "heaviside"),
-        "Use min, max or tanh for a switch, or [[events]] in the study file",
+        ("if", "ifelse", "heaviside"),
+        "Write a switch as step(t - 10) or pulse(17, 18), or use [[events]] in the study file",
     ),
 }
 

@@ -14,6 +14,7 @@ _OF_SEVERAL: dict[type, Callable[[Array, Array], Array]] = {
     sympy.Pow: np.power,
     sympy.Min: np.minimum,
     sympy.Max: np.maximum,
+    sympy.Heaviside: np.heaviside,  # its second argument is its value at zero
 }
 _OF_ONE: dict[type, Callable[[Array], Array]] = {
     sympy.exp: np.exp,

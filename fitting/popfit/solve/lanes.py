@@ -36,6 +36,9 @@ class Program:
             return value
         return Lanes(self, f"splat (double 0x{struct.pack('>d', value).hex()})")
 
+    def never(self) -> Flags:
+        return Flags(self, "zeroinitializer")
+
     def load(self, row: int) -> Lanes:
         return Lanes(self, self.emit(f"load {_VECTOR}, ptr {self._address(row)}, align 8"))
 
@@ -114,6 +117,9 @@ class Lanes:
 
     def __gt__(self, other: Lanes | float) -> Flags:
         return Flags(self.program, self._apply("fcmp ogt", self, other))
+
+    def __ge__(self, other: Lanes | float) -> Flags:
+        return Flags(self.program, self._apply("fcmp oge", self, other))
 
     def is_zero(self) -> Flags:
         return Flags(self.program, self._apply("fcmp oeq", self, 0.0))

@@ -1,7 +1,7 @@
 """The work array that the step kernels and the driver share: blocks of lanes, with a row per quantity."""
 
 NOW = 0  # time since the start
-PROPOSED = 1  # the step size to try next
+PROPOSED = 1  # the step size to try next; negative if the rates must first be refreshed
 TARGET = 2  # the next stop; no step passes it
 SIGNAL = 3  # what the last step came to, below
 DOUBT = 4  # how many recent steps suited the other method

@@ -1,9 +1,9 @@
 """Solving a model for a batch of parameter sets."""
 
-import enum
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Literal
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,32 +11,12 @@ from numpy.typing import ArrayLike, NDArray
 from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 from popfit.solve import layout as row
+from popfit.solve.failure import SolveStatus, explain
 from popfit.solve.kernels import step_kernel
 from popfit.solve.lanes import WIDTH
+from popfit.solve.system import build_system
 
 _MOST_BLOCKS = 32 // WIDTH  # stepped together; more would not fit the fastest cache
-
-
-class SolveStatus(enum.IntEnum):
-    OK = 0
-    BLOW_UP = row.BLOWN_UP
-    NOT_A_NUMBER = row.UNDEFINED
-    STALLED = row.STALLED
-    STEP_BUDGET = row.OUT_OF_STEPS
-
-    @property
-    def explanation(self) -> str:
-        return _EXPLANATIONS[self]
-
-
-_EXPLANATIONS = {
-    SolveStatus.OK: "the solve succeeded",
-    SolveStatus.BLOW_UP: "a population ran off without bound; check the signs and the self-limitation terms",
-    SolveStatus.NOT_A_NUMBER: "a rate became undefined; look for a division by zero, or a root or log of a "
-    "negative number",
-    SolveStatus.STALLED: "no step was short enough; look for a denominator that reaches zero",
-    SolveStatus.STEP_BUDGET: "the solver ran out of steps; the dynamics are very fast for so long a time span",
-}
 
 
 @dataclass(frozen=True)
@@ -44,6 +24,8 @@ class Accuracy:
     rtol: float = 1e-8  # of each step, relative to each population's size
     floor: float = 1e-100  # a population that falls below this is set to zero and cannot recover
     max_steps: int = 200_000  # beyond one for each output time
+    grid: int = 0  # so many more stops, evenly spaced, where the whole batch has the same times
+    method: Literal["either", "explicit", "stiff"] = "either"
 
 
 DEFAULT_ACCURACY = Accuracy()
@@ -66,11 +48,21 @@ class Solution:
     status: NDArray[np.int8]  # (B,) values of SolveStatus
     stiff: Mask  # (B,) whether the stiff method was used
     steps: Indices  # (B,) rejected ones included
+    last_time: Array  # (B,) where each solve ended or failed
+    last_states: Array  # (B, n)
     tangents: Array | None = None  # (B, T, n, D)
 
     @property
     def ok(self) -> Mask:
         return self.status == 0
+
+    def failure(self, model: Model, parameters: ArrayLike) -> str:
+        """A clause on the first member that failed, given the `parameters` of the solve; empty if none did."""
+        if self.ok.all():
+            return ""
+        first, values = int(self.ok.argmin()), np.array(parameters, dtype=float, ndmin=2)
+        status, time = SolveStatus(self.status[first]), float(self.last_time[first])
+        return explain(model, status, time, self.last_states[first], values[first % len(values)])
 
 
 def solve(
@@ -142,6 +134,8 @@ def solve_tangents(
         status=each.status.reshape(members, directions).max(axis=1),
         stiff=each.stiff.reshape(members, directions).max(axis=1),
         steps=each.steps.reshape(members, directions).max(axis=1),
+        last_time=each.last_time[::directions],
+        last_states=each.last_states[::directions, :n],
         tangents=values[..., n:].transpose(0, 2, 3, 1),
     )
 
@@ -164,25 +158,32 @@ def _batch(
     return states, values, stops, starts
 
 
-def _schedule(stops: Array, starts: Array, events: Sequence[Jump]) -> tuple[Array, Indices, Indices]:
-    """Outputs and events merged in time: the stops, and each one's output and event number (or -1)."""
+def _schedule(
+    stops: Array, starts: Array, events: Sequence[Jump], grid: int
+) -> tuple[Array, Indices, Indices]:
+    """Outputs, events and the grid merged in time: the stops, and each one's output and event number (or -1)."""
     count = stops.shape[1]
-    if not events or not len(starts):
+    if not (events or grid) or not len(starts):
         return stops, np.arange(count), np.full(count, -1)
     if len(stops) > 1:
-        raise ValueError("events need the same times for the whole batch")
-    return _merged(stops.tobytes(), tuple(event.time - starts[0] for event in events))
+        raise ValueError("events and a grid need the same times for the whole batch")
+    return _merged(stops.tobytes(), tuple(event.time - starts[0] for event in events), grid)
 
 
 @lru_cache(maxsize=32)  # a fit asks for the same few, thousands of times
-def _merged(stops: bytes, event_times: tuple[float, ...]) -> tuple[Array, Indices, Indices]:
-    if min(event_times) < 0:
+def _merged(stops: bytes, event_times: tuple[float, ...], grid: int) -> tuple[Array, Indices, Indices]:
+    if min(event_times, default=0) < 0:
         raise ValueError("an event comes before t0")
-    merged = np.concatenate([np.frombuffer(stops), event_times])
-    count = len(merged) - len(event_times)
+    outputs = np.frombuffer(stops)
+    merged = np.concatenate([outputs, event_times, outputs[-1] * (np.arange(grid) + 0.5) / max(grid, 1)])
     order = np.argsort(merged, kind="stable")  # outputs first at equal times, events as listed
-    order = order[: np.flatnonzero(order < count)[-1] + 1]
-    return merged[order][None], np.where(order < count, order, -1), np.maximum(order - count, -1)
+    order = order[: np.flatnonzero(order < len(outputs))[-1] + 1]
+    event = order - len(outputs)
+    return (
+        merged[order][None],
+        np.where(event < 0, order, -1),
+        np.where(event < len(event_times), event.clip(-1), -1),
+    )
 
 
 def _integrate(
@@ -199,32 +200,40 @@ def _integrate(
     from popfit.solve import driver  # Numba takes a while to import, and not every command solves
 
     drive, jobs = driver.driver(), len(variables)
-    stops, outputs, follows = _schedule(times, starts, events)
+    stops, outputs, follows = _schedule(times, starts, events, accuracy.grid)
     results = np.full((jobs, times.shape[1], variables.shape[1]), np.nan)
     progress = np.zeros((jobs, 5))
     progress[:, driver.STEP] = 1e-3 * stops[:, -1] + 1e-300
     progress[:, driver.STEPS_LEFT] = accuracy.max_steps
     first_size = np.abs(variables[:, : len(model.states)]).max(axis=1)
-    used_stiff, stiff, waiting = np.zeros(jobs, dtype=bool), False, np.arange(jobs)
+    rtol = max(
+        accuracy.rtol, 1e-9 * build_system(model, tangents).has_ramps
+    )  # a ramp is no more exact than this
+    used_stiff, stiff, waiting = np.zeros(jobs, dtype=bool), accuracy.method == "stiff", np.arange(jobs)
     while len(waiting):  # every switch spends steps, so the budget ends this
+        used_stiff[waiting] |= stiff
         kernel = step_kernel(model, tangents, stiff)
         work = _work_array(kernel.rows, len(waiting))
-        work[:, row.RTOL], work[:, row.FLOOR] = accuracy.rtol, max(accuracy.floor, 1e-300)
+        work[:, row.RTOL], work[:, row.FLOOR] = rtol, max(accuracy.floor, 1e-300)
         drive(
             kernel.address, work, waiting, progress, variables, constants, starts, stops, outputs, follows,
             jumps, results,
         )  # fmt: skip
         waiting = np.flatnonzero(progress[:, driver.SIGNAL] == row.SWITCH_METHOD)
-        used_stiff[waiting] = True
-        stiff = not stiff
+        stiff ^= accuracy.method == "either"
     status = progress[:, driver.SIGNAL].astype(np.int8)
     status[status == row.ARRIVED] = SolveStatus.OK
     if status.any():
         # Growth to infinity in finite time uses up the clock's digits before it reaches any fixed size.
-        grown = np.abs(variables[:, : len(model.states)]).max(axis=1) > 1e4 * first_size
-        status[(status == SolveStatus.STALLED) & grown] = SolveStatus.BLOW_UP
+        size = np.abs(variables[:, : len(model.states)]).max(axis=1)
+        status[(status == SolveStatus.STALLED) & (size > 1e4 * first_size)] = SolveStatus.BLOW_UP
+        status[(status == SolveStatus.NOT_A_NUMBER) & (size > 1e100)] = (
+            SolveStatus.BLOW_UP
+        )  # a product overflowed
     steps = accuracy.max_steps - progress[:, driver.STEPS_LEFT] + progress[:, driver.STOP]
-    return Solution(results, status, used_stiff, steps.astype(np.intp))
+    return Solution(
+        results, status, used_stiff, steps.astype(np.intp), starts + progress[:, driver.TIME], variables
+    )
 
 
 def _work_array(rows: int, jobs: int) -> Array:

@@ -12,7 +12,7 @@ from popfit.errors import InputError, NoResultError, unknown
 from popfit.model.model import Model, load_model
 from popfit.records import Array, Frame, Tabular, as_frame
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
-from popfit.solve.ode import Accuracy, SolveStatus, solve
+from popfit.solve.ode import Accuracy, solve
 from popfit.solve.system import build_system
 
 MOST_TIMES = 5_000_000
@@ -50,20 +50,8 @@ def simulate(
     accuracy = Accuracy(rtol=1e-10, max_steps=20_000_000)
     solution = solve(model, initial_state(model, initial), values, clock, accuracy=accuracy)
     states = solution.states[0]
-    if not solution.ok[0]:
-        reached = clock[max(np.isfinite(states[:, 0]).sum() - 1, 0)]
-        reason = SolveStatus(solution.status[0]).explanation
-        before = solve(
-            model, states[0], values, np.linspace(clock[0], clock[-1], 2001), accuracy=accuracy
-        ).states[0]
-        if (crossed := ((before < 0) & (states[0] >= 0)).any(axis=0)).any():
-            reason = (
-                f"{model.states[crossed.argmax()]} reached zero and the equations take it below; a loss such as a "
-                "harvest must fall to zero with the population"
-            )
-        raise NoResultError(
-            f"{model.name} could not be followed from t = {reached:g} to the next time: {reason}."
-        )
+    if failure := solution.failure(model, values):
+        raise NoResultError(f"{model.name} could not be followed: {failure}.")
     observe = compile_formulas(model.observables.values(), model_symbols(model))
     observed = observe(model_inputs(states, values, clock))
     return Trajectory(model, clock, (*model.states, *model.observables), np.hstack([states, observed]))

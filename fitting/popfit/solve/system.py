@@ -2,14 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import sympy
 
 from popfit.model.derivative import directional_derivative
 from popfit.model.expression import TIME
 from popfit.model.model import Model
+from popfit.solve.landmarks import Landmarks, find_landmarks
 from popfit.solve.lanes import Lanes
+from popfit.solve.switches import with_ramps, with_signs, without_overflow
 from popfit.solve.translate import translate
 
 
@@ -23,12 +25,26 @@ class OdeSystem:
     variables: tuple[sympy.Symbol, ...]
     constants: tuple[sympy.Symbol, ...]  # the parameters, then their changes along the direction
     equations: tuple[sympy.Expr, ...]
-    stays_absent: tuple[bool, ...]  # per state: its rate is zero whenever it is
-    stays_positive: tuple[bool, ...]  # per state: its rate at zero is never negative
+    inflows: tuple[sympy.Expr, ...]  # per state: its rate when it is zero
+    landmarks: Landmarks
+    has_ramps: bool
 
     @property
     def states(self) -> int:
-        return len(self.stays_absent)
+        return len(self.inflows)
+
+    @property
+    def has_tangents(self) -> bool:
+        return len(self.variables) > self.states
+
+    @cached_property
+    def stays_absent(self) -> tuple[bool, ...]:
+        return tuple(inflow == 0 for inflow in self.inflows)
+
+    @cached_property
+    def stays_positive(self) -> tuple[bool, ...]:
+        """Per state: its rate at zero is never negative while the parameters and other states are positive."""
+        return tuple(map(_never_negative, self.inflows))
 
     def evaluate(
         self, formulas: Sequence[sympy.Expr], t: Lanes, y: Sequence[Lanes], p: Sequence[Lanes]
@@ -47,8 +63,15 @@ class OdeSystem:
 
 @lru_cache(maxsize=256)
 def build_system(model: Model, tangents: bool) -> OdeSystem:
-    variables, constants, equations = model.state_symbols, model.parameter_symbols, model.equations
-    at_zero = [_rate_at_zero(rate, state) for rate, state in zip(equations, variables, strict=True)]
+    variables, constants, states = (
+        model.state_symbols,
+        model.parameter_symbols,
+        frozenset(model.state_symbols),
+    )
+    written = tuple(map(with_signs, model.equations))
+    inflows = tuple(without_overflow(_rate_at_zero(*pair)) for pair in zip(written, variables, strict=True))
+    ramped = tuple(with_ramps(rate, states) for rate in written)
+    equations = tuple(map(without_overflow, ramped))
     if tangents:
         # No name of the user's can hold a quote.
         change = {old: sympy.Symbol(f"{old.name}'", real=True) for old in (*variables, *constants)}
@@ -56,24 +79,30 @@ def build_system(model: Model, tangents: bool) -> OdeSystem:
         variables += tuple(change[old] for old in variables)
         constants += tuple(change[old] for old in constants)
     return OdeSystem(
-        variables,
-        constants,
-        equations,
-        stays_absent=tuple(rate == 0 for rate in at_zero),
-        stays_positive=tuple(bool(rate.is_nonnegative) for rate in at_zero),
+        variables, constants, equations, inflows, find_landmarks(ramped, states), ramped != written
     )
 
 
 def _rate_at_zero(rate: sympy.Expr, state: sympy.Symbol) -> sympy.Expr:
+    """NaN if it has none."""
     plain = rate.xreplace({state: sympy.S.Zero})
     if plain.has(sympy.nan, sympy.zoo):
         # Logarithms grow more slowly than any power, as in Gompertz growth N*log(K/N), so hold them finite.
-        plain = rate.replace(sympy.log, lambda _: sympy.Dummy(real=True)).xreplace({state: sympy.S.Zero})
-    # Only exponents are taken as positive before the test for zero: a rate such as max(0, -a) must not vanish.
+        held = rate.replace(
+            lambda node: node.func is sympy.log and node.has(state), lambda _: sympy.Dummy(real=True)
+        )
+        plain = held.xreplace({state: sympy.S.Zero})
     plain = plain.replace(lambda node: node.is_Pow and node.base == 0, lambda _: sympy.S.Zero)
-    if plain == 0 or plain.has(sympy.Min, sympy.Max, sympy.Abs):
-        return plain
-    return plain.xreplace({name: sympy.Dummy(positive=True) for name in plain.free_symbols})
+    return sympy.nan if plain.has(sympy.nan, sympy.zoo, sympy.oo, -sympy.oo, sympy.Dummy) else plain
+
+
+def _never_negative(inflow: sympy.Expr) -> bool:
+    inflow = inflow.replace(sympy.Heaviside, lambda *_: sympy.Dummy(positive=True))
+    if not inflow.has(
+        sympy.Min, sympy.Max, sympy.Abs
+    ):  # of which SymPy would make too much, as of max(0, -a)
+        inflow = inflow.xreplace({name: sympy.Dummy(positive=True) for name in inflow.free_symbols})
+    return bool(inflow.is_nonnegative)
 
 
 @lru_cache(maxsize=4096)

@@ -92,7 +92,7 @@ def _function(node: sympy.Expr, arguments: list[Lanes]) -> Lanes:
         intrinsic = "minimum" if isinstance(node, sympy.Min) else "maximum"
         return reduce(lambda left, right: program.call(intrinsic, left, right), arguments)
     if isinstance(node, sympy.Heaviside):
-        return (first > 0.0).choose(1.0, (first < 0.0).choose(0.0, 0.5))
+        return (first > 0.0).choose(1.0, (first < 0.0).choose(0.0, arguments[1]))
     if isinstance(node, sympy.sign):
         return (first > 0.0).choose(1.0, (first < 0.0).choose(-1.0, 0.0))
     if isinstance(node, sympy.re):  # SymPy writes abs(exp(x)) as exp(re(x))

@@ -10,7 +10,7 @@ from itertools import pairwise
 
 from markupsafe import Markup
 
-from popfit.model.expression import FUNCTIONS, tokens
+from popfit.model.expression import is_call, tokens
 
 _GREEK_NAMES = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau upsilon "
@@ -113,7 +113,7 @@ class _Typesetter:
             inner = self.sum()
             self.ahead.pop()
             return _Piece(inner, bracketed=True)
-        if token in FUNCTIONS:
+        if is_call(token, self.ahead[-1]):
             return _Piece(self.call(token))
         if not re.match(r"\.?[0-9]", token):
             return _Piece(_name(token))
