@@ -16,14 +16,15 @@ from popfit.estimate.covariance import covariance
 from popfit.estimate.identifiability.identify import identify
 from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_quantities
 from popfit.estimate.result import PointEstimate
-from popfit.estimate.search.multistart import Search, search
-from popfit.estimate.search.optima import Optimum, distinct_optima, tally
+from popfit.estimate.search.multistart import search
+from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
+from popfit.estimate.search.starts import SEARCH_ACCURACY
+from popfit.estimate.verification import STRICT, flaw
 from popfit.likelihood.interface import Pointwise
 from popfit.likelihood.likelihood import Likelihood, Point
 from popfit.parallel import workers
 from popfit.records import Array
-from popfit.solve.ode import SolveStatus
 
 _LARGEST_JACOBIAN = 60_000_000
 
@@ -62,8 +63,8 @@ def fit(
 ) -> Fit:
     """Search from many seeded starts, then finish the best with lmfit.
 
-    `starts` sets their number; by default the search goes on until several agree. `start` is a point to
-    include among them, in place of the given values.
+    `starts` sets their number; by default the search goes on until new optima stop turning up. `start` is a
+    point to include among them, in place of the given values.
     """
     if not isinstance(likelihood, Likelihood):
         raise InputError("fit takes a Likelihood, as in fit(Likelihood(model, data)).")
@@ -74,58 +75,85 @@ def fit(
             f"{likelihood.moving:,} parameters for {len(likelihood.data):,} observations are more than can be "
             'fitted at once. Share the initial values ("fit" rather than "fit-each"), or select fewer replicates.'
         )
+    first = None if start is None else likelihood.as_batch(start)[0][0]
     with workers(jobs, scheduler):
-        found = search(likelihood, seed, starts, None if start is None else likelihood.as_batch(start)[0][0])
-    if not np.isfinite(found.loglik[0]):
-        raise NoResultError(
-            f"{likelihood.model.name} could not be fitted: {_why_every_start_failed(found, likelihood)}."
-        )
-    return _finish(
-        likelihood, found.coordinates, found.x[0], distinct_optima(likelihood, found), found.loglik
-    )
+        try:
+            return _search_and_finish(likelihood, seed, starts, first)
+        except _Unreliable as doubt:
+            return _more_strictly(likelihood, doubt, seed, starts, first)
 
 
 def refit(earlier: Fit, better: Array) -> Fit:
     """The fit from a (k,) point that some later analysis found to beat `earlier`."""
     optima = [Optimum(better, float(earlier.likelihood(better)), 0), *earlier.optima]
-    return _finish(earlier.likelihood, earlier.coordinates, better, optima, earlier.multistart.logliks)
+    try:
+        return _finish(earlier.likelihood, earlier.coordinates, better, optima, earlier.multistart)
+    except _Unreliable as doubt:
+        return _more_strictly(earlier.likelihood, doubt, 1, None, better)
+
+
+class _Unreliable(Exception):
+    """The solver may have shaped the fit. The text is a clause that says how."""
+
+
+def _more_strictly(
+    likelihood: Likelihood, doubt: _Unreliable, seed: int, starts: int | None, start: Array | None
+) -> Fit:
+    try:
+        found = _search_and_finish(likelihood.at(STRICT), seed, starts, start)
+    except _Unreliable as lasting:
+        raise NoResultError(
+            f"The numerical solution of {likelihood.model.name} is unreliable, even at the solver's tightest, so no "
+            f"conclusions are drawn from it: {lasting}. Bounds on its rates, or a shorter stretch of time, may help."
+        ) from None
+    note = f"The fit was redone with a stricter solver, and then passed its checks. At first, {doubt}."
+    return replace(found, warnings=(*found.warnings, note))
+
+
+def _search_and_finish(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
+    found = search(likelihood, seed, starts, start)
+    if not np.isfinite(found.loglik[0]):
+        raise _why_every_start_failed(found, likelihood)
+    multistart = tally(found.loglik, found.loglik[0], found.settled)
+    return _finish(likelihood, found.coordinates, found.x[0], distinct_optima(likelihood, found), multistart)
 
 
 def _finish(
-    likelihood: Likelihood, coordinates: Coordinates, x: Array, optima: list[Optimum], logliks: Array
+    likelihood: Likelihood, coordinates: Coordinates, x: Array, optima: list[Optimum], multistart: Multistart
 ) -> Fit:
     x, converged = polish(likelihood.objective, coordinates, x)
     x.flags.writeable = False
     exact = likelihood.objective.at(FINAL_ACCURACY)
     loglik = float(exact.loglik(x[None])[0])
-    if not np.isfinite(loglik):
-        raise NoResultError(
-            f"{likelihood.model.name} could not be solved accurately at its best fit, where it is close to "
-            "blowing up or extremely fast. Give its rates bounds."
-        )
+    if doubt := flaw(likelihood, coordinates, x):
+        raise _Unreliable(doubt)
     errors = covariance(exact, coordinates, x, likelihood.data)
     found, errors = identify(likelihood, coordinates, x, errors)
     k = len(x) - sum(symmetry.count for symmetry in found.symmetries)
     best = Optimum(x, loglik, optima[0].count)
     if best.count:  # the finished start is the first
-        logliks = np.r_[loglik, logliks[1:]]
-    result = Fit(
-        likelihood, x, loglik, k, errors, found, coordinates, (best, *optima[1:]), tally(logliks, loglik), ()
-    )
+        multistart = replace(multistart, logliks=np.r_[loglik, multistart.logliks[1:]])
+    multistart = tally(multistart.logliks, loglik, multistart.settled)
+    result = Fit(likelihood, x, loglik, k, errors, found, coordinates, (best, *optima[1:]), multistart, ())
     result, revisions = with_checked_errors(result)
     return replace(result, warnings=(*cautions(result, converged), *revisions))
 
 
-def _why_every_start_failed(found: Search, likelihood: Likelihood) -> str:
+def _why_every_start_failed(found: Search, likelihood: Likelihood) -> Exception:
     objective, tried = likelihood.objective, found.x[:16]
-    statuses = objective.statuses(tried)
+    statuses = objective.at(SEARCH_ACCURACY).statuses(tried)
     if statuses.all():
-        return f"at every start, {SolveStatus(int(np.bincount(statuses).argmax())).explanation}"
-    if not isinstance(objective, Pointwise):
-        return f"at every start, the data are impossible with {likelihood.noise.name} noise. Check the initial values"
-    impossible = np.isinf(likelihood.pointwise(tried[statuses == 0]))
-    rows = impossible.all(axis=0) if impossible.all(axis=0).any() else impossible[0]
-    return (
-        f"it predicts zero, a negative number or no number at all for {likelihood.data.locate(rows)}, which "
-        f"{likelihood.noise.name} noise cannot explain. Check the initial values and events"
-    )
+        usual = tried[statuses == np.bincount(statuses).argmax()][:1]
+        why = f"no start could be solved. For one, {objective.at(SEARCH_ACCURACY).failure(usual)}"
+        if not objective.statuses(tried).all():  # only the search's own limits stood in the way
+            return _Unreliable(why)
+    elif not isinstance(objective, Pointwise):
+        why = f"at every start, the data are impossible with {likelihood.noise.name} noise. Check the initial values"
+    else:
+        impossible = np.isinf(likelihood.pointwise(tried[statuses == 0]))
+        rows = impossible.all(axis=0) if impossible.all(axis=0).any() else impossible[0]
+        why = (
+            f"it predicts zero, a negative number or no number at all for {likelihood.data.locate(rows)}, which "
+            f"{likelihood.noise.name} noise cannot explain. Check the initial values and events"
+        )
+    return NoResultError(f"{likelihood.model.name} could not be fitted: {why}.")

@@ -104,9 +104,10 @@ class Objective(Problem):
 
     _experiment: Experiment
     accuracy: Accuracy = field(default=ACCURACY, kw_only=True)
+    loosest: Accuracy | None = field(default=None, kw_only=True)  # whatever a method asks for
 
     def at(self, accuracy: Accuracy) -> Self:
-        return replace(self, accuracy=accuracy)
+        return replace(self, accuracy=accuracy.at_least(self.loosest or accuracy))
 
     def predict(self, x: Array) -> Array:
         """(B, n) what is expected of each observation: by default the model's curve. NaN after a failure."""
@@ -115,6 +116,10 @@ class Objective(Problem):
     def statuses(self, x: Array) -> Indices:
         """(B,) the worst `SolveStatus` among the cultures."""
         return self._experiment.predictor.statuses(x, self.accuracy)
+
+    def failure(self, x: Array) -> str:
+        """The time, the equation and the values of the first solve to fail, as a clause; empty if none does."""
+        return self._experiment.predictor.failure(x, self.accuracy)
 
     @property
     def certain(self) -> Mask:

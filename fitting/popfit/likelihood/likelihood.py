@@ -6,6 +6,7 @@ import copy
 import hashlib
 import os
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
@@ -36,6 +37,7 @@ from popfit.likelihood.unknowns import Register, Unknown
 from popfit.model.model import Model, load_model
 from popfit.records import Array, Frame, Indices, Tabular, as_frame
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
+from popfit.solve.ode import Accuracy
 from popfit.textfile import validated
 
 if TYPE_CHECKING:
@@ -91,6 +93,7 @@ class Likelihood(Tabular):
         self.moving = sum(entry.kind != "noise" for entry in self.free)  # the noise's come after these
         self.parameter_map = ParameterMap.onto(unknowns)
         self._levels = {role: self.parameter_map[places] for role, places in roles.items()}
+        self._loosest: Accuracy | None = None
         self._observe(data)
 
     def _noise_model(self, data: Dataset) -> NoiseModel:
@@ -103,7 +106,20 @@ class Likelihood(Tabular):
 
     def _objective(self, cells: Cells) -> Objective:
         predictor = Predictor(self.model, self.design, self.data, cells, self.parameter_map, self.moving)
-        return self.noise.objective(Experiment(self.data, cells, predictor, self.free, self._levels))
+        return self._held(
+            self.noise.objective(Experiment(self.data, cells, predictor, self.free, self._levels))
+        )
+
+    def _held(self, objective: Objective) -> Objective:
+        return replace(objective, loosest=self._loosest).at(ACCURACY)
+
+    def at(self, accuracy: Accuracy | None) -> Self:
+        """With no solve less exact than `accuracy`, whichever method asks for it."""
+        other = copy.copy(self)
+        vars(other).pop("_lmfit", None)
+        other._loosest = accuracy
+        other.objective = other._held(self.objective)
+        return other
 
     def lacks(self, capability: type[Objective], purpose: str) -> str:
         """Why it cannot serve a `purpose`, such as "The bootstrap"; empty if it has the capability."""
@@ -173,7 +189,7 @@ class Likelihood(Tabular):
         measure, curves = compile_formulas(formulas, model_symbols(self.model)), []
         for culture in self.cultures if cultures is None else cultures:
             recipe = Recipe(self.model, [culture], self.parameter_map, self.data.t0)
-            states = recipe.solve(batch, clock, ACCURACY).states
+            states = recipe.solve(batch, clock, self.objective.accuracy).states
             curves.append(measure(model_inputs(states, recipe.values(batch)[..., :m], clock)))
         return np.stack(curves, axis=1).reshape(*shape, len(curves), len(clock), len(formulas))
 
@@ -200,7 +216,7 @@ class Likelihood(Tabular):
 
     def rebuilt(self, data: Dataset, settings: Settings) -> Self:
         """Of the same model and kind, with the design and the starting values worked out afresh."""
-        return type(self)(self.model, data, **dict(settings))
+        return type(self)(self.model, data, **dict(settings)).at(self._loosest)
 
     def lmfit_parameters(self) -> lmfit.Parameters:
         """The free parameters for `residual`. Those of the noise do not vary: least squares cannot fit them."""
@@ -224,7 +240,7 @@ class Likelihood(Tabular):
         )
 
     def fingerprint(self) -> str:
-        kind = (self.model.fingerprint, self.noise.name)
+        kind = (self.model.fingerprint, self.noise.name, self._loosest)
         parts = (*kind, self.data.fingerprint(), self.settings, list(self.parameters.values()))
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 

@@ -86,6 +86,7 @@ class Predictor:
     def jacobian(self, x: Array, sizes: Array, accuracy: Accuracy) -> Array:
         """(B, cells, moving): the change in each prediction for a change of `sizes` (B, moving)."""
         jacobian, n = np.zeros((len(x), len(self.cells), self.moving)), len(self.model.states)
+        failed = np.zeros(len(x), dtype=bool)
         for batch in self.tangents:
             direction = sizes[:, batch.column, None] * batch.recipe.values.derivative(
                 x, batch.column[:, None]
@@ -104,7 +105,23 @@ class Predictor:
                 )
                 change = np.where(moves == 0, 0.0, slopes * moves).sum(axis=2)
             jacobian[:, batch.cell, batch.column[batch.member]] = change
+            failed |= ~solution.ok.reshape(len(x), -1).all(axis=1)
+        if failed.any():  # a derivative may overflow, or be undefined, where the curves themselves are sound
+            jacobian[failed] = self._differences(x[failed], sizes[failed], accuracy)
         return jacobian
+
+    @np.errstate(all="ignore")
+    def _differences(self, x: Array, sizes: Array, accuracy: Accuracy) -> Array:
+        """As `jacobian`. They are central, but one-sided beside a failure."""
+        step, middle = accuracy.rtol ** (1 / 3), self.predict(x, accuracy)[:, None]
+        moves = step * sizes[..., None] * np.eye(self.moving, x.shape[1])
+        up, down = (
+            self.predict(np.concatenate(x[:, None] + sign * moves), accuracy).reshape(*sizes.shape, -1)
+            - middle
+            for sign in (1, -1)
+        )
+        change = np.where(np.isnan(up), -down, np.where(np.isnan(down), up, (up - down) / 2))
+        return change.swapaxes(1, 2) / step
 
     def statuses(self, x: Array, accuracy: Accuracy) -> Indices:
         """(B,) the worst `SolveStatus` among each vector's solves."""

@@ -24,7 +24,8 @@ def at_times(likelihood: Likelihood, rows: Indices, times: Array) -> Likelihood:
     It is for predicting and simulating. Its values, and any known standard deviations, only fill the places.
     """
     copies = likelihood.data.select(np.repeat(rows, len(times)))
-    return likelihood.with_data(replace(copies, time=np.tile(times, len(rows))))
+    filler = likelihood.noise.observable(copies.value)
+    return likelihood.with_data(replace(copies, time=np.tile(times, len(rows)), value=filler))
 
 
 def kept_going(likelihood: Likelihood, end: float) -> Likelihood:

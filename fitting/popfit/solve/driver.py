@@ -42,7 +42,7 @@ def _call_kernel(_context: Any, address: Any, work: Any, blocks: Any) -> Any:
 
 def _drive(
     kernel: int,
-    work: Array,  # (blocks, rows, WIDTH), zero but for RTOL and FLOOR
+    work: Array,  # (blocks, rows, WIDTH), zero but for RTOL, FLOOR and MOST_DOUBTS
     jobs: Indices,
     progress: Array,  # (jobs, 5)
     variables: Array,  # (jobs, size): the values now

@@ -14,7 +14,6 @@ from popfit.solve.system import OdeSystem, build_system
 from popfit.solve.zero import Barrier, absent, barriers, remove_extinct, run_out
 
 LARGEST_STATE = 1e300
-DOUBTS_BEFORE_SWITCHING = 20
 
 
 @lru_cache(maxsize=512)
@@ -78,7 +77,7 @@ def _write_step(program: Program, system: OdeSystem, stiff: bool) -> None:
     steps_left = load(row.STEPS_LEFT) - 1.0
     largest = total([abs(value) for value in y[:n]])
 
-    signal = (doubt > DOUBTS_BEFORE_SWITCHING).choose(row.SWITCH_METHOD, row.RUNNING)
+    signal = (doubt > load(row.MOST_DOUBTS)).choose(row.SWITCH_METHOD, row.RUNNING)
     signal = (steps_left < 0.0).choose(row.OUT_OF_STEPS, signal)
     stalled = following <= _shortest_step(system, y, f, floors, now) + 1e-40 * span
     signal = stalled.choose((squared_error <= math.inf).choose(row.STALLED, row.UNDEFINED), signal)

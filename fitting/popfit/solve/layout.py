@@ -10,7 +10,8 @@ START = 6  # the clock time at NOW = 0
 SPAN = 7  # the last stop
 RTOL = 8
 FLOOR = 9
-VARIABLES = 10  # the first of three groups (values, rates, largest sizes so far); the constants follow
+MOST_DOUBTS = 10  # before the other method takes over
+VARIABLES = 11  # the first of three groups (values, rates, largest sizes so far); the constants follow
 
 # Signals. From BLOWN_UP on they are failures.
 RUNNING = 0

@@ -16,6 +16,7 @@ from popfit.solve.kernels import step_kernel
 from popfit.solve.lanes import WIDTH
 from popfit.solve.system import build_system
 
+_DOUBTS_BEFORE_SWITCHING = 20
 _MOST_BLOCKS = 32 // WIDTH  # stepped together; more would not fit the fastest cache
 
 
@@ -26,6 +27,16 @@ class Accuracy:
     max_steps: int = 200_000  # beyond one for each output time
     grid: int = 0  # so many more stops, evenly spaced, where the whole batch has the same times
     method: Literal["either", "explicit", "stiff"] = "either"
+
+    def at_least(self, other: "Accuracy") -> "Accuracy":
+        """The stricter of the two in each respect."""
+        return Accuracy(
+            min(self.rtol, other.rtol),
+            min(self.floor, other.floor),
+            max(self.max_steps, other.max_steps),
+            max(self.grid, other.grid),
+            self.method if other.method == "either" else other.method,
+        )
 
 
 DEFAULT_ACCURACY = Accuracy()
@@ -215,12 +226,13 @@ def _integrate(
         kernel = step_kernel(model, tangents, stiff)
         work = _work_array(kernel.rows, len(waiting))
         work[:, row.RTOL], work[:, row.FLOOR] = rtol, max(accuracy.floor, 1e-300)
+        work[:, row.MOST_DOUBTS] = _DOUBTS_BEFORE_SWITCHING if accuracy.method == "either" else np.inf
         drive(
             kernel.address, work, waiting, progress, variables, constants, starts, stops, outputs, follows,
             jumps, results,
         )  # fmt: skip
         waiting = np.flatnonzero(progress[:, driver.SIGNAL] == row.SWITCH_METHOD)
-        stiff ^= accuracy.method == "either"
+        stiff = not stiff
     status = progress[:, driver.SIGNAL].astype(np.int8)
     status[status == row.ARRIVED] = SolveStatus.OK
     if status.any():

@@ -54,7 +54,7 @@ def _run_stage(stage: Stage[object], run: Run, products: Products, ledger: Ledge
             if output.product is not None:
                 products[stage.name, model] = output.product
             if output.fit is not None and model is not None:
-                refitted = replace(run.candidates[model], best=output.fit)
+                refitted = replace(run.candidates[model], likelihood=output.fit.likelihood, best=output.fit)
                 run = replace(run, candidates={**run.candidates, model: refitted})
     fitted = {name: candidate for name, candidate in run.candidates.items() if candidate.best is not None}
     if not fitted:

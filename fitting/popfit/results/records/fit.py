@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from popfit.estimate.compare import ComparisonRow
-from popfit.estimate.quantity import Estimate
+from popfit.estimate.quantity import DerivedEstimate
 from popfit.records import BULKY, INLINE, Array, Indices
 from popfit.results.record import Record
 
@@ -51,7 +51,7 @@ class DerivedQuantity:
     """Empty if this stage failed, although another gave the quantity an interval."""
 
     formula: str = ""
-    estimate: Estimate | None = field(default=None, metadata=INLINE)
+    estimate: DerivedEstimate | None = field(default=None, metadata=INLINE)
 
 
 @dataclass(frozen=True)

@@ -66,7 +66,8 @@ def derive(run: Run, candidate: Candidate) -> Output[None] | None:
         for name, formula in candidate.derived.items()
         for label, estimate in candidate.fit.derive({name: formula}).items()
     }
-    return Output([records.DerivedRecord(derived)]) if derived else None
+    cautions = [own.estimate.caution for own in derived.values() if own.estimate and own.estimate.caution]
+    return Output([records.DerivedRecord(derived)], warnings=cautions) if derived else None
 
 
 def record_truth(run: Run, candidate: Candidate) -> Output[None]:
