@@ -135,6 +135,34 @@ def test_a_repeated_event_follows_each_count_despite_rounding():
     assert likelihood.predict({})[data.quantity == 0] == pytest.approx(expected[data.quantity == 0])
 
 
+@pytest.mark.parametrize(
+    ("first", "typed", "meant", "counted"),
+    [
+        (0.33, 0.33, 1 / 3, np.arange(13) / 3),  # every eight hours
+        (0.29, 0.29, 2 / 7, np.arange(0, 40, 3) / 7),  # every second day, in weeks, counted every third
+        (0.0, 0.14, 1 / 7, np.arange(5.0)),
+        (0.08, 0.08, 1 / 12, np.arange(30) / 12),
+        (0.14, 0.14, 0.14, np.arange(13) * 0.14),  # these three are exact
+        (0.25, 0.25, 0.25, np.arange(13) * 0.37),
+        (0.15, 0.15, 0.15, np.arange(13) / 7),
+    ],
+)
+def test_a_rounded_interval_does_not_drift_from_the_counts(first, typed, meant, counted):
+    data = read_data(pd.DataFrame({"t": counted, "A": 1 + counted}), time="t", columns={"A": "A"})
+    events = [{"time": first, "every": typed, "multiply": {"A": 0.9}}]
+    likelihood = Likelihood(MODEL, data, initial={"A": 8, "B": 0}, events=events)
+    before = np.ceil((counted - meant * (first > 0)) / meant - 1e-6).clip(0)
+    assert likelihood.predict({}) == pytest.approx(8 * np.exp(0.3 * counted) * 0.9**before)
+    assert any("keeps in step" in note for note in likelihood.design.notes) == (typed != meant)
+
+
+def test_a_replicate_that_never_had_a_species_gets_no_start_for_it():
+    frame = FRAME.assign(second=FRAME.second * ((FRAME.cage == "x") | (FRAME.heat == "cold")))
+    likelihood = build(frame=frame, initial={"B": "fit-each"})
+    assert sum(name.startswith("B_0") for name in likelihood.names) == 3
+    assert likelihood.objective.certain.sum() == 5
+
+
 def test_named_values_are_never_read_by_position():
     likelihood = build(initial={"A": 5, "B": 9}, fit=["a", "b"])
     expected, named = likelihood([0.1, 0.4, 2]), {"sigma": 2, "b": 0.4, "a": 0.1}

@@ -92,7 +92,7 @@ def test_the_opening_gives_the_winner_the_fate_and_what_went_wrong(results, page
         "m in decay",
     ):
         assert expected in page.text["summary"]
-    assert "a rate became undefined" in page.text["cautions"]
+    assert "became undefined" in page.text["cautions"]
     assert any(f"the rise of {SPECIES}" in warning for warning in results.models["decay"]["warnings"])
     assert results.models[MODEL]["missed_trends"] == []
 

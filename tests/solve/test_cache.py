@@ -48,7 +48,7 @@ def test_no_name_reaches_the_compiled_code():
     from popfit.solve.system import build_system
 
     model = Model.from_text('[equations]\nzebra = "quokka*zebra"\n[parameters]\nquokka = 1')
-    program = Program(18)
+    program = Program(19)
     _write_step(program, build_system(model, True), stiff=True)
     assert "fmul" in program.text()
     assert "zebra" not in program.text() and "quokka" not in program.text()

@@ -9,16 +9,16 @@ import sympy
 from popfit.data.dataset import Dataset
 from popfit.data.summary import listed
 from popfit.errors import InputError, require_known, unknown
+from popfit.likelihood.event_times import event_times
 from popfit.likelihood.settings import Event, Settings, Treatment
 from popfit.likelihood.unknowns import Register
 from popfit.model.definition import Parameter, StateNote
 from popfit.model.expression import parse_expression, symbol
 from popfit.model.model import Model
-from popfit.records import Array, Indices, Mask
+from popfit.records import Indices, Mask
 from popfit.solve.system import build_system
 
 FIT, FIT_EACH = "fit", "fit-each"
-MOST_REPEATS = 1000
 UNEQUAL = 3  # a ratio of first counts that counting error seldom explains
 
 
@@ -114,12 +114,6 @@ def _note_pooled_treatments(design: Design) -> None:
             f"Treatments {listed(labels)} share every parameter and start, so they get the same curves. To let a "
             'parameter differ between them, give it by = "treatment" in a study file.'
         )
-
-
-def _last_digit(number: float, fewest: int) -> float:
-    """The worth of the last decimal of a typed number; 0 if it has too few to have been rounded."""
-    decimals = len(np.format_float_positional(number).partition(".")[2])
-    return 10.0**-decimals if decimals >= fewest else 0.0
 
 
 def _check_names(model: Model, data: Dataset, settings: Settings) -> None:
@@ -222,40 +216,12 @@ class _Planner:
                     f"The event at time {event.time:g} comes after the last count ({last:g}), so it has no effect "
                     f"on the fit.{unit}"
                 )
-        return sorted(
-            (each for event in events for each in self.repeats(event)), key=lambda event: event.time
-        )
-
-    def repeats(self, event: Event) -> list[Event]:
-        counts = np.unique(self.data.time[self.rows])
-        if event.every is None:
-            return self.after_counts(event, np.array([event.time]), counts)
-        last = counts[-1] if event.until is None else event.until
-        count = max(last - event.time, 0) / event.every + 1 + 1e-9
-        if count > MOST_REPEATS:
-            raise InputError(
-                f"An event every {event.every:g} would happen over {MOST_REPEATS:,} times. Write so steady a flow "
-                "into the equations instead."
-            )
-        return self.after_counts(event, event.time + event.every * np.arange(int(count)), counts)
-
-    def after_counts(self, event: Event, times: Array, counts: Array) -> list[Event]:
-        """Rounding must not put an event just before the count that it is meant to follow.
-
-        Day 10 is week 1.428571..., which nobody can type in full.
-        """
-        step = event.every or 0.0
-        following = counts[np.searchsorted(counts, times).clip(max=len(counts) - 1)]
-        early, unavoidable = following - times, 1e-9 * step
-        typed = _last_digit(event.time, 2) + np.arange(len(times)) * _last_digit(step, 3)
-        moved = (early > 0) & (early < unavoidable + np.minimum(0.99 * typed, 0.05 * step or np.inf))
-        if (noticed := moved & (early > unavoidable)).any():
-            self.design.notes.append(
-                f"The event at time {times[noticed][0]:.10g} is taken to follow the count at "
-                f"{following[noticed][0]:.10g}, from which it differs only by rounding."
-            )
-        times = np.where(moved, following, times)
-        return [event.model_copy(update={"time": time}) for time in times.tolist()]
+        counts, repeats = np.unique(self.data.time[self.rows]), []
+        for event in events:
+            times, notes = event_times(event, counts)
+            self.design.notes += notes
+            repeats += [event.model_copy(update={"time": time}) for time in times.tolist()]
+        return sorted(repeats, key=lambda event: event.time)
 
     def rule(self, state: str) -> float | str:
         given = self.own.initial.get(state, self.settings.initial.get(state))
@@ -305,6 +271,11 @@ class _Planner:
         name, label, rows = f"{state}_0", "", self.of(state)
         if rule == FIT_EACH:
             label, rows = self.data.replicates[replicate], rows & (self.data.replicate == replicate)
+            if rows.any() and not self.data.value[rows].any() and self.data.value[self.of(state)].any():
+                self.design.notes.append(
+                    f"Where every count of {state} in a replicate is 0, it starts absent there."
+                )
+                return -1, sympy.S.Zero
             if self.data.replicates.count(label) > 1:
                 label = f"{self.treatment}, {label}"
         elif state in self.own.initial:

@@ -23,7 +23,7 @@ _OVERFLOW = 710  # of exp
 
 
 @dataclass(frozen=True)
-class Crossing:
+class ZeroCrossing:
     """No step may carry `level` through zero, unless it starts or ends within `margin` of it."""
 
     level: sympy.Expr
@@ -33,7 +33,7 @@ class Crossing:
 
 @dataclass(frozen=True)
 class Landmarks:
-    crossings: tuple[Crossing, ...]
+    crossings: tuple[ZeroCrossing, ...]
     squared_frequencies: tuple[sympy.Expr, ...]  # no step is longer than one over their roots
 
 
@@ -52,10 +52,10 @@ def find_landmarks(equations: Sequence[sympy.Expr], states: States) -> Landmarks
     )
 
 
-def _crossings(node: sympy.Expr, states: States) -> Iterator[Crossing]:
+def _crossings(node: sympy.Expr, states: States) -> Iterator[ZeroCrossing]:
     first = node.args[0]
     if isinstance(node, sympy.tanh | sympy.exp):
-        yield Crossing(first, sympy.S.One, monotone=node.func is sympy.tanh)
+        yield ZeroCrossing(first, sympy.S.One, monotone=node.func is sympy.tanh)
     elif isinstance(node, sympy.Min | sympy.Max):
         yield from (_corner(left - right, states) for left, right in combinations(node.args, 2))
     elif is_switch(node) or isinstance(node, sympy.Abs):
@@ -64,7 +64,7 @@ def _crossings(node: sympy.Expr, states: States) -> Iterator[Crossing]:
         # As in t^n/(a^n + t^n), which turns where the two terms are equal.
         steady, varying = first.as_independent(TIME, as_Add=True)
         if steady != 0:
-            yield Crossing(_log_size(varying / steady), sympy.S.One)
+            yield ZeroCrossing(_log_size(varying / steady), sympy.S.One)
 
 
 def _log_size(formula: sympy.Expr) -> sympy.Expr:
@@ -76,10 +76,10 @@ def _log_size(formula: sympy.Expr) -> sympy.Expr:
     return formula.args[0] if formula.func is sympy.exp else sympy.log(_absolute(formula))
 
 
-def _corner(level: sympy.Expr, states: States) -> Crossing:
+def _corner(level: sympy.Expr, states: States) -> ZeroCrossing:
     if level.free_symbols & states:
-        return Crossing(level, _NEAR_CORNER * magnitude(level) + LEAST_WIDTH)
-    return Crossing(level, _ROUNDING * magnitude(level))
+        return ZeroCrossing(level, _NEAR_CORNER * magnitude(level) + LEAST_WIDTH)
+    return ZeroCrossing(level, _ROUNDING * magnitude(level))
 
 
 def _squared_frequency(node: sympy.Expr) -> sympy.Expr:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import sympy
 
 from popfit.model.derivative import directional_derivative
-from popfit.solve.landmarks import Crossing, in_time
+from popfit.solve.landmarks import ZeroCrossing, in_time
 from popfit.solve.lanes import Flags, Lanes, total
 from popfit.solve.methods import Vector
 from popfit.solve.system import OdeSystem
@@ -90,7 +90,7 @@ def _time_to_zero(level: Lanes, slope: Lanes, bend: Lanes) -> Lanes:
 
 
 def _drift(
-    system: OdeSystem, crossing: Crossing, t: Lanes, y: Vector, f: Vector, p: Vector
+    system: OdeSystem, crossing: ZeroCrossing, t: Lanes, y: Vector, f: Vector, p: Vector
 ) -> Iterator[Lanes]:
     """What the change `f` in each state adds to the level's."""
     for state, rate in zip(system.variables[: system.states], f, strict=False):
