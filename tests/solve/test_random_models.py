@@ -10,7 +10,7 @@ from itertools import pairwise
 
 import numpy as np
 import pytest
-from scipy.integrate import solve_ivp
+from scipy.integrate import LSODA, Radau
 
 from popfit.solve.ode import Accuracy, solve
 
@@ -91,9 +91,15 @@ def by_scipy(rates, values, start, times, stretches):
         def on_one_side(t, y, first=first, inside=inside):
             return plain(min(max(first + t, inside[0]), inside[1]), *y.tolist())
 
-        path = solve_ivp(on_one_side, (0, last - first), found[first], "LSODA", **options)
-        assert path.success
-        found[last] = path.y[:, -1]
+        for method in (LSODA, Radau):  # LSODA may never notice that it began in a stiff phase
+            solver = method(on_one_side, 0, found[first], last - first, **options)
+            for _ in range(20_000):
+                if solver.status == "running":
+                    solver.step()
+            if solver.status == "finished":
+                break
+        assert solver.status == "finished"
+        found[last] = solver.y
     return np.array([found[time] for time in times])
 
 
