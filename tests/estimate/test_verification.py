@@ -121,3 +121,10 @@ def test_a_recovery_from_under_the_usual_floor_is_noticed():
     found = fit(likelihood)
     assert found.likelihood.predict(found.x)[-1] == pytest.approx(5, rel=1e-6)
     assert not verification.flaw(found.likelihood, found.coordinates, found.x)
+
+
+def test_zeros_after_a_species_dies_out_are_said_to_shrink_sigma():
+    times = np.arange(40.0)
+    counts = np.where(times < 10, 90 * np.exp(-1.3 * times) + np.random.default_rng(1).normal(0, 1, 40), 0)
+    found = fit(likelihood_of('[equations]\nN = "-d*N"\n[parameters]\nd = 2', times, "normal", N=counts))
+    assert any("30 counts are zeros" in text and "50% too small" in text for text in found.warnings)

@@ -20,6 +20,8 @@ SHAPES = {
     "exp(-((t - c)/w)^2)": np.sqrt(np.pi),
     "exp(-7 - (t^2 - 2*c*t + c^2)/w^2)*1000": np.sqrt(np.pi) * 1000 * np.exp(-7),
     "max(0, 1 - abs(t - c)/w)": 1,
+    "max(0, t - c)/w*exp(-max(0, t - c)/w)": 1,
+    "step(t - c)*(exp(-abs(t - c)/w) - exp(-2*abs(t - c)/w))": 0.5,
     "step((t - c)*(c + w - t))": 1,
     "((t - c)/abs(t - c) + abs(c + w - t)/(c + w - t))/2": 1,
     "1/(1 + ((t - c)/w)^12)": np.pi / 6 / np.sin(np.pi / 12),
@@ -123,3 +125,19 @@ def test_step_is_one_at_zero_and_its_name_stays_free():
 def test_a_misspelt_switch_is_refused(model_of, formula, remedy):
     with pytest.raises(InputError, match=remedy):
         model_of({"N": formula})
+
+
+@pytest.mark.parametrize("clock", ["t", "T"])
+def test_a_hump_just_after_the_start_is_felt(model_of, clock):
+    model = model_of({"T": "1", "N": f"-N*{clock}/w^2*exp(-{clock}/w)"}, w=1e-4)
+    assert solve(model, [0, 1], [1e-4], [0, 1000], accuracy=LOOSE).states[0, 1, 1] == pytest.approx(
+        1 / np.e, rel=1e-3
+    )
+
+
+def test_a_window_of_two_hill_functions_is_felt(model_of):
+    model = model_of({"N": "-N*(t^n/(t^n + 7^n) - t^n/(t^n + 7.1^n))"}, n=150)
+    area = 0.1 * (np.pi / 150) / np.sin(np.pi / 150)
+    assert solve(model, [1], [150], [0, 90], accuracy=LOOSE).states[0, 1, 0] == pytest.approx(
+        np.exp(-area), rel=1e-4
+    )

@@ -12,10 +12,11 @@ import numpy as np
 import pytest
 from scipy.integrate import LSODA, Radau
 
-from popfit.solve.ode import Accuracy, solve
+from popfit.solve.ode import Accuracy, solve, solve_tangents
 
 FUNCTIONS = {name: getattr(math, name) for name in ("sin", "cos", "tanh", "pi")} | {
     "exp": lambda x: math.exp(min(x, 700)),
+    "window": lambda a, b: math.sinh(8) / math.cosh(min(abs(a), 300)) / math.cosh(min(abs(b), 300)) / 2,
     "step": lambda x: float(x >= 0),
 }
 # At t = c, about w wide, and between 0 and 1.
@@ -28,6 +29,7 @@ ONCE = (
     "max(0, (t - c)*(c + w - t))*4/w^2",
     "step(t - c)*exp(-max(0, t - c)/w)",
     "1/(1 + ((t - c)/w)^8)",
+    "max(0, t - c)/w*exp(-max(0, t - c)/w)",
     "min(1, max(0, (t - c)/w)) - min(1, max(0, (t - c - w)/w))",
 )
 # The same, every P.
@@ -79,6 +81,8 @@ def random_model(rng):
 def by_scipy(rates, values, start, times, stretches):
     formulas = ", ".join(rates.values()).replace("^", "**").replace("pulse(", "pulse(t, ")
     formulas = formulas.replace("Ks + M", "Ks + abs(M)")  # SciPy would step through zero
+    # The same window without the cancellation, whose rounding SciPy cannot follow out of zero.
+    formulas = re.sub(r"\(tanh\((.*?/w\d)\) - tanh\((.*?/w\d)\)\)/2", r"window(\1, \2)", formulas)
     names = FUNCTIONS | values | {"pulse": lambda t, a, b: float(a <= t < b)}
     plain = eval(f"lambda t, {', '.join(rates)}: [{formulas}]", names)
     edges = np.unique(np.clip([*times, *(edge for each in stretches for edge in each[:2])], 0, times[-1]))
@@ -122,3 +126,19 @@ def test_no_solve_is_silently_wrong(model_of, seeds):
     outcomes = {seed: outcome(model_of, seed) for seed in seeds}
     assert {seed: text for seed, text in outcomes.items() if text.startswith("wrong")} == {}
     assert list(outcomes.values()).count("failed") <= len(seeds) // 100  # failing always would be no mend
+
+
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 60), marks=pytest.mark.slow)])
+def test_sensitivities_to_the_forcing_match_differences(model_of, seeds):
+    for seed in seeds:
+        rates, values, start, times, _ = random_model(np.random.default_rng(seed))
+        model = model_of(rates, **values)
+        sizes = {"c0": values["w0"], "w0": values["w0"], "r": values["r"]}
+        moves = np.array([[size * (name == each) for each in values] for name, size in sizes.items()])
+        found = solve_tangents(model, start, model.values(), times, np.zeros(len(start)), moves)
+        up, down = (
+            solve(model, start, model.values() + h * moves, times, accuracy=Accuracy(1e-11))
+            for h in (1e-4, -1e-4)
+        )
+        expected = np.moveaxis(up.states - down.states, 0, -1) / 2e-4
+        assert found.tangents[0] == pytest.approx(expected, rel=1e-3, abs=1e-5 * found.states.max()), seed

@@ -8,9 +8,11 @@ from popfit.estimate.covariance import LEAST_SPARE
 from popfit.estimate.limits import limits_reached
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import LeastSquares
+from popfit.records import Indices
 from popfit.wording import named
 
 RIVAL_LOGLIK = 2.0  # an optimum this near the best is as well supported as a model within 4 AIC units
+MANY_ZEROS = 0.2  # a share of the observations that makes intervals a tenth too narrow
 FEW_SPARE = 6  # with fewer degrees of freedom, two standard errors cover under 91%
 
 
@@ -90,6 +92,23 @@ def weak_noise(fit: PointEstimate) -> Iterator[str]:
                 f"There are few counts of {named(list(columns[few]))} for the parameters that rest on them, so "
                 "standard errors and profile intervals of those are too narrow. Prefer the posterior, or fix "
                 "that sigma."
+            )
+    yield from _matched_zeros(fit, sigmas)
+
+
+def _matched_zeros(fit: PointEstimate, sigmas: Indices) -> Iterator[str]:
+    """Zeros after a species has died out. Another fit could miss them, so they stay in the likelihood."""
+    likelihood, data = fit.likelihood, fit.likelihood.data
+    counted = ~likelihood.objective.certain
+    zero = (data.value == 0) & counted & ~np.isfinite(likelihood.noise.limits(data))
+    for column in np.unique(sigmas[sigmas >= 0]) if zero.any() else ():
+        own = counted & (sigmas[data.quantity] == column)
+        matched = own & zero & (np.abs(likelihood.predict(fit.x)) < 0.01 * fit.x[column])
+        if MANY_ZEROS <= (share := matched.sum() / max(own.sum(), 1)) < 1:
+            yield (
+                f"{matched.sum():,} counts are zeros that the curves match exactly, so {likelihood.names[column]} and "
+                f"the intervals that rest on it are about {1 - np.sqrt(1 - share):.0%} too small. Use "
+                "negative-binomial noise for counts, or give a detection_limit."
             )
 
 

@@ -30,6 +30,11 @@ class ZeroCrossing:
     margin: sympy.Expr
     monotone: bool = True  # otherwise the level may only rise to zero and turn back, as in a Gaussian
 
+    @property
+    def smooth(self) -> bool:
+        """The rate turns while the level goes from -1 to 1, rather than at a corner."""
+        return bool(self.margin == 1)
+
 
 @dataclass(frozen=True)
 class Landmarks:

@@ -31,20 +31,15 @@ def reach(system: OdeSystem, t: Lanes, y: Vector, f: Vector, p: Vector, tick: La
     longest, at_switch, delay = program.lanes(math.inf), program.never(), program.lanes(0.0)
     for squared in system.evaluate(system.landmarks.squared_frequencies, t, y, p):
         usable = (squared > 0.0) & (squared < math.inf)
-        longest = usable.choose(1.0 / squared.sqrt(), math.inf).at_most(longest)
-    longest = longest.at_least(tick)
+        longest = usable.choose(tick.at_least(1.0 / squared.sqrt()), math.inf).at_most(longest)
     for crossing in system.landmarks.crossings:
-        formulas = [
-            crossing.level,
-            crossing.margin,
-            in_time(crossing.level),
-            in_time(in_time(crossing.level)),
-        ]
-        level, margin, slope, bend = system.evaluate(formulas, t, y, p)
+        pace = in_time(crossing.level)
+        level, margin, slope, bend = system.evaluate(
+            [crossing.level, crossing.margin, pace, in_time(pace)], t, y, p
+        )
         if drift := list(_drift(system, crossing, t, y, f, p)):
-            near = abs(level) < (_NEAR if crossing.monotone else 1.0) * margin
-            ahead = _APPROACH * _time_to_zero(level, slope + near.choose(0.0, total(drift)), bend)
-            ahead = (abs(level) > margin).choose(ahead, math.inf)
+            slope = slope + (abs(level) < _NEAR * crossing.monotone * margin).choose(0.0, total(drift))
+            ahead = (abs(level) > margin).choose(_APPROACH * _time_to_zero(level, slope, bend), math.inf)
         else:
             grazing = (abs(level) <= margin) & (slope * slope <= margin * abs(bend))
             ahead = grazing.choose((margin / abs(bend)).sqrt(), _time_to_zero(level, slope, bend) - tick)
@@ -56,6 +51,8 @@ def reach(system: OdeSystem, t: Lanes, y: Vector, f: Vector, p: Vector, tick: La
                 (moved,) = system.evaluate([_along_direction(system, crossing.level)], t, y, p)
                 delay = here.choose(-moved / slope, delay)
         longest = ahead.at_most(longest)
+        if crossing.smooth:  # it is left by degrees too: the hump of t*exp(-t/w) lies just beyond it
+            longest = tick.at_least(2.0 * (margin + abs(level)) / abs(slope)).at_most(longest)
     return Reach(longest, at_switch, delay)
 
 
@@ -76,7 +73,7 @@ def ramp_errors(system: OdeSystem, t: Lanes, y: Vector, error: Vector, p: Vector
     for crossing in system.landmarks.crossings:
         if (
             crossing.monotone
-            and crossing.margin == 1
+            and crossing.smooth
             and (moved := list(_drift(system, crossing, t, y, error, p)))
         ):
             (level,) = system.evaluate([crossing.level], t, y, p)
