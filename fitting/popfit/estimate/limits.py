@@ -47,18 +47,16 @@ def vanishing_pairs(fit: PointEstimate, x: Array, among: list[int]) -> Iterator[
 
     So go r and K of a logistic population that only declines, where the counts fix r/K.
     """
-    likelihood = fit.likelihood
-    rates = [
-        c for c in among if likelihood.free[c].kind == "model" and likelihood.free[c].lower == 0 and x[c]
-    ]
-    usual = balanced_point(likelihood) if len(rates) > 1 else x
+    likelihood, free = fit.likelihood, fit.likelihood.free
+    rates = [c for c in among if free[c].kind == "model" and free[c].lower == 0 and x[c]]
+    if len(rates) < 2:
+        return
+    exact, usual = likelihood.objective.at(FINAL_ACCURACY), balanced_point(likelihood)
     for pair in map(list, combinations(rates[:_MOST_PAIRED], 2)):
         factors = np.r_[0.1 * VANISHING / x[pair].max(), usual[pair[0]] * _USUAL / x[pair[0]]]
         trials = np.tile(x, (len(factors), 1))
         trials[:, pair] *= factors[:, None]
-        if likelihood.objective.at(FINAL_ACCURACY).loglik(trials[:1])[0] > fit.loglik - NO_LOSS and _pressed(
-            fit, trials[1:]
-        ):
+        if exact.loglik(trials[:1])[0] > fit.loglik - NO_LOSS and _pressed(fit, trials[1:]):
             yield trials[0]
 
 

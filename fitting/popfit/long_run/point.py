@@ -4,6 +4,7 @@ A rate of 1e-19 changes no count, yet in the long run it has all the time it nee
 zero or to infinity is given that very value.
 """
 
+from itertools import compress
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -63,27 +64,18 @@ def _regular(fit: Fit, x: Array, limit: Array) -> bool:
     model = fit.likelihood.model
     for treatment in fit.likelihood.data.treatments:
         before, after = fit.likelihood.model_values(np.array([x, limit]), treatment)
-        if not system_at(model, after).defined(after[None])[0] or _poles(model, after) > _poles(
-            model, before
-        ):
+        defined = system_at(model, after).defined(after[None])[0]
+        if not defined or _poles(model, after) > _poles(model, before):
             return False
     return True
 
 
 def _poles(model: Model, values: Array) -> set[sympy.Expr]:
     """The denominators that vanish with the states, at the (m,) `values`."""
-    vanished = [
-        symbol
-        for symbol, value in zip(model.parameter_symbols, values, strict=True)
-        if 0 <= value < VANISHING
-    ]
-    zeros = dict.fromkeys([*model.state_symbols, *vanished], sympy.S.Zero)
-    powers = {power for rate in model.equations for power in rate.atoms(sympy.Pow) if power.exp.is_negative}
-    return {
-        power.base
-        for power in powers
-        if power.base.has(*model.state_symbols) and power.base.xreplace(zeros) == 0
-    }
+    states, vanished = model.state_symbols, compress(model.parameter_symbols, np.abs(values) < VANISHING)
+    zeros = dict.fromkeys([*states, *vanished], sympy.S.Zero)
+    below = {each.base for rate in model.equations for each in rate.atoms(sympy.Pow) if each.exp.is_negative}
+    return {each for each in below if each.has(*states) and each.xreplace(zeros) == 0}
 
 
 def _lifts_a_ceiling(fit: Fit, x: Array, limit: Array) -> bool:
