@@ -8,6 +8,7 @@ import pytest
 
 import popfit
 from popfit.cli.main import run_command
+from popfit.long_run import fates
 from popfit.long_run.fates import culture_fates
 from popfit.long_run.point import judged_point, judged_values, limits_of
 from popfit.records import UNLIMITED
@@ -116,3 +117,18 @@ def test_an_unlimited_capacity_drops_out_of_the_equations():
         ({"N": 0, "P": 0}, "unstable"),
         ({"N": 2, "P": 3}, "non-hyperbolic"),
     ]
+
+
+def test_a_fate_that_a_second_solve_does_not_confirm_is_undetermined(monkeypatch):
+    counts = 200 / (1 + 39 * np.exp(-TIME)) * WOBBLE
+    fit = fitted({"N": counts}, {"N": "r*N*(1 - N/K)"}, r=1, K=100)
+    assert fate_of(fit).persisting == ("N",)
+    follow = fates.fate
+
+    def loses_n_the_second_time(model, start, values, **options):
+        return follow(model, start * ("accuracy" not in options), values, **options)
+
+    monkeypatch.setattr(fates, "fate", loses_n_the_second_time)
+    found = fate_of(fit)
+    assert (found.outcome, found.persisting, found.state) == ("undetermined", (), None)
+    assert "solver's error" in found.reason

@@ -9,7 +9,7 @@ import numpy as np
 from popfit.dynamics.equilibria.margins import margins
 from popfit.dynamics.equilibria.result import Equilibria, Equilibrium
 from popfit.dynamics.equilibria.system import names_present
-from popfit.dynamics.fate.follow import Fates, fate
+from popfit.dynamics.fate.follow import SECOND_OPINION, Fates, fate
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.fate.runaway import runaway
 from popfit.estimate.alternatives import at_the_limits, equally_good
@@ -71,7 +71,28 @@ def _by_fate(fit: Fit, community: Community) -> Iterator[tuple[Community, Cultur
             trends = runaway(model, starts[row], fates.state[row], values, community.time + fates.time[row])
             growing, declining = (names_present(model, each) for each in trends)
             own = replace(own, growing=growing, lost=declining)
-        yield alike, own
+        yield alike, _rechecked(model, own, starts[row], values, community.time)
+
+
+def _rechecked(model: Model, own: CultureFate, start: Array, values: Array, time: float) -> CultureFate:
+    """Undetermined if a second solve settles otherwise. One that runs out of steps shows nothing."""
+    if not own.outcome.settled:
+        return own
+    again = fate(model, start, values, t0=time, accuracy=SECOND_OPINION)
+    ending = Fate(again.kind[0]), names_present(model, again.persisting[0])
+    if not ending[0].settled or ending == (own.outcome, own.persisting):
+        return own
+    reason = "it depends on the solver's error, since a tighter solve by another method ends otherwise"
+    return replace(
+        own,
+        outcome=Fate.UNDETERMINED,
+        persisting=(),
+        lost=(),
+        state=None,
+        range=None,
+        lowest={},
+        reason=reason,
+    )
 
 
 def _described(model: Model, community: Community, start: Array, fates: Fates, row: int) -> CultureFate:

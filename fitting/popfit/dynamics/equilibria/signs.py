@@ -56,6 +56,8 @@ def sign_reader(known: Mapping[sympy.Symbol, Signs]) -> Callable[[sympy.Expr], S
             return _power(inner, signs(node.exp), node.exp)
         if node.func is sympy.exp:
             return POSITIVE
+        if node.func is sympy.Heaviside:
+            return ZERO | POSITIVE
         if node.func is sympy.Abs:
             return _ABSOLUTE[inner]
         if node.func is sympy.tanh:

@@ -4,7 +4,7 @@ Each trajectory is followed over windows that double in length until it passes o
 `criteria`. If the solver's steps run out first, its fate is undetermined.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import sympy
@@ -20,8 +20,10 @@ from popfit.model.expression import TIME
 from popfit.model.model import Model
 from popfit.records import Array, Batch, Indices, Mask
 from popfit.solve.formulas import compile_formulas, jacobians
-from popfit.solve.ode import SolveStatus
+from popfit.solve.ode import Accuracy, SolveStatus
 
+USUAL = Accuracy(rtol=5e-7)
+SECOND_OPINION = Accuracy(rtol=USUAL.rtol / 30, method="stiff")  # tighter, and by the other method
 STEPS = 200_000  # for each start, at effort 1
 WINDOWS = 70
 _MOST_CELLS = 400_000  # starts times equilibria times states, judged at once
@@ -64,10 +66,12 @@ def fate(
     equilibria: Classified | None = None,
     effort: float = 1.0,
     t0: float = 0.0,
+    accuracy: Accuracy = USUAL,
 ) -> Fates:
     """Follow (n,) or (B, n) `starts` with (m,) or (B, m) `parameters`.
 
     `equilibria` is `classify(model, parameters)`, if that is at hand. `effort` scales the solver's steps.
+    Of the `accuracy`, the tolerance and the method are used.
     """
     states, values = (np.array(given, dtype=float, ndmin=2) for given in (starts, parameters))
     known = classify(model, values) if equilibria is None else equilibria
@@ -83,13 +87,14 @@ def fate(
         width = max(16, _MOST_CELLS // known.states[:1].size) if len(usable) else 1
         for first in range(0, len(usable), width):
             rows = usable[first : first + width]
-            _decide(model, rows, states[rows], values[rows], known.select(sets[rows]), effort, t0, fates)
+            own = known.select(sets[rows])
+            _decide(model, rows, states[rows], values[rows], own, effort, t0, accuracy, fates)
     return fates
 
 
 def _decide(
     model: Model, rows: Indices, states: Array, values: Array, known: Classified, effort: float, t0: float,
-    fates: Fates,
+    accuracy: Accuracy, fates: Fates,
 ) -> None:  # fmt: skip
     """Fill the `rows` of `fates`."""
     count, n = states.shape
@@ -97,6 +102,7 @@ def _decide(
     period, trend = _forcing(model, values)
     # Follow troughs as deep as numbers go, unless that would make the N*P of N*P/(N + P) underflow.
     floor = 1e-100 if system_at(model, values[0]).singular(np.zeros((1, n), bool))[0] else 1e-290
+    accuracy = replace(accuracy, floor=floor, max_steps=budget)
     runs = Runs(
         rows=rows,
         state=states,
@@ -118,7 +124,7 @@ def _decide(
         seed=np.full((count, 1), floor**0.7),
     )
     for number in range(WINDOWS):
-        window = follow(model, runs.state, runs.values, runs.time, runs.span, runs.samples, floor, budget)
+        window = follow(model, runs.state, runs.values, runs.time, runs.span, runs.samples, accuracy)
         solved, blown = window.status == SolveStatus.OK, window.status == SolveStatus.BLOW_UP
         runs.peak, runs.steps = np.fmax(runs.peak, window.high), runs.steps + window.steps
         runs.time = runs.time + np.where(solved, runs.span, 0)

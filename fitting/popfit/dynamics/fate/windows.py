@@ -10,7 +10,6 @@ from popfit.model.model import Model
 from popfit.records import Array, Indices, Mask
 from popfit.solve.ode import Accuracy, solve
 
-RTOL = 5e-7
 _MOST_VALUES = 250_000  # solved at once: bounds the memory, and stays in the processor's cache
 
 
@@ -35,8 +34,7 @@ def follow(
     time: Array,
     span: Array,
     samples: Indices,
-    floor: float,
-    max_steps: int,
+    accuracy: Accuracy,
 ) -> Window:
     """Solve (B, n) `states` from (B,) `time` for (B,) `span`, looking at (B,) `samples` even times."""
     count, n = states.shape
@@ -51,7 +49,6 @@ def follow(
         width = max(64, _MOST_VALUES // (size * n))
         for rows in np.split(group, range(width, len(group), width)):
             times = time[rows, None] + span[rows, None] * fractions
-            accuracy = Accuracy(RTOL, floor, max_steps)
             solved = solve(model, states[rows], values[rows], times, t0=time[rows], accuracy=accuracy)
             path = np.ascontiguousarray(solved.states.swapaxes(1, 2))
             end[rows], low[rows], high[rows] = path[..., -1], np.fmin.reduce(path, 2), np.fmax.reduce(path, 2)
