@@ -15,8 +15,8 @@ from scipy.spatial.distance import cdist
 from popfit.estimate.posterior.mixture import Mixture
 from popfit.records import Array, Indices
 
-NODES = 2048  # draws that are compared with one another
-NEIGHBOURS = 16  # so a mode with 1% of the draws can stand alone
+NODES_PER_START, MOST_NODES = 512, 2048  # draws that are compared with one another
+NEIGHBOURS = 16  # a mode with fewer nodes stands alone only by having a start of its own
 NEAR = 0.5  # standard deviations. In one dimension, chance leaves gaps wider than a few neighbours span
 AT_ONCE = 1024  # points whose distances to all nodes are held
 
@@ -51,7 +51,8 @@ class Regions:
 def divide(starts: Mixture, draws: Array) -> Regions:
     """From the sampler's `starts` and its (B, k) `draws`."""
     draws = draws[np.unique(draws[:, 0] + draws.sum(axis=1), return_index=True)[1]]  # a rejection repeats one
-    nodes = draws[np.random.default_rng(0).permutation(len(draws))[:NODES]]
+    wanted = min(NODES_PER_START * len(starts.weights), MOST_NODES)
+    nodes = draws[np.random.default_rng(0).permutation(len(draws))[:wanted]]
     homes = _homes(starts, nodes)
     links = _neighbours(starts, nodes, homes)
     # A stray draw has neighbours but is nobody's neighbour, and must not join the modes on either side of it.

@@ -6,12 +6,10 @@ from popfit.estimate.compare import ComparisonRow
 from popfit.estimate.posterior.summary import LooScore
 from popfit.report.page.blocks import Block, Caution, Cell, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.verdicts.ranking import clearly_worse
 from popfit.results.records.posterior import PredictiveRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, listed
-
-# The standard error of a small difference is itself unreliable, so a difference must be large both ways.
-LEAST_DIFFERENCE, LEAST_ERRORS = 4.0, 2.0
 
 
 def build(results: Results) -> Section | None:
@@ -45,7 +43,7 @@ def build(results: Results) -> Section | None:
 def _verdict(scores: Mapping[str, LooScore], by_aicc: Sequence[ComparisonRow]) -> tuple[str, bool]:
     """The sentence, and whether it goes against what AICc said."""
     best, second, *_ = scores
-    tied = [name for name, score in scores.items() if not _clearly_worse(score)]
+    tied = [name for name, score in scores.items() if not clearly_worse(score)]
     if len(tied) > 1:
         gap = _gap(scores[tied[1]])
         text = f"Leave-one-out prediction cannot tell {listed(tied, most=4)} apart (difference {gap})."
@@ -54,10 +52,6 @@ def _verdict(scores: Mapping[str, LooScore], by_aicc: Sequence[ComparisonRow]) -
     disagrees = best != by_aicc[0].model
     who = "Leave-one-out prediction, unlike AICc," if disagrees else "Leave-one-out prediction"
     return f"{who} favours {best} over {second} (difference {_gap(scores[second])}).", disagrees
-
-
-def _clearly_worse(row: LooScore) -> bool:
-    return row.delta_elpd_loo > max(LEAST_DIFFERENCE, LEAST_ERRORS * row.delta_elpd_loo_se)
 
 
 def _gap(row: LooScore) -> str:
@@ -79,4 +73,4 @@ def _table(scores: Mapping[str, LooScore]) -> Table:
         "PSIS-LOO. ELPD sums the log probability given to each observation when it is left out; higher is "
         "better. SE is one standard error. The last column counts observations for which the estimate is unreliable."
     )
-    return Table.by_column(caption, columns, [0] if all(map(_clearly_worse, rows[1:])) else [])
+    return Table.by_column(caption, columns, [0] if all(map(clearly_worse, rows[1:])) else [])

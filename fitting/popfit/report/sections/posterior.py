@@ -61,7 +61,9 @@ def _describe(results: Results, model: str, colour: str, in_full: bool) -> Itera
         yield _modes(model, record)
     yield _parameters(model, record, saved.derived)
     if predicted and in_full:
-        yield from _bands(results, model, predicted.series, colour, _caveat(record))
+        pooled = " The bands pool all the modes, so the line need not be the curve of any one."
+        caveat = (pooled if len(record.modes) > 1 else "") + _caveat(record)
+        yield from _bands(results, model, predicted.series, colour, caveat)
     if predicted and predicted.coverage.overall.n:
         yield _coverage(predicted.coverage, species_names(results, model))
     if in_full:
