@@ -132,6 +132,12 @@ def test_three_signs_make_eight_modes():
     assert probabilities(posterior, "a") == pytest.approx([1 / 8] * 8, abs=0.025)
 
 
+def test_a_prior_that_is_unsolvable_nearly_everywhere_leaves_nothing_to_search():
+    rate = "r + 1e-30*sqrt((r - 0.45)*(0.55 - r))"
+    posterior = from_one_start(invented(rate, "r = { value = 0.5, bounds = [0, 10000] }", 0.5 * TIMES))
+    assert (posterior.converged, len(posterior.modes)) == (True, 1)
+
+
 EITHER_SIGN = "a = { value = 0.5, bounds = [-3, 3] }\nb = { value = 0.4, bounds = [-3, 3] }"
 
 

@@ -1,7 +1,7 @@
 """The search for further modes of the posterior, which goes on for as long as it finds any.
 
 Walkers cannot cross to a mode that no start is in, and then all agree on the wrong answer. The fit's optima
-are not enough: its search is content with one of several equal ones, and it ignores the priors.
+are not enough: its search ignores the priors, and may have been given few starts.
 """
 
 import math
@@ -21,7 +21,7 @@ from popfit.estimate.search.starts import SEARCH_ACCURACY
 from popfit.records import Array, Indices
 
 MOST_MODES = 64  # one for each walker of an ensemble
-MOST_LIGHT = 8
+MOST_LIGHT = 8  # modes too light to be listed
 MOST_ROUNDS = 12
 QUIET_ROUNDS = 3  # without a new mode, which end the search once there are several
 NOTABLE = 0.002  # of the probability: a round that finds less than this is quiet
@@ -79,10 +79,8 @@ def _masses(peaks: list[Found]) -> Array:
 
 def _modes_of(prober: Prober, peaks: list[Found]) -> Indices:
     """A label for each peak, the same for those on one ridge."""
-    centres, heights = (
-        np.array([peak.start.centre for peak in peaks]),
-        np.array([peak.height for peak in peaks]),
-    )
+    centres = np.array([peak.start.centre for peak in peaks])
+    heights = np.array([peak.height for peak in peaks])
     alone = list(np.arange(len(peaks))[:, None])
     return joined(prober.density.target, prober.crest, centres, heights, alone, prober.density.width)
 
@@ -102,9 +100,12 @@ def _apart(one: Found, other: Found) -> bool:
 
 
 def _promising(density: Density, ends: Array, found: list[Found]) -> Array:
-    """Those of the (B, k) `ends` that are high, and not on a known peak."""
-    high = density.target.evaluate(ends)[0] > max(each.height for each in found) - 3 * NEGLIGIBLE
-    return ends[high & (np.min([each.distances(ends) for each in found], axis=0) > SPACING**2)]
+    """Those of the (B, k) `ends` that are high, and not on a known peak. A narrow one can stand on a wide one."""
+    heights = density.target.evaluate(ends)[0]
+    known = np.any(
+        [(each.distances(ends) < SPACING**2) & (heights < each.height + 1) for each in found], axis=0
+    )
+    return ends[(heights > max(each.height for each in found) - 3 * NEGLIGIBLE) & ~known]
 
 
 def _leads(prober: Prober, home: Array, modes: int, times: int, random: np.random.Generator) -> Array:

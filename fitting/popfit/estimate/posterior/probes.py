@@ -64,7 +64,9 @@ class Prober:
 
     def climbed(self, bases: Array, iterations: int) -> Array:
         """A few steps towards those peaks, at a fraction of the cost."""
-        return np.array(self._gather(partial(self._climb, iterations), self._plain(bases), bases))
+        return np.reshape(
+            self._gather(partial(self._climb, iterations), self._plain(bases), bases), bases.shape
+        )
 
     def crest(self, points: Array) -> Array:
         """The nearest points at which the fit is locally best: on a ridge, they do not slide along it."""
