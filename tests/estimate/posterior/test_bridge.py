@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from popfit.estimate.posterior.bridge import Sample, weigh
+from popfit.estimate.posterior.bridge import LabelledDraws, weigh
 from popfit.estimate.posterior.mixture import Mixture
 from popfit.estimate.posterior.regions import divide
 from popfit.estimate.posterior.target import Target
@@ -25,7 +25,7 @@ def weighed(shares, seed):
         draws = mixture(shares).draw(1500, random)
     regions = divide(rough, draws)
     target = Target(truth.log_density, np.full(K, -np.inf), np.full(K, np.inf))
-    sample = Sample(draws, truth.log_density(draws), regions(draws), len(draws))
+    sample = LabelledDraws(draws, truth.log_density(draws), regions(draws), len(draws))
     weights, order = weigh(target, regions, rough, sample, 8192, random), regions(CENTRES)
     assert sorted(order) == list(range(regions.count))
     return weights, weights.mass[order], weights.error[order]

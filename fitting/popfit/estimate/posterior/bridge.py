@@ -51,7 +51,7 @@ class Weights:
 
 
 @dataclass(frozen=True)
-class Sample:
+class LabelledDraws:
     """(B, k) draws with their (B,) log densities and regions, worth `ess` independent ones."""
 
     draws: Array
@@ -64,7 +64,7 @@ def weigh(
     target: Target,
     regions: Regions,
     reference: Mixture,
-    sample: Sample,
+    sample: LabelledDraws,
     budget: int,
     random: np.random.RandomState,
 ) -> Weights:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from popfit.estimate.posterior import checkpoint
-from popfit.estimate.posterior.bridge import TOLERANCE, Sample, weigh
+from popfit.estimate.posterior.bridge import TOLERANCE, LabelledDraws, weigh
 from popfit.estimate.posterior.checkpoint import Progress
 from popfit.estimate.posterior.diagnostics import ESS_TARGET, R_HAT_LIMIT, Chains, Diagnostics, diagnose
 from popfit.estimate.posterior.ensemble import MOVES, Pace, Tuning, Walk, random_stream, walk
@@ -194,7 +194,9 @@ def _sample(job: _Job, progress: Progress, diagnostics: Diagnostics) -> Chains:
     groups = [np.flatnonzero(labels == region) for region in range(regions.count)]
     names = joined(job.target, job.crest, points, log_density.ravel(), groups, points.std(axis=0))
     regions = regions.renamed(names)
-    sample = Sample(points, log_density.ravel(), names[labels], max(diagnostics.smallest_ess, job.walkers))
+    sample = LabelledDraws(
+        points, log_density.ravel(), names[labels], max(diagnostics.smallest_ess, job.walkers)
+    )
     # The starts are there for any mode that warm-up has lost.
     reference = Mixture.blend([progress.knowledge.tuning.proposal.mixture, job.starts], [0.75, 0.25])
     random = random_stream((job.seed, progress.rounds, ENSEMBLES))

@@ -22,7 +22,7 @@ LEAST_MODE = 0.01  # a less probable one is not listed
 
 
 @dataclass(frozen=True)
-class Spread:
+class DrawSummary:
     """On the natural scale. q05 to q95 is the central 90% credible interval."""
 
     mean: float
@@ -32,25 +32,25 @@ class Spread:
     q95: float
 
     @staticmethod
-    def of(draws: Array) -> "Spread":
+    def of(draws: Array) -> "DrawSummary":
         low, median, high = np.quantile(draws, [0.05, 0.5, 0.95]).tolist()
-        return Spread(float(draws.mean()), float(draws.std(ddof=1)), low, median, high)
+        return DrawSummary(float(draws.mean()), float(draws.std(ddof=1)), low, median, high)
 
 
 @dataclass(frozen=True)
-class Marginal(Spread):
+class Marginal(DrawSummary):
     """Of all the draws. If there is a `by_mode`, quote that: this mean and interval span separate modes."""
 
     ess_bulk: float
     ess_tail: float
     r_hat: float
-    by_mode: tuple[Spread, ...] = field(default=(), kw_only=True, metadata=SPARSE)
+    by_mode: tuple[DrawSummary, ...] = field(default=(), kw_only=True, metadata=SPARSE)
 
     @property
     def ess(self) -> float:
         return min(self.ess_bulk, self.ess_tail)
 
-    def parts(self, name: str) -> dict[str, Spread]:
+    def parts(self, name: str) -> dict[str, DrawSummary]:
         """What to show of it, by the label of each row."""
         return {f"{name} (mode {i})": part for i, part in enumerate(self.by_mode, start=1)} or {name: self}
 
@@ -112,9 +112,9 @@ def summarise(
 ) -> Marginal:
     """`modes` mark the draws of each. They are kept apart if the intervals of some two do not meet."""
     whole = Marginal(
-        **vars(Spread.of(draws)), ess_bulk=float(ess_bulk), ess_tail=float(ess_tail), r_hat=float(r_hat)
+        **vars(DrawSummary.of(draws)), ess_bulk=float(ess_bulk), ess_tail=float(ess_tail), r_hat=float(r_hat)
     )
-    parts = tuple(Spread.of(draws[inside]) for inside in modes)
+    parts = tuple(DrawSummary.of(draws[inside]) for inside in modes)
     apart = any(one.q95 < other.q05 for one in parts for other in parts)
     return replace(whole, by_mode=parts) if apart else whole
 
