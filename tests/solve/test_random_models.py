@@ -86,18 +86,19 @@ def by_scipy(rates, values, start, times, stretches):
     names = FUNCTIONS | values | {"pulse": lambda t, a, b: float(a <= t < b)}
     plain = eval(f"lambda t, {', '.join(rates)}: [{formulas}]", names)
     edges = np.unique(np.clip([*times, *(edge for each in stretches for edge in each[:2])], 0, times[-1]))
-    found, atol = {0.0: np.array(start, dtype=float)}, [1e-24 * values["K"]] * len(start)
+    found = {0.0: np.array(start, dtype=float)}
     for first, last in pairwise(edges):
         steps = [step for low, high, step in stretches if low <= first < high]
-        options = {"rtol": 1e-10, "atol": atol, "max_step": min([times[-1] / 200, *steps])}
+        options = {"rtol": 1e-10, "max_step": min([times[-1] / 200, *steps])}
         inside = first + 1e-9 * (last - first), last - 1e-9 * (last - first)
 
         def on_one_side(t, y, first=first, inside=inside):
             return plain(min(max(first + t, inside[0]), inside[1]), *y.tolist())
 
-        for method in (LSODA, Radau):  # LSODA may never notice that it began in a stiff phase
-            solver = method(on_one_side, 0, found[first], last - first, **options)
-            for _ in range(20_000):
+        # LSODA may not get out of zero through the rounding in a cosine, nor notice that it began in a stiff phase.
+        for method, atol in ((LSODA, 1e-24), (LSODA, 1e-16), (Radau, 1e-16)):
+            solver = method(on_one_side, 0, found[first], last - first, atol=atol * values["K"], **options)
+            for _ in range(5_000):
                 if solver.status == "running":
                     solver.step()
             if solver.status == "finished":
