@@ -214,3 +214,12 @@ def test_barbours_cages_with_counting_noise_get_one_answer(shared, tmp_path):
     ranking, fate, _ = opening_of(tmp_path / "out")
     assert "clearly" not in ranking and "every model misfits" in ranking and "--bootstrap" in ranking
     assert "BRBR dies out" in fate and "did not converge" in fate and "probability" not in fate
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("demo", "words"), [("lynx-hare", "hare and lynx coexist"), ("cage", "no species is lost")]
+)
+def test_the_demos_open_by_the_rules(tmp_path, demo, words):
+    run_study(STUDIES / f"{demo}.toml", tmp_path, mcmc=False, jobs=1)
+    assert words in opening_of(tmp_path)[1]
