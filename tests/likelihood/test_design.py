@@ -156,6 +156,17 @@ def test_a_rounded_interval_does_not_drift_from_the_counts(first, typed, meant, 
     assert any("keeps in step" in note for note in likelihood.design.notes) == (typed != meant)
 
 
+@pytest.mark.parametrize("every", [0.333333, 0.33])
+def test_counts_whose_times_are_rounded_stay_before_their_events(every):
+    visits = np.arange(13)
+    data = read_data(
+        pd.DataFrame({"t": np.round(visits / 3, 2), "A": 1 + visits}), time="t", columns={"A": "A"}
+    )
+    events = [{"time": every, "every": every, "multiply": {"A": 0.5}}]
+    likelihood = Likelihood(MODEL, data, initial={"A": 8, "B": 0}, events=events)
+    assert likelihood.predict({}) == pytest.approx(8 * np.exp(0.3 * data.time) * 0.5 ** (visits - 1).clip(0))
+
+
 def test_a_replicate_that_never_had_a_species_gets_no_start_for_it():
     frame = FRAME.assign(second=FRAME.second * ((FRAME.cage == "x") | (FRAME.heat == "cold")))
     likelihood = build(frame=frame, initial={"B": "fit-each"})

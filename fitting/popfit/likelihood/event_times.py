@@ -34,6 +34,9 @@ def event_times(event: Event, counts: Array) -> tuple[Array, list[str]]:
     else:
         times = _repeats(first, every, last)
         rounding = _last_digit(first, 2) + np.arange(len(times)) * _last_digit(every, 3)
+        rounding = np.maximum(
+            rounding, 0.51 * _rounding_of(counts) if every else 0.0
+        )  # the counts' times may be too
     following = counts[np.searchsorted(counts, times).clip(max=len(counts) - 1)]
     early, unavoidable = following - times, 1e-9 * every
     moved = (early > 0) & (early < unavoidable + np.minimum(0.99 * rounding, 0.05 * every or np.inf))

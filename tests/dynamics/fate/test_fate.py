@@ -5,6 +5,7 @@ from scipy.optimize import brentq
 
 from popfit.dynamics.fate.follow import fate
 from popfit.dynamics.fate.kinds import Fate
+from popfit.dynamics.fate.runaway import runaway
 from popfit.model.model import load_model
 
 PARADOX = "x: x*(1 - x/K) - x*y/(1 + x); y: y*(x/(1 + x) - 0.5)"  # a Hopf point at K = 3
@@ -135,3 +136,15 @@ def test_a_result_does_not_depend_on_the_batch_and_bad_rows_spoil_no_others(make
     ]
     for row in (0, 2, 3):
         np.testing.assert_allclose(fate(model, [1, 1], values[row]).state[0], together.state[row], rtol=1e-9)
+
+
+@pytest.mark.parametrize("half", [1e-2, 1e-10])
+def test_a_starved_batch_culture_dies_out(make, half):
+    model = make("x: s/(h + s)*x - 0.05*x; s: -s/(h + s)*x", h=half)
+    assert ends(model, [0.1, 8]) == (Fate.EQUILIBRIUM, "")
+
+
+def test_a_species_at_its_capacity_does_not_run_away_with_another(make):
+    model = make("x: x*(1 - x/1e9); q: q")
+    growing, _ = runaway(model, np.ones(2), np.array([1e9 - 10, 1e40]), model.values(), 100.0)
+    assert growing.tolist() == [False, True]

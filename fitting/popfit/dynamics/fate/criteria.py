@@ -71,7 +71,8 @@ def judge(
     moments = np.stack([window.level, window.swing], axis=1)
     drift = moments - runs.moments
     sinking = window.falling & ((drift[:, 0] < -0.3) | (runs.state <= runs.seed))
-    lost = ~alive | (sinking & (window.high < RARE * runs.peak))
+    spent = (window.high <= runs.seed) & (window.low >= 0)  # as a resource is, that nothing renews
+    lost = ~alive | ((sinking | spent) & (window.high < RARE * runs.peak))
     flat = (window.swing < FLAT) & (np.abs(drift[:, 0]) < FLAT) & (window.low > runs.seed)
     still = (lost | flat).all(axis=1)
     same_species = (positive == ~lost[:, None]).all(axis=2) & known.exists

@@ -17,9 +17,10 @@ def runaway(model: Model, start: Array, last: Array, values: Array, time: float)
     A slow decline is far from over when the simulation ends, so it is read from the rates: the loss per head
     must hold up however rare the species gets, and however much further the others grow.
     """
-    growing = (last > GROWN * np.where(start > 0, start, start.max())) & (
-        rates(model, last, values, time) > 0
-    )
+    grown = last > GROWN * np.where(start > 0, start, start.max())
+    growing = grown & (rates(model, last, values, time) > 0)
+    # One at its capacity may have a rate just above zero too, but not once it is doubled.
+    growing &= rates(model, np.where(growing, 2 * last, last), values, time) > 0
     own = np.eye(len(last), dtype=bool)
     later = np.where(growing, _FURTHER[:, None] * last, last)[:, None, None]
     probes = np.where(own, np.maximum(last, 1e-100) / _FURTHER[:, None, None], later)
