@@ -7,6 +7,7 @@ import numpy as np
 from popfit.estimate.covariance import LEAST_SPARE
 from popfit.estimate.limits import limits_reached
 from popfit.estimate.result import PointEstimate
+from popfit.estimate.search.aliases import is_aliased
 from popfit.likelihood.interface import LeastSquares
 from popfit.records import Indices
 from popfit.wording import named
@@ -52,6 +53,11 @@ def cautions(fit: PointEstimate, converged: bool) -> Iterator[str]:
     if not converged:
         yield "The fit was still improving slowly when the search ended. Bounds on vague parameters help."
     yield from rival_optimum(fit)
+    if is_aliased(likelihood, fit.x):
+        yield (
+            "The fitted curves cycle faster than once in two counts. Counts cannot show so fast a cycle, so it may be "
+            "an alias of a slower one. Give the rates upper bounds, and fit again."
+        )
 
 
 def constant_series(fit: PointEstimate) -> Iterator[str]:

@@ -45,6 +45,21 @@ def test_every_equal_mode_is_listed_for_any_seed(season, modes):
         assert tied_frequencies(season(modes), seed) == pytest.approx(2 + TURN * np.arange(modes), abs=0.05)
 
 
+@pytest.mark.slow
+def test_a_cycle_that_starts_late_is_found_beside_a_popular_flat_fit():
+    """The prey also holds a share that takes no part in the cycle, so no curve fits both species well."""
+    truth, rng = {"r": 1.5, "K": 600, "a": 0.2, "h": 0.025, "e": 0.04, "m": 0.65}, np.random.default_rng(2)
+    path = popfit.simulate(
+        "rosenzweig-macarthur", {"prey": 500, "predator": 0.3}, range(48), truth
+    ).to_frame()
+    prey, predator = np.r_[np.linspace(60, 500, 18), path.prey + 200], np.r_[[0.5] * 18, path.predator]
+    counts = {"prey": prey * rng.lognormal(0, 0.3, 66), "predator": predator * rng.lognormal(0, 0.25, 66)}
+    data = popfit.read_data(pd.DataFrame({"t": range(66)} | counts), time="t", columns={n: n for n in counts})
+    likelihood = popfit.Likelihood("rosenzweig-macarthur", data, noise="normal-each")
+    fitted = likelihood.curves(search(likelihood, 1).x[0], range(66))[0, :, 1]
+    assert np.corrcoef(fitted, predator)[0, 1] > 0.95
+
+
 def test_a_curved_ridge_is_one_mode(make_model, experiment):
     model = make_model({"N": "(a + b)*N*(1 - N/K)"}, {"a": 0.3, "b": 0.3, "K": 200})
     likelihood = experiment(model, ["N"], range(15), at={"sigma": 5}, initial={"N": 5})
@@ -55,9 +70,17 @@ def test_a_curved_ridge_is_one_mode(make_model, experiment):
 
 def test_modes_without_end_leave_the_search_unsettled(make_model, experiment):
     model = make_model({"N": "a*cos(t + phase)*N"}, {"a": 0.5, "phase": "{ value = 1, bounds = [0, 1000] }"})
-    found = search(experiment(model, ["N"], range(12), at={"sigma": 2}, initial={"N": 50}), 1)
-    assert not found.settled
-    assert len(found.x) < MOST_STARTS
+    found = popfit.fit(experiment(model, ["N"], range(12), at={"sigma": 2}, initial={"N": 50}))
+    assert not found.multistart.settled
+    assert found.multistart.starts < MOST_STARTS
+    assert "New optima were still turning up" in " ".join(found.warnings)
+
+
+@pytest.mark.parametrize(("w", "aliased"), [(2.5, False), (2.5 + TURN, True)])
+def test_a_cycle_faster_than_the_counts_is_named(make_model, experiment, w, aliased):
+    model = make_model({"x": "w*(y - 50)", "y": "w*(50 - x)"}, {"w": w})
+    likelihood = experiment(model, ["x"], range(20), at={"sigma": 1}, initial={"x": 70, "y": 50})
+    assert ("alias" in " ".join(popfit.fit(likelihood, starts=1).warnings)) == aliased
 
 
 def test_the_chance_of_a_new_optimum_is_the_share_of_contenders_seen_once():
@@ -85,6 +108,7 @@ def test_a_given_number_of_starts_is_kept_to(season, starts):
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(1, 21))
 def test_the_cycle_of_huffakers_mites(shared, seed):
+    """A popular flat fit has -569.0, and an alias with a cycle of one week has -548.7."""
     data = popfit.read_data(
         shared / "data" / "huffaker_1963.csv",
         time="Weeks",

@@ -43,7 +43,7 @@ def along_axes(
     A frequency, a phase or the time of a pulse has many narrow peaks, which a scan finds far sooner than chance.
     """
     [optimum] = optima
-    series, found = MeanSeries(likelihood), [(np.empty((0, len(optimum))), np.empty(0))]
+    series, found = MeanSeries(likelihood), [(optima[:0], np.empty(0))]
     columns = rng.permutation(np.flatnonzero([entry.kind == "model" for entry in likelihood.free]))
     rugged = []
     for column in columns[:_MOST_SCANNED]:
@@ -73,9 +73,8 @@ def _scan(
     high = most if np.isfinite(most) else own + reach
     shares = (np.arange(size) + rng.random()) / size
     values = low + (high - low) * shares
-    if (
-        log and low > 0
-    ):  # the aliases of a frequency are evenly spaced, and those of a period crowd towards zero
+    # The aliases of a frequency are evenly spaced, and those of a period crowd towards zero.
+    if log and low > 0:
         values[::2] = low * (high / low) ** shares[::2]
     points = np.tile(optimum, (size + 1, 1))
     points[:, column] = values = np.sort(np.r_[values, own])

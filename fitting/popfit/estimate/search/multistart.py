@@ -8,6 +8,7 @@ import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.magnitudes import balanced_point
+from popfit.estimate.search.aliases import is_aliased
 from popfit.estimate.search.descent import descend
 from popfit.estimate.search.hops import along_axes, perturbed
 from popfit.estimate.search.optima import SAME_OPTIMUM, Search
@@ -29,7 +30,7 @@ from popfit.records import Array, Indices
 MOST_STARTS = 512
 
 _TASK, _LARGEST_ROUND = 32, 256  # starts
-_ROUNDS = (64, 96, 128, 192, 256, 384, 512)  # the starts so far, after each
+_ROUNDS = (64, 96, 128, 192, 256, 384, MOST_STARTS)  # the starts so far, after each
 _FINALISTS = 8
 _TIE = 1e-5
 _HOPPERS, _PEAKS = 4, 12
@@ -157,4 +158,14 @@ def _run(task: _SearchTask) -> tuple[Array, Array]:
     rough.x[leading] = descend(objective, coordinates, rough.x[leading], iterations=60, tolerance=5e-3).x
     # Scored at full accuracy, so that no start wins by the search's own integration error.
     final = descend(likelihood.objective, coordinates, rough.x, iterations=0)
+    # A lone start must not trade a real cycle for an alias, so one that would is given up where it began.
+    ranked = np.sort(final.loglik[np.isfinite(final.loglik)])
+    confirmed = ranked[1:][np.diff(ranked) < SAME_OPTIMUM].max(initial=task.best)
+    ahead = np.flatnonzero(np.isfinite(confirmed) & (final.loglik > confirmed + SAME_OPTIMUM))
+    ahead = (
+        ahead[ahead > 0] if task.from_centres else ahead
+    )  # the user's own start may be as fast as it likes
+    aliased = ahead[np.array([is_aliased(likelihood, x) for x in final.x[ahead]], dtype=bool)]
+    begun = descend(likelihood.objective, coordinates, points[aliased], iterations=0)
+    final.x[aliased], final.loglik[aliased] = begun.x, begun.loglik
     return final.x, final.loglik

@@ -30,8 +30,8 @@ class Search:
 
     def ends(self) -> tuple[Array, Array, Mask]:
         """Starts and hops together: (E, k) points and their (E,) log-likelihoods, best first, and which are starts."""
-        loglik = np.r_[self.loglik, np.minimum(self.hop_loglik, self.loglik[0])]
-        order = np.argsort(-np.minimum(loglik, loglik[0]), kind="stable")
+        loglik = np.r_[self.loglik, self.hop_loglik]
+        order = np.argsort(-loglik, kind="stable")
         return np.vstack([self.x, self.hops])[order], loglik[order], order < len(self.x)
 
 
