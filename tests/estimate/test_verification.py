@@ -128,3 +128,49 @@ def test_zeros_after_a_species_dies_out_are_said_to_shrink_sigma():
     counts = np.where(times < 10, 90 * np.exp(-1.3 * times) + np.random.default_rng(1).normal(0, 1, 40), 0)
     found = fit(likelihood_of('[equations]\nN = "-d*N"\n[parameters]\nd = 2', times, "normal", N=counts))
     assert any("30 counts are zeros" in text and "50% too small" in text for text in found.warnings)
+
+
+def test_the_floor_is_no_bound_on_a_rate():
+    times = np.linspace(0, 120, 25)
+    share = 1 / (1 + 4 * np.exp(-0.04 * times)) + np.random.default_rng(2).normal(0, 0.01, 25)
+    text = '[equations]\nA = "-m*A"\nB = "-4*B"\n[observe]\nf = "A/(A + B)"\n[parameters]\nm = 1'
+    found = fit(likelihood_of(text, times, "normal", {"A": 1, "B": 4}, f=share))
+    assert found.parameters["m"].value == pytest.approx(3.96, abs=0.002)
+
+
+def test_a_threshold_that_the_counts_rest_on_is_determined_though_the_cull_is_not():
+    times = np.arange(30.0)
+    counts = scatter(np.minimum(4 * np.exp(0.3 * times), 150))
+    text = '[equations]\nN = "r*N - h*step(N - T)*N"\n[parameters]\nr = 1\nh = 2\nT = 50'
+    found = fit(likelihood_of(text, times, N=counts)).parameters
+    level, spread = np.exp(np.log(counts[13:]).mean()), found["sigma_N"].value * np.sqrt(30 / 27 / 17)
+    assert (found["T"].value, found["T"].stderr) == pytest.approx((level, level * spread), rel=0.01)
+    assert found["h"].status == "unidentifiable"
+
+
+@pytest.mark.parametrize("noise", ["normal", "lognormal"])
+def test_zeros_before_a_pulse_of_founders_are_as_blanks(noise):
+    times, text = np.arange(24.0), '[equations]\nN = "i*pulse(12, 13) + r*N"\n[parameters]\nr = 1\ni = 1'
+    counts = scatter(np.where(times > 12, 7 * np.exp(0.2 * (times - 13)), 0))
+    blank = np.where((times > 0) & (counts == 0), np.nan, counts)
+    with_zeros, without = (fit(likelihood_of(text, times, noise, {"N": 0}, N=own)) for own in (counts, blank))
+    assert (with_zeros.n, without.n) == (24, 12)
+    assert with_zeros.parameters["r"].stderr == pytest.approx(without.parameters["r"].stderr, rel=1e-4)
+
+
+def test_a_species_absent_from_the_first_cage_only_keeps_its_errors():
+    times, text = np.arange(8.0), '[equations]\nA = "a*A"\nB = "b*B"\n[parameters]\na = 1\nb = 1'
+    growth = np.exp(0.3 * np.tile(times, 2))
+    table = {"t": np.tile(times, 2), "cage": np.repeat([1, 2], 8), "A": scatter(growth, seed=2)}
+    frame = pd.DataFrame(table | {"B": scatter(growth) * (table["cage"] == 2)})
+    data = read_data(frame, time="t", replicate="cage", simulated=True)
+    found = fit(Likelihood(Model.from_text(text), data, initial={"A": "fit-each", "B": "fit-each"}))
+    assert found.k == 6 and found.parameters["b"].status == "estimated"
+
+
+def test_a_floor_in_the_table_is_the_limit_that_was_typed_short():
+    times, model = np.arange(14.0), Model.from_text('[equations]\nV = "-c*V"\n[parameters]\nc = 3')
+    frame = pd.DataFrame({"t": times, "V": np.maximum(scatter(5e4 * np.exp(-times)), 66.67)})
+    data = read_data(frame, time="t", simulated=True)
+    found = fit(Likelihood(model, data, noise="lognormal", detection_limit=66.6))
+    assert found.parameters["c"].value == pytest.approx(1, abs=0.02)

@@ -142,7 +142,11 @@ def test_a_repeated_event_follows_each_count_despite_rounding():
         (0.29, 0.29, 2 / 7, np.arange(0, 40, 3) / 7),  # every second day, in weeks, counted every third
         (0.0, 0.14, 1 / 7, np.arange(5.0)),
         (0.08, 0.08, 1 / 12, np.arange(30) / 12),
-        (0.14, 0.14, 0.14, np.arange(13) * 0.14),  # these three are exact
+        (1.4, 1.4, 10 / 7, np.arange(9) * 10 / 7),
+        (0.3, 0.33, 1 / 3, np.arange(13) / 3),
+        (0.0192, 0.0192, 7 / 365.25, np.arange(30) * 7 / 365.25),
+        (1.3, 1.3, 1.3, np.arange(30.0)),  # these four are exact
+        (0.14, 0.14, 0.14, np.arange(13) * 0.14),
         (0.25, 0.25, 0.25, np.arange(13) * 0.37),
         (0.15, 0.15, 0.15, np.arange(13) / 7),
     ],
@@ -165,6 +169,23 @@ def test_counts_whose_times_are_rounded_stay_before_their_events(every):
     events = [{"time": every, "every": every, "multiply": {"A": 0.5}}]
     likelihood = Likelihood(MODEL, data, initial={"A": 8, "B": 0}, events=events)
     assert likelihood.predict({}) == pytest.approx(8 * np.exp(0.3 * data.time) * 0.5 ** (visits - 1).clip(0))
+
+
+@pytest.mark.parametrize("until", [3.3, 3.33, 3.34])
+def test_a_rounded_interval_keeps_its_last_event(until):
+    data = read_data(
+        pd.DataFrame({"t": np.arange(15) / 3, "A": np.arange(15.0)}), time="t", columns={"A": "A"}
+    )
+    events = [{"time": 0.33, "every": 0.33, "until": until, "multiply": {"A": 0.5}}]
+    assert len(Likelihood(MODEL, data, events=events).cultures[0].events) == 10
+
+
+def test_zeros_for_the_other_species_of_a_monoculture_are_no_culture():
+    alone, in_x = FRAME.heat == "warm", FRAME.cage == "x"
+    frame = FRAME.assign(first=FRAME["first"] * ~(alone & in_x), second=FRAME.second * ~(alone & ~in_x))
+    likelihood = build(frame=frame, treatments={"warm": {"alone": True}})
+    assert (likelihood.objective.certain == (likelihood.data.value == 0)).all()
+    assert ((likelihood.predict({}) == 0) == (likelihood.data.value == 0)).all()
 
 
 def test_a_replicate_that_never_had_a_species_gets_no_start_for_it():

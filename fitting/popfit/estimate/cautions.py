@@ -53,7 +53,11 @@ def cautions(fit: PointEstimate, converged: bool) -> Iterator[str]:
     if not converged:
         yield "The fit was still improving slowly when the search ended. Bounds on vague parameters help."
     yield from rival_optimum(fit)
-    if is_aliased(likelihood, fit.x):
+    yield from aliased(fit)
+
+
+def aliased(fit: PointEstimate) -> Iterator[str]:
+    if is_aliased(fit.likelihood, fit.x):
         yield (
             "The fitted curves cycle faster than once in two counts. Counts cannot show so fast a cycle, so it may be "
             "an alias of a slower one. Give the rates upper bounds, and fit again."

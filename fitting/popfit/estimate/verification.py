@@ -67,16 +67,29 @@ def _disagreements(likelihood: Likelihood, x: Array) -> Iterator[str]:
 
 
 def _held_by_failures(likelihood: Likelihood, coordinates: Coordinates, x: Array) -> str:
-    """A parameter that the data would take further, if only the solves there did not fail."""
+    """A parameter that the data would take further, if only the solves there did not fail or lose a rare state."""
     objective, u, p = likelihood.objective, coordinates.to_u(x), likelihood.moving
+    if not p:
+        return ""
     directions = np.vstack([np.eye(p, len(x)), -np.eye(p, len(x))])
 
     def moved(steps: Array) -> Array:
         return coordinates.to_x(np.clip(u + steps, coordinates.lower, coordinates.upper))
 
     best = likelihood(x)
-    parts = np.split(moved(_PROBES[0] * directions), range(32, 2 * p, 32))
-    farthest = np.concatenate([objective.loglik(part) for part in parts]) if p else np.zeros(0)
+    far, deeper = (
+        moved(_PROBES[0] * directions),
+        objective.at(replace(objective.accuracy, floor=STRICT.floor)),
+    )
+    farthest, unfloored = (
+        np.concatenate([each.loglik(part) for part in np.split(far, range(32, 2 * p, 32))])
+        for each in (objective, deeper)
+    )
+    for index in np.flatnonzero((unfloored > best - _MATTERS) & (unfloored > farthest + 1))[:1]:
+        return (
+            f"{likelihood.names[index % p]} = {x[index % p]:.6g} is set by the solver, not the data: just beyond "
+            f"it, a state falls under {objective.accuracy.floor:g} and is taken as zero"
+        )
     for index in np.flatnonzero(np.isinf(farthest) & (np.roll(farthest, p) < best - _MATTERS)):
         points = moved(_PROBES[:, None] * directions[index])
         failed = objective.statuses(points) != SolveStatus.OK

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from functools import lru_cache
+from itertools import compress
 
 import numpy as np
 import sympy
@@ -9,6 +10,7 @@ import sympy
 from popfit.likelihood.cells import Cells
 from popfit.likelihood.design import Culture
 from popfit.likelihood.predictor import Predictor
+from popfit.model.expression import TIME
 from popfit.model.model import Model
 from popfit.records import Mask
 
@@ -23,11 +25,25 @@ def absent_cells(predictor: Predictor, cells: Cells, among: Mask) -> Mask:
         values = predictor.parameters[list(culture.places)]
         off = frozenset(np.compress((values.columns < 0) & (values.given == 0), model.parameter_symbols))
         # A count at the time of an event is taken before it.
-        period = np.searchsorted([event.time for event in culture.events], cells.time[own])
-        period = np.where(cells.time[own] == predictor.t0, 0, period + 1)
-        table = [_vanishing(predictor.formulas, zeros) for zeros in _zeros(model, culture, off, predictor.t0)]
-        absent[own] = np.array(table)[period, cells.quantity[own]]
+        period = np.searchsorted([event.time for event in culture.events], cells.time)
+        period = np.where(cells.time == predictor.t0, 0, period + 1)
+        fixed = dict(compress(zip(model.parameter_symbols, values.given, strict=True), values.columns < 0))
+        onsets = _onsets(model, fixed)
+        begun = np.searchsorted(sorted(onsets.values()), cells.time)
+        for stage in np.unique(begun[own]):
+            now = own & (begun == stage)
+            waiting = [switch for switch, time in onsets.items() if time >= cells.time[now].max()]
+            periods = _zeros(model, culture, off.union(waiting), predictor.t0)
+            table = [_vanishing(predictor.formulas, zeros - set(waiting)) for zeros in periods]
+            absent[now] = np.array(table)[period[now], cells.quantity[now]]
     return absent
+
+
+def _onsets(model: Model, fixed: Mapping[sympy.Symbol, float]) -> dict[sympy.Expr, float]:
+    """The switches that are off until a known time, such as that of pulse(25, 26), and those times."""
+    switches = {switch for rate in model.equations for switch in rate.atoms(sympy.Heaviside)}
+    onsets = {switch: sympy.S(TIME - switch.args[0].xreplace(fixed)) for switch in switches}
+    return {switch: float(time) for switch, time in onsets.items() if time.is_number}
 
 
 def _zeros(model: Model, culture: Culture, off: Symbols, t0: float) -> list[Symbols]:

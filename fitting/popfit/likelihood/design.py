@@ -158,15 +158,19 @@ class _Planner:
         for state in (state for state, rule in rules.items() if rule == FIT):
             self.note_unequal_starts(state)
         for quantities in [(name,) for name in self.counted] if self.own.alone else [self.data.quantities]:
-            absent = self.left_out(quantities[0]) if self.own.alone else set()
-            events = tuple(self.change(event, absent) for event in self.events())
-            for replicates in [[code] for code in codes] if separate else [codes]:
+            left_out = self.left_out(quantities[0]) if self.own.alone else set()
+            empty = self.never_had(quantities[0]) if self.own.alone else []
+            grown = [code for code in codes if code not in empty]
+            for replicates in filter(None, [*([[code] for code in grown] if separate else [grown]), empty]):
+                absent = set(self.model.states) if replicates is empty else left_out
+                events = tuple(self.change(event, absent) for event in self.events())
                 replicate = self.data.replicates[replicates[0]] if separate else ""
                 starts = [
                     self.start(state, 0.0 if state in absent else rule, replicates[0])
                     for state, rule in rules.items()
                 ]
-                parts = (self.treatment, f"{quantities[0]} alone" if self.own.alone else "", replicate)
+                how = f"no {quantities[0]}" if replicates is empty else f"{quantities[0]} alone"
+                parts = (self.treatment, how if self.own.alone else "", replicate)
                 fitted, formulas = zip(*starts, strict=True)
                 label = ", ".join(filter(None, parts))
                 self.design.cultures.append(
@@ -174,6 +178,17 @@ class _Planner:
                         label, self.treatment, tuple(replicates), quantities, places, fitted, formulas, events
                     )
                 )
+
+    def never_had(self, quantity: str) -> list[int]:
+        """Replicates whose counts of a species grown alone are all 0: they held another one."""
+        rows = self.rows & self.of(quantity)
+        seen = self.data.replicate[rows & (self.data.value != 0)]
+        empty = np.setdiff1d(self.data.replicate[rows], seen).tolist() if len(seen) else []
+        if empty:
+            self.design.notes.append(
+                f"Where every count of {quantity} in a replicate is 0, it starts absent there."
+            )
+        return empty
 
     def note_unequal_starts(self, state: str) -> None:
         """One fitted start cannot serve replicates that were set up with different numbers."""

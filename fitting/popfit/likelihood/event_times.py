@@ -1,8 +1,6 @@
 """When an event happens. Day 10 is week 1.428571..., which nobody can type in full, and yet rounding must not put
 an event just before the count that it is meant to follow."""
 
-from fractions import Fraction
-
 import numpy as np
 
 from popfit.errors import InputError
@@ -10,8 +8,11 @@ from popfit.likelihood.settings import Event
 from popfit.records import Array
 
 MOST_REPEATS = 1000
-_PARTS_OF_A_UNIT = (*range(3, 25), 48, 52, 60, 168, 365)
-_FEWEST_MET = 0.3  # of the counts or of the events; every third day meets a third of weekly counts
+_PARTS_OF_A_UNIT = (*range(3, 25), 48, 52, 60, 168, 365, 365.25, 365.25 / 12)
+_FEWEST_MET, _MOST_MET = (
+    0.3,
+    0.8,
+)  # of the counts or of the events; every third day meets a third of weekly counts
 
 
 def event_times(event: Event, counts: Array) -> tuple[Array, list[str]]:
@@ -23,13 +24,16 @@ def event_times(event: Event, counts: Array) -> tuple[Array, list[str]]:
             f"An event every {every:g} would happen over {MOST_REPEATS:,} times. Write so steady a flow "
             "into the equations instead."
         )
-    if every and (meant := _fraction_meant(first, every, last, counts)):
+    if every and (parts := _parts_meant(first, every, last, counts)):
+        meant = _in_parts(every, parts)
         notes.append(
-            f"The event every {every:g} is taken to be every {meant} = {float(meant):.6g}, which keeps in step with "
-            f"the counts. If it is exactly {every:g}, write {every:g}0001."
+            f"The event every {every:g} is taken to be every {meant * parts:.0f}/{parts:g} = {meant:.6g}, which keeps "
+            f"in step with the counts. If it is exactly {every:g}, write {every:g}0001."
         )
-        last += 0.0 if event.until is None else _last_digit(last, 2)
-        times = _repeats(_in_parts(first, meant.denominator), float(meant), last)
+        if event.until is not None:  # which may be rounded itself, or a multiple of the rounded interval
+            as_typed = _in_parts(first, parts) + meant * (len(_repeats(first, every, last)) - 1)
+            last = max(last + _last_digit(last, 2), as_typed)
+        times = _repeats(_in_parts(first, parts), meant, last)
         rounding = np.full(len(times), _rounding_of(counts))
     else:
         times = _repeats(first, every, last)
@@ -52,8 +56,8 @@ def _repeats(first: float, every: float, last: float) -> Array:
     return first + every * np.arange(int(max(last - first, 0) / every + 1 + 1e-9) if every else 1)
 
 
-def _fraction_meant(first: float, every: float, last: float, counts: Array) -> Fraction | None:
-    """A fraction of the time unit that `every` is a rounding of, if that meets the counts far more often."""
+def _parts_meant(first: float, every: float, last: float, counts: Array) -> float | None:
+    """q, if `every` is a rounding of some p/q of the time unit that meets the counts far more often."""
     near = _rounding_of(counts) / 2 + 1e-9 * every
 
     def met(times: Array) -> int:
@@ -61,18 +65,21 @@ def _fraction_meant(first: float, every: float, last: float, counts: Array) -> F
         return int((np.append(counts, np.inf)[after] <= times + near).sum())
 
     typed = _repeats(first, every, last)
-    fractions = [Fraction(round(every * q), q) for q in _PARTS_OF_A_UNIT if _in_parts(every, q) != every]
+    coarse = not _last_digit(every, 2)  # such as 1.4, which needs better evidence; 0.3 could be anything
     scores = {
-        each: met(_repeats(_in_parts(first, each.denominator), float(each), last)) for each in fractions
+        parts: met(_repeats(_in_parts(first, parts), meant, last))
+        for parts in _PARTS_OF_A_UNIT
+        if round(meant := _in_parts(every, parts), 4) != meant != every and not (coarse and every < 1)
     }
-    best = max(scores, key=lambda each: scores[each], default=None)
+    best = max(scores, key=lambda parts: scores[parts], default=None)
     chances = min(len(typed), int(((counts >= first) & (counts <= last)).sum()))
-    return best if best and scores[best] >= max(met(typed) + 2, _FEWEST_MET * chances) else None
+    needed = max(met(typed) + 2, (_MOST_MET if coarse else _FEWEST_MET) * chances)
+    return best if best and scores[best] >= needed else None
 
 
-def _in_parts(typed: float, parts: int) -> float:
+def _in_parts(typed: float, parts: float) -> float:
     """The nearest multiple of 1/`parts` if `typed` is that, rounded or cut short; else `typed` itself."""
-    exact, digit = round(typed * parts) / parts, _last_digit(typed, 2)
+    exact, digit = round(typed * parts) / parts, _last_digit(typed, 1)
     return exact if -digit / 2 < exact - typed < digit else typed
 
 

@@ -16,6 +16,9 @@ from popfit.model.model import Model
 from popfit.records import Array, Indices
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols, partial_derivatives
 from popfit.solve.ode import Accuracy
+from popfit.solve.system import build_system
+
+_WITHIN_RAMP = 1e-7
 
 
 @dataclass(frozen=True)
@@ -108,6 +111,10 @@ class Predictor:
             failed |= ~solution.ok.reshape(len(x), -1).all(axis=1)
         if failed.any():  # a derivative may overflow, or be undefined, where the curves themselves are sound
             jacobian[failed] = self._differences(x[failed], sizes[failed], accuracy)
+        if build_system(self.model, False).has_ramps:
+            # What only moves a state about within a threshold's ramp has no effect on the model as written.
+            effects = np.abs(jacobian).max(axis=1, keepdims=True, initial=0.0)
+            jacobian *= ~(effects < _WITHIN_RAMP * effects.max(axis=2, keepdims=True, initial=0.0))
         return jacobian
 
     @np.errstate(all="ignore")

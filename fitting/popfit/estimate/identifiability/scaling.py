@@ -81,7 +81,8 @@ def _each_culture(likelihood: Likelihood) -> Iterator[tuple[ParameterMap, _Condi
         counted = tuple(likelihood.data.quantities[code] for code in np.unique(cells.quantity[own]))
         last = cells.time[own].max()
         culture = replace(culture, events=tuple(event for event in culture.events if event.time < last))
-        key = (culture.treatment, counted, culture.initial, len(culture.events), culture.quantities)
+        starts = culture.initial, tuple(place >= 0 for place in culture.fitted_initial)
+        key = (culture.treatment, counted, starts, len(culture.events), culture.quantities)
         if key not in known:
             fixed = {
                 s: number(float(values.given[i])) for i, s in enumerate(symbols) if values.columns[i] < 0

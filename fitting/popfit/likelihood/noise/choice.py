@@ -22,6 +22,7 @@ COUNT_MODELS = ("poisson", "negative-binomial")
 ADDITIVE_MODELS = ("normal", "normal-each", "student-t")
 
 _ROUNDING = 1e-9
+_SAME_LIMIT = 1.01
 _MOST_STEPS = 10  # from zero to a detection limit; on a finer scale, a true value seldom falls just on it
 
 
@@ -183,6 +184,13 @@ def _as_written(limits: Array, data: Dataset) -> Array:
 
     But one animal seen is a real count. It is known by a coarse scale, in a table that has lower values too.
     """
+    limits = limits.copy()
+    for code, limit in enumerate(limits):  # a floor of 33.33 under a limit typed as 33.3
+        floor = data.value[
+            (data.quantity == code) & (data.value > limit) & (data.value < _SAME_LIMIT * limit)
+        ]
+        if len(floor) > 1 and np.ptp(floor) == 0 and not (data.value[data.quantity == code] == limit).any():
+            limits[code] = floor[0]
     multiples = data.value / limits[data.quantity] * np.arange(1, _MOST_STEPS + 1)[:, None]
     whole = np.abs(multiples - np.rint(multiples)) <= _ROUNDING * np.abs(multiples)
     coarse = np.array([whole[:, data.quantity == code].all(axis=1).any() for code in range(len(limits))])

@@ -1,7 +1,7 @@
 """Fitting each model, ranking the fits, and what follows from the fitted point directly."""
 
 from popfit.errors import InputError
-from popfit.estimate.cautions import constant_series, rival_optimum, vanished, weak_noise
+from popfit.estimate.cautions import aliased, constant_series, rival_optimum, vanished, weak_noise
 from popfit.estimate.compare import Comparison, compare
 from popfit.estimate.fit import fit
 from popfit.estimate.nested import refit_from_rival
@@ -44,7 +44,13 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
             records.CultureStart(c.label, c.treatment, dict(zip(model.states, own, strict=True)))
             for c, own in starts
         ],
-        cautions=[*constant, *likelihood.design.notes, *doubts],
+        cautions=[
+            *constant,
+            *aliased(candidate.fit),
+            *likelihood.noise.notes(data),
+            *likelihood.design.notes,
+            *doubts,
+        ],
         all_constant=len(constant) == len(data.quantities),
         repeats_events=any(event.every for each in protocols for event in each.events or ()),
     )
