@@ -10,7 +10,7 @@ import popfit
 from popfit.cli.main import run_command
 from popfit.long_run import fates
 from popfit.long_run.fates import culture_fates
-from popfit.long_run.point import judged_point, judged_values, limits_of
+from popfit.long_run.point import judged_point, judged_values, limits_of, possible_zeros
 from popfit.records import UNLIMITED
 
 TIME = np.arange(14.0)
@@ -85,6 +85,33 @@ def test_a_rate_on_which_no_count_bears_did_not_run_to_zero():
     assert not limits_of(fit)
 
 
+def test_a_rate_of_ordinary_size_on_a_plateau_did_not_run_to_zero():
+    """Any decay from none to 1 leaves the share at 1, and so fits as zero does."""
+    table = pd.DataFrame({"t": TIME[1:], "f": WOBBLE[:-1]})
+    text = model_text({"A": "-q*A", "B": "-B"}, q=1) + '\n[observe]\nf = "A/(A + B)"'
+    data = popfit.read_data(table, time="t", columns={"f": "f"})
+    likelihood = popfit.Likelihood(popfit.Model.from_text(text, "mine"), data, initial={"A": 1e12, "B": 1})
+    fit = popfit.fit(likelihood, starts=1, jobs=1)
+    assert fit.values()["q"] > 0.01 and not limits_of(fit)
+
+
+@pytest.mark.parametrize(("supply", "unless_zero"), [(0.02, ("s",)), (1.0, ())])
+def test_the_fate_at_zero_is_tried_when_zero_is_inside_the_interval(supply, unless_zero):
+    counts = (supply / 0.2 + 80 * np.exp(-0.2 * TIME)) * WOBBLE
+    fit = fitted({"N": counts}, {"N": "s - m*N"}, s=1, m=0.1)
+    without = fitted({"N": counts}, {"N": "-m*N"}, m=0.1)
+    assert not limits_of(fit) and (fit.loglik - without.loglik < 1.92) == bool(unless_zero)
+    fate = fate_of(fit)
+    assert (fate.persisting, fate.unless_zero) == (("N",), unless_zero)
+    assert fate.survivors_disputed == bool(unless_zero)
+
+
+def test_a_rate_whose_zero_keeps_the_same_species_disputes_nothing():
+    counts = 200 / (1 + 39 * np.exp(-TIME)) * WOBBLE - 0.4
+    fit = fitted({"N": counts}, {"N": "s + r*N*(1 - N/K)"}, s=1, r=1, K=100)
+    assert list(possible_zeros(fit)) == ["s"] and not fate_of(fit).disputed
+
+
 def test_a_lifespan_that_ran_to_infinity_kills_nobody():
     fit = fitted({"N": 50 * np.exp(0.01 * TIME) * WOBBLE}, {"N": "-N/span"}, span=10)
     assert limits_of(fit) == {"span": UNLIMITED} and fate_of(fit).persisting == ("N",)
@@ -106,7 +133,7 @@ def test_a_half_saturation_constant_that_ran_to_zero_still_stops_uptake():
     fit = fitted(
         {"S": (10 - cells) * WOBBLE, "X": cells * WOBBLE}, {"S": f"-{growth}", "X": growth}, mu=1, Ks=1
     )
-    assert fit.values()["Ks"] < 1e-3 and not limits_of(fit)
+    assert fit.values()["Ks"] < 1e-3 and not limits_of(fit) and not possible_zeros(fit)
 
 
 def test_an_unlimited_capacity_drops_out_of_the_equations():

@@ -15,8 +15,9 @@ from scipy.integrate import solve_ivp
 
 from popfit import load_results, run_study
 from popfit.api import redraw
-from popfit.report.verdicts.long_run import long_run_verdict
+from popfit.report.verdicts.long_run import long_run_verdict, prior_overrules
 from popfit.report.verdicts.ranking import ranking_verdict
+from popfit.results.records.long_run import OutcomesRecord
 
 STORED = Path(__file__).parents[1] / "results"
 STUDIES = Path(__file__).parents[2] / "data"
@@ -135,6 +136,14 @@ def test_levels_that_differ_between_treatments_are_given_as_a_range(tmp_path):
     fate = opening_for(tmp_path, pd.concat(tables), LOGISTIC, BY_TREATMENT)[1]
     ends = re.search(r"differ between treatments \(N from ([\d.]+) in “c” to ([\d.]+) in “b”\)", fate)
     assert list(map(float, ends.groups())) == pytest.approx([80, 500], rel=0.05)
+
+
+def test_no_probability_is_quoted_against_a_rate_that_may_be_zero():
+    results = doubted(disputed=True)
+    results.models["logistic"]["fates"][0]["unless_zero"] = ["r"]
+    fate = long_run_verdict(results, "logistic").text
+    assert "do not settle this: r may be zero" in fate and "probability" not in fate
+    assert prior_overrules(results, "logistic", results.require(OutcomesRecord, "logistic").odds)
 
 
 @pytest.mark.parametrize(

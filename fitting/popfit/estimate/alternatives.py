@@ -22,6 +22,8 @@ _REACHES = np.array([1.25, 1.1, 1.0, 0.9, 0.8, 0.65, 0.5, 0.25])  # of a quadrat
 _NEAR = 2.0  # a margin this many quadratic limits from zero may still reach it, as surfaces bend
 _LOOSE = 0.25  # past this relative error, the valley of the likelihood is too curved for a straight line
 _ROOM = 0.98  # of the way to a bound: a rate of exactly zero is another model, and slow to follow
+_NEAR_ZERO = 3.0  # in standard errors
+_TOKEN = 0.05  # of a standard error: a lower bound under this only stands in for zero
 _STEP = 1e-4  # in standard errors
 
 
@@ -59,6 +61,31 @@ def equally_good(fit: PointEstimate) -> Array:
     points = np.vstack([refits.x, *(optimum.x for optimum in fit.optima[1:])])
     logliks = np.r_[refits.loglik, [optimum.loglik for optimum in fit.optima[1:]]]
     return points[logliks > fit.loglik - RIVAL_LOGLIK]
+
+
+@np.errstate(all="ignore")
+def at_zero(fit: PointEstimate, x: Array, regular: Callable[[Array], bool]) -> dict[str, Array]:
+    """By name, for each rate whose 95% profile interval holds zero: the (k,) refit with exactly that value.
+
+    `x` is the fit with any limits that it reached written in. Those stay as they are. A rate is tried only if `x`
+    without it is `regular`.
+    """
+    free, errors, drop = fit.likelihood.free, fit.errors.stderr, threshold(fit)
+    columns = [
+        column
+        for column, entry in enumerate(free)
+        if entry.kind == "model" and 0 < x[column] == fit.x[column] and entry.lower >= 0
+        if not (x[column] > _NEAR_ZERO * errors[column] or entry.lower > _TOKEN * errors[column])
+        if regular(np.where(np.arange(len(x)) == column, 0.0, x))
+    ]
+    if not columns or not math.isfinite(drop):
+        return {}
+    zeroed, objective = np.eye(len(x), dtype=bool)[columns], fit.likelihood.objective.at(_ACCURACY)
+    starts, held = np.where(zeroed, 0.0, x), zeroed | (x != fit.x)
+    refits = descend(objective, fit.coordinates, starts, iterations=20, tolerance=0.05, held=held)
+    points = np.where(held, starts, refits.x)  # the search's coordinates stop short of a limit
+    good = objective.loglik(points) > fit.loglik - drop
+    return {free[column].name: point for column, point, ok in zip(columns, points, good, strict=True) if ok}
 
 
 @np.errstate(all="ignore")

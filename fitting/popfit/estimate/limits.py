@@ -21,7 +21,7 @@ def limits_reached(fit: PointEstimate) -> dict[int, float]:
     """By column of `fit.x`: 0 or UNLIMITED. All can be written in together at no cost in likelihood.
 
     Each is also pressed there: at some ordinary size it fits clearly worse. That leaves out a parameter on which
-    no count bears.
+    no count bears. And each is beyond all ordinary sizes, which leaves out one that stalled on a plateau.
     """
     likelihood, x, found = fit.likelihood, fit.x.copy(), dict[int, float]()
     if not (columns := suspects(fit)):
@@ -33,12 +33,12 @@ def limits_reached(fit: PointEstimate) -> dict[int, float]:
         trials[:, column] = [0, UNLIMITED, *(usual[column] * _USUAL)]
         if not _pressed(fit, trials[2:]):
             continue
-        for trial, barred in zip(trials, (entry.lower > 0, math.isfinite(entry.upper)), strict=False):
-            # A bound that the data cannot tell from the limit only stands in for it. Any other is meant.
-            gain = exact.loglik(trial[None])[0] - fit.loglik
-            if -NO_LOSS < gain < (NO_LOSS if barred else math.inf):
-                x, found[column] = trial, float(trial[column])
-                break
+        tiny, huge = x[column] < trials[2, column], x[column] > trials[-1, column]
+        trial, barred = (trials[0], entry.lower > 0) if tiny else (trials[1], math.isfinite(entry.upper))
+        gain = exact.loglik(trial[None])[0] - fit.loglik
+        # A bound that the data cannot tell from the limit only stands in for it. Any other is meant.
+        if (tiny or huge) and -NO_LOSS < gain < (NO_LOSS if barred else math.inf):
+            x, found[column] = trial, float(trial[column])
     return found
 
 
@@ -52,7 +52,8 @@ def vanishing_pairs(fit: PointEstimate, x: Array, among: list[int]) -> Iterator[
     if len(rates) < 2:
         return
     exact, usual = likelihood.objective.at(FINAL_ACCURACY), balanced_point(likelihood)
-    for pair in map(list, combinations(rates[:_MOST_PAIRED], 2)):
+    tiny = [column for column in rates if x[column] < _USUAL[0] * usual[column]]
+    for pair in map(list, combinations(tiny[:_MOST_PAIRED], 2)):
         factors = np.r_[0.1 * VANISHING / x[pair].max(), usual[pair[0]] * _USUAL / x[pair[0]]]
         trials = np.tile(x, (len(factors), 1))
         trials[:, pair] *= factors[:, None]

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from popfit.dynamics.fate.runaway import runaway
 from popfit.estimate.alternatives import at_the_limits, equally_good
 from popfit.estimate.fit import Fit
 from popfit.long_run.communities import Community, communities, last_start
-from popfit.long_run.point import judged_point
+from popfit.long_run.point import judged_point, possible_zeros
 from popfit.long_run.result import CultureFate, InTreatment
 from popfit.model.model import Model
 from popfit.records import Array
@@ -34,8 +35,9 @@ def in_one_list(found: Mapping[str, Equilibria]) -> tuple[InTreatment[Equilibriu
 def culture_fates(fit: Fit, found: Mapping[str, Equilibria]) -> tuple[CultureFate, ...]:
     """Fullest community first. `found` are the fit's equilibria by treatment."""
     others, limits = equally_good(fit), at_the_limits(fit, partial(_margins, fit, found))
+    zeros = possible_zeros(fit)
     fates = [
-        replace(_doubted(fit, alike, own, others, limits), equilibrium=_place(own, alike, found))
+        replace(_doubted(fit, alike, own, others, limits, zeros), equilibrium=_place(own, alike, found))
         for community in communities(fit.likelihood)
         for alike, own in _by_fate(fit, community)
     ]
@@ -124,12 +126,16 @@ def _described(model: Model, community: Community, start: Array, fates: Fates, r
     )
 
 
-def _doubted(fit: Fit, community: Community, own: CultureFate, others: Array, limits: Array) -> CultureFate:
+def _doubted(
+    fit: Fit, community: Community, own: CultureFate, others: Array, limits: Array, zeros: Mapping[str, Array]
+) -> CultureFate:
     """The fit's `own` fate, with how the (B, k) `others`, which fit about as well, disagree with it.
 
     The points at the `limits` of the intervals can dispute the fate, but not a level: every level has an error.
+    So can the `zeros`, each without the rate that names it.
     """
-    likelihood, names, points = fit.likelihood, fit.likelihood.model.states, np.vstack([others, limits])
+    likelihood, names = fit.likelihood, fit.likelihood.model.states
+    points = np.vstack([others, limits, *zeros.values()])
     if not (len(points) and own.outcome.decided):
         return own
     starts = last_start(likelihood, points, community.cultures[0])
@@ -146,8 +152,14 @@ def _doubted(fit: Fit, community: Community, own: CultureFate, others: Array, li
         > np.log(COUNTED_FACTOR if name in likelihood.data.quantities else UNCOUNTED_FACTOR)
     )
     disputed = not agree[decided].all()
-    only_how = disputed and own.outcome.settled and bool((same_survivors & fates.settled)[decided].all())
-    return replace(own, disputed=disputed, survivors_agreed=only_how, open_levels=open_levels)
+    contrary = decided & ~agree & ~(same_survivors & fates.settled & own.outcome.settled)
+    return replace(
+        own,
+        disputed=disputed,
+        survivors_agreed=disputed and not contrary.any(),
+        open_levels=open_levels,
+        unless_zero=tuple(compress(zeros, contrary[len(others) + len(limits) :])),
+    )
 
 
 def _place(own: CultureFate, community: Community, found: Mapping[str, Equilibria]) -> int | None:

@@ -4,6 +4,7 @@ A rate of 1e-19 changes no count, yet in the long run it has all the time it nee
 zero or to infinity is given that very value.
 """
 
+from functools import partial
 from itertools import compress
 from weakref import WeakKeyDictionary
 
@@ -13,7 +14,7 @@ import sympy
 from popfit.dynamics.equilibria.system import system_at
 from popfit.dynamics.fate.follow import fate
 from popfit.dynamics.fate.kinds import Fate
-from popfit.estimate.alternatives import undetermined_rates
+from popfit.estimate.alternatives import at_zero, undetermined_rates
 from popfit.estimate.fit import Fit
 from popfit.estimate.limits import limits_reached, suspects, vanishing_pairs
 from popfit.long_run.communities import communities, treatment_values
@@ -34,6 +35,12 @@ def judged_point(fit: Fit) -> Array:
         pairs = vanishing_pairs(fit, x, [column for column in suspects(fit) if column not in reached])
         _POINTS[fit] = next((trial for trial in pairs if _regular(fit, x, trial)), x)
     return _POINTS[fit]
+
+
+def possible_zeros(fit: Fit) -> dict[str, Array]:
+    """By name, the (k,) best point without each rate that stopped short of zero but may well be zero."""
+    x = judged_point(fit)
+    return at_zero(fit, x, partial(_regular, fit, x))
 
 
 def limits_of(fit: Fit) -> dict[str, float]:

@@ -50,6 +50,7 @@ class CultureFate:
     equilibrium: int | None = None
     growing: tuple[str, ...] = ()
     survivors_agreed: bool = False
+    unless_zero: tuple[str, ...] = ()
 
     @property
     def survivors_disputed(self) -> bool:

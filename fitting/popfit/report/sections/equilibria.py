@@ -11,6 +11,7 @@ from popfit.report.page.section import Section
 from popfit.report.text.fates import (
     deepest_trough,
     describe,
+    dispute,
     dissenters,
     fates_of,
     fullest,
@@ -59,7 +60,7 @@ def fitted_fate(results: Results, model: str) -> str:
     if loose and (stalled or (first.outcome == Fate.UNBOUNDED and not first.lost)):
         text += f" That says nothing of the real population, since {loose}."
     if any(fate.survivors_disputed for fate in fates):
-        text += " The data do not settle this: other values that fit about as well give another outcome."
+        text += f" The data do not settle this: {dispute(fates)}."
     elif any(fate.disputed for fate in fates):
         text += " Other values that fit about as well keep the same species, but differ on whether they come to rest."
     if results.require(PointRecord, model).repeats_events:

@@ -12,6 +12,7 @@ from popfit.report.text.fates import (
     fates_of,
     fullest,
     limits_taken,
+    may_be_zero,
     never_met,
     open_rates,
     rates_were_given,
@@ -94,10 +95,14 @@ def _foregone(odds: OutcomeOdds) -> bool:
 def _summary(results: Results, model: str, record: OutcomesRecord) -> list[str]:
     """Who is left comes first, since a species that persists on a cycle is at no stable equilibrium."""
     if prior_overrules(results, model, record.odds):
+        why = (
+            f"The best fit lies {limits_taken(results, model)}, a limit to which the prior gives no weight, and "
+            "the draws end otherwise for that reason."
+        )
+        if zero := may_be_zero(fullest(fates_of(results, model))):
+            why = f"By the data, {zero}. That gives another outcome, but the prior gives zero no weight."
         return [
-            f"These draws cannot say how sure the outcome is. The best fit lies {limits_taken(results, model)}, "
-            "a limit to which the prior gives no weight, and the draws end otherwise for that reason. "
-            "Do not quote the probabilities below."
+            f"These draws cannot say how sure the outcome is. {why} Do not quote the probabilities below."
         ]
     found, names = posterior_doubts(results, model), species_names(results, model)
     sure = all(survivor_chances(fate, names)[0][1] > 1 - UNLIKELY for fate in record.odds.fullest)

@@ -93,6 +93,19 @@ def limits_taken(results: Results, model: str) -> str:
     return f"where {listed(parts)}" if parts else ""
 
 
+def may_be_zero(fates: Sequence[CultureFate]) -> str:
+    """A clause such as "delta may be zero", of rates without which other species are left; empty if none."""
+    rates = dict.fromkeys(name for fate in fates for name in fate.unless_zero)
+    return f"{listed(rates, 'or', most=3)} may be zero" if rates else ""
+
+
+def dispute(fates: Sequence[CultureFate]) -> str:
+    """Why the survivors are in doubt, as a clause."""
+    if zero := may_be_zero(fates):
+        return f"{zero}, which gives another outcome"
+    return "other values that fit about as well give another outcome"
+
+
 def open_rates(results: Results, model: str) -> str:
     """A clause that names the parameters of the equations that the data leave open; empty if there are none."""
     record = results.read(EquilibriaRecord, model)

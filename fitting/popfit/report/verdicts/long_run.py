@@ -109,9 +109,13 @@ def posterior_doubts(results: Results, model: str) -> list[Doubt]:
 
 
 def prior_overrules(results: Results, model: str, odds: OutcomeOdds) -> bool:
-    """Whether the draws end otherwise than a fit at zero or infinity, to which no prior gives any weight."""
-    support = _support(words.fullest(words.fates_of(results, model)), odds)
-    return bool(words.limits_taken(results, model)) and _Draws(support).contested
+    """Whether the draws' answer comes of the prior, which gives no weight to zero or infinity.
+
+    They then end otherwise than a fit at such a limit, or all but agree though a rate of zero ends otherwise.
+    """
+    fates = words.fullest(words.fates_of(results, model))
+    contested = _Draws(_support(fates, odds)).contested
+    return bool(words.limits_taken(results, model) if contested else words.may_be_zero(fates))
 
 
 def _at_the_fit(results: Results, model: str, fates: Sequence[CultureFate], *, levels: bool) -> str:
@@ -172,7 +176,7 @@ def _objection(results: Results, model: str, fates: Sequence[CultureFate], draws
     disputed = [label for fate, label in zip(fates, labels(fates), strict=True) if fate.survivors_disputed]
     if disputed or draws.contested:
         where = f" in {listed(disputed, most=2)}" if 0 < len(disputed) < len(fates) else ""
-        return f"other values that fit about as well give another outcome{where}"
+        return words.dispute(fates) + where
     rivals = [rival for rival in words.dissenters(results, model) if not rival.same_survivors]
     return f"under {rivals[0].clause}" if rivals else ""
 
