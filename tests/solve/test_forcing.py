@@ -20,6 +20,7 @@ SHAPES = {
     "exp(-((t - c)/w)^2)": np.sqrt(np.pi),
     "exp(-7 - (t^2 - 2*c*t + c^2)/w^2)*1000": np.sqrt(np.pi) * 1000 * np.exp(-7),
     "max(0, 1 - abs(t - c)/w)": 1,
+    "exp(-exp(9*(c - t)/w)) - exp(-exp(9*(c + w - t)/w))": 1,
     "max(0, t - c)/w*exp(-max(0, t - c)/w)": 1,
     "step(t - c)*(exp(-abs(t - c)/w) - exp(-2*abs(t - c)/w))": 0.5,
     "step((t - c)*(c + w - t))": 1,
@@ -141,3 +142,11 @@ def test_a_window_of_two_hill_functions_is_felt(model_of):
     assert solve(model, [1], [150], [0, 90], accuracy=LOOSE).states[0, 1, 0] == pytest.approx(
         np.exp(-area), rel=1e-4
     )
+
+
+@BOTH
+def test_a_corner_that_is_only_touched_costs_few_steps(model_of, method):
+    model = model_of({"N": "max(0, 1 + a*sin(t))*N/10 - sqrt(t)*N/10"}, a=1)
+    found = solve(model, [1], [1], [0, 40], accuracy=Accuracy(method=method))
+    assert found.states[0, 1, 0] == pytest.approx(np.exp((41 - np.cos(40) - 40**1.5 / 1.5) / 10), rel=1e-6)
+    assert found.steps[0] < 2000

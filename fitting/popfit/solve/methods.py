@@ -75,7 +75,8 @@ def stiff_step(system: OdeSystem, t: Lanes, y: Vector, f: Vector, p: Vector, h: 
     jacobian = _jacobian(system, t, y, p)
     factors = _factorise(jacobian, per_h * (1 / _GAMMA), n)
     forcing = partial_derivatives(system.equations, [TIME])
-    drift = system.evaluate(forcing, t, y, p)
+    # Where only this derivative fails, as of sqrt(t) at 0, error control makes up for it.
+    drift = [(abs(each) < 1e300).choose(each, 0.0) for each in system.evaluate(forcing, t, y, p)]
 
     def stage(right: Vector, d: float) -> Vector:
         right = [right[i] + (d * h) * drift[i] if d and forcing[i] != 0 else right[i] for i in range(size)]

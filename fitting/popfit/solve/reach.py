@@ -16,6 +16,7 @@ from popfit.solve.system import OdeSystem
 # evaluated on the wrong side of a switch, however that was written.
 TICKS_SKIPPED = 3.0
 _APPROACH = 0.9  # of the way to a crossing in the states, whose curvature is not known
+_REMOTE = 1e30  # margins
 _NEAR = 30.0  # margins. Nearer than this the rates are no guide: on a steep ramp they are mostly error
 
 
@@ -37,15 +38,18 @@ def reach(system: OdeSystem, t: Lanes, y: Vector, f: Vector, p: Vector, tick: La
         level, margin, slope, bend = system.evaluate(
             [crossing.level, crossing.margin, pace, in_time(pace)], t, y, p
         )
+        # As in exp(-exp(u)), whose inner crossing comes first. NaN sets no limit.
+        remote = (abs(level) > _REMOTE * margin) | (abs(slope) + abs(bend) > 1e150)
+        level = remote.choose(math.nan, level)
         if drift := list(_drift(system, crossing, t, y, f, p)):
             slope = slope + (abs(level) < _NEAR * crossing.monotone * margin).choose(0.0, total(drift))
             ahead = (abs(level) > margin).choose(_APPROACH * _time_to_zero(level, slope, bend), math.inf)
         else:
             grazing = (abs(level) <= margin) & (slope * slope <= margin * abs(bend))
             ahead = grazing.choose((margin / abs(bend)).sqrt(), _time_to_zero(level, slope, bend) - tick)
-            ahead = tick.at_least(ahead)  # NaN sets no limit
+            ahead = tick.at_least(ahead)
             wait = -level / slope
-            here = (wait > -0.5 * tick) & (wait < 2.0 * tick)
+            here = (wait > -0.5 * tick) & (wait < 2.0 * tick) & ~grazing
             at_switch = at_switch | here
             if system.has_tangents:
                 (moved,) = system.evaluate([_along_direction(system, crossing.level)], t, y, p)

@@ -44,11 +44,14 @@ def with_ramps(rate: sympy.Expr, states: States) -> sympy.Expr:
 
 
 def without_overflow(formula: sympy.Expr) -> sympy.Expr:
-    """Far from its turn, the exp(u) of a logistic 1/(1 + exp(u)) overflows, though its value no longer matters."""
-    held = {}
-    for total in (node.base for node in formula.atoms(sympy.Pow) if divides_by_sum(node)):
+    """Far from its turn, the exp(u) of 1/(1 + exp(u)) or exp(-exp(u)) overflows, though its value no longer matters."""
+    held, sums = {}, [node.base for node in formula.atoms(sympy.Pow) if divides_by_sum(node)]
+    for total in [*sums, *(node.args[0] for node in formula.atoms(sympy.exp))]:
         growing = [
-            factor for term in total.args for factor in sympy.Mul.make_args(term) if factor.func is sympy.exp
+            factor
+            for term in sympy.Add.make_args(total)
+            for factor in sympy.Mul.make_args(term)
+            if factor.func is sympy.exp
         ]
         if len(growing) == 1:
             held[growing[0]] = sympy.exp(sympy.Min(growing[0].args[0], _LARGEST_EXPONENT, evaluate=False))
