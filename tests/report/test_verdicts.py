@@ -138,6 +138,44 @@ def test_levels_that_differ_between_treatments_are_given_as_a_range(tmp_path):
     assert list(map(float, ends.groups())) == pytest.approx([80, 500], rel=0.05)
 
 
+def test_levels_are_given_as_a_range_even_when_another_treatment_dies_out(tmp_path):
+    tables = [
+        simulated(lambda t, n, r=r: n * (r - n / 400), {"N": 30}, np.arange(16.0), seed, treatment=label)
+        for seed, (label, r) in enumerate({"a": 1.0, "b": 0.25, "c": -0.2}.items())
+    ]
+    equations = 'N = "N*(1 - d - N/400)"\n[parameters]\nd = 0.5'
+    study = 'parameters = { d = { by = "treatment", bounds = [-1, 5] } }'
+    fate = opening_for(tmp_path, pd.concat(tables), equations, study)[1]
+    ends = re.search(r"levels that differ \(N from ([\d.]+) in “b” to ([\d.]+) in “a”\)", fate)
+    assert list(map(float, ends.groups())) == pytest.approx([100, 400], rel=0.05)
+    assert "in “c”, every species dies out" in fate
+
+
+@pytest.mark.parametrize(
+    "events",
+    [
+        "{ time = 3, every = 3, multiply = { N = 0.03 } }",
+        ", ".join(f"{{ time = {time}, multiply = {{ N = 0.03 }} }}" for time in (3, 6, 9)),
+    ],
+)
+def test_treatments_that_differ_in_repeated_events_are_said_to(tmp_path, events):
+    time, culled = np.arange(12.0), [50.0]
+    for day in time[:-1]:
+        start = culled[-1] * (0.03 if day in (3, 6, 9) else 1)
+        culled.append(200 / (1 + (200 / start - 1) / np.e))
+    kept = simulated(lambda t, n: n * (1 - n / 200), {"N": 50}, time, treatment="kept")
+    table = pd.concat([kept, kept.assign(N=culled, treatment="culled")])
+    fate = opening_for(tmp_path, table, LOGISTIC, f"treatments.culled.events = [{events}]")[1]
+    assert fate.startswith("The treatments differ in their repeated events")
+    assert "only for cultures left alone" in fate and "those of “culled”." in fate
+
+
+def test_a_probability_after_repeated_events_says_that_they_have_stopped():
+    results = doubted()
+    results.models["logistic"]["unequally_disturbed"] = ["culled"]
+    assert "persists once the events stop is > 0.99" in long_run_verdict(results, "logistic").text
+
+
 def test_no_probability_is_quoted_against_a_rate_that_may_be_zero():
     results = doubted(disputed=True)
     results.models["logistic"]["fates"][0]["unless_zero"] = ["r"]

@@ -67,6 +67,21 @@ def communities(likelihood: Likelihood) -> list[Community]:
     ]
 
 
+def unequally_disturbed(likelihood: Likelihood) -> tuple[str, ...]:
+    """The treatments with repeated events, such as harvests; none if all treatments have the same."""
+    settings, repeated = likelihood.settings, {}
+    for label in likelihood.data.treatments:
+        own = settings.treatments[label].events if label in settings.treatments else None
+        events = (settings.events if own is None else own) or []
+        acts = [(event.add, event.multiply, event.set) for event in events]
+        repeated[label] = [
+            event for event, act in zip(events, acts, strict=True) if event.every or acts.count(act) > 2
+        ]
+    first = next(iter(repeated.values()))
+    differ = any(events != first for events in repeated.values())
+    return tuple(label for label, events in repeated.items() if events and differ)
+
+
 def last_start(likelihood: Likelihood, x: Array, culture: Culture) -> Array:
     """(B, n) states just after the culture's last event, for (B, k) `x`; NaN where the solve fails."""
     if not culture.events:

@@ -98,7 +98,7 @@ def _rechecked(model: Model, own: CultureFate, start: Array, values: Array, time
 
 
 def _described(model: Model, community: Community, start: Array, fates: Fates, row: int) -> CultureFate:
-    names, kind, introduced = model.states, Fate(fates.kind[row]), (start > 0) | fates.present[row]
+    names, kind, introduced = model.states, Fate(fates.kind[row]), fates.introduced[row]
     persisting = np.flatnonzero(fates.persisting[row])
     lowest = np.where(start > 0, np.minimum(start, fates.lowest[row]), fates.lowest[row])
     ranges = {names[i]: (fates.low[row, i], fates.high[row, i]) for i in persisting}

@@ -77,7 +77,7 @@ def _culture_odds(
     parts = np.split(np.arange(len(draws)), range(_TASK, len(draws), _TASK))
     tasks = [(model, starts[rows], values[rows], found.select(rows), community.time) for rows in parts]
     fates = Fates.joined(parallel_map(_follow, tasks))
-    introduced = names_present(model, np.any((starts > 0) | fates.present, axis=0))
+    introduced = names_present(model, fates.introduced.sum(axis=0) > 0)
     shares = fate_odds(model.states, fates)
     return CultureOdds(
         ends=shares.ends,

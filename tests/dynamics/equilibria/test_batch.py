@@ -143,6 +143,6 @@ def test_odds_are_the_closed_form_conditions_of_competition():
 def test_an_undetermined_fate_counts_for_no_species():
     kind = np.array([Fate.EQUILIBRIUM, Fate.EQUILIBRIUM, Fate.FLUCTUATING, Fate.UNDETERMINED])
     present = np.array([[1, 0], [1, 0], [1, 1], [1, 1]], bool)
-    summary = fate_odds(("x", "y"), Fates(kind, present, *[None] * 7))
+    summary = fate_odds(("x", "y"), Fates(kind, present, *[None] * 8))
     assert (summary.persists, summary.undetermined) == ({"x": 0.75, "y": 0.25}, 0.25)
     assert (summary.ends[0].persisting, summary.ends[0].probability) == (("x",), 0.5)

@@ -26,6 +26,18 @@ def test_the_start_decides_between_equal_competitors(make):
     assert ends(model, [1e-3, 0], a=0.5) == (Fate.EQUILIBRIUM, "x")  # y could invade, but is not there
 
 
+def test_immigrants_that_come_and_go_were_introduced_and_are_lost(make):
+    model = make("x: a*exp(-(t - 30)^2) - x/4; y: -y", a=20)
+    found = fate(model, [0, 0], model.values())
+    assert found.introduced.tolist() == found.lost(found.introduced).tolist() == [[True, False]]
+
+
+@pytest.mark.parametrize(("kill", "left"), [(0.9, ""), (0.55, ""), (0.2, "x")])
+def test_a_switch_whose_power_overflows_long_afterwards_still_has_a_fate(make, kill, left):
+    model = make("x: x*(0.5 - x - k*t^100/(12^100 + t^100))", k=kill)
+    assert ends(model, [0.1]) == (Fate.EQUILIBRIUM, left)
+
+
 def test_a_slow_spiral_is_never_a_cycle(make):
     model, gaps = make(PARADOX, K=3), 10.0 ** -np.arange(1, 10)
     for start in ([1.01, 1.34], [2, 1]):

@@ -19,7 +19,7 @@ from popfit.dynamics.fate.windows import Window, follow
 from popfit.model.expression import TIME
 from popfit.model.model import Model
 from popfit.records import Array, Batch, Indices, Mask
-from popfit.solve.formulas import compile_formulas, jacobians
+from popfit.solve.formulas import compile_formulas, jacobians, rates
 from popfit.solve.ode import Accuracy, SolveStatus
 
 USUAL = Accuracy(rtol=5e-7)
@@ -42,6 +42,7 @@ class Fates(Batch):
     high: Array
     lowest: Array  # (B, n) lowest density seen after the start
     negative: Mask  # (B, n) states that went below zero; the fate is then a collapse, or else undetermined
+    introduced: Mask  # (B, n) those there at the start or at any time since, as immigrants may be
 
     @property
     def settled(self) -> Mask:
@@ -79,7 +80,7 @@ def fate(
     states, values = np.broadcast_to(states, (count, n)), np.broadcast_to(values, (count, values.shape[1]))
     fates = Fates(
         np.full(count, Fate.UNDETERMINED), states > 0, states.copy(), np.zeros(count), np.full(count, -1),
-        states.copy(), states.copy(), np.full((count, n), np.inf), np.zeros((count, n), bool),
+        states.copy(), states.copy(), np.full((count, n), np.inf), np.zeros((count, n), bool), states > 0,
     )  # fmt: skip
     usable = np.flatnonzero(np.isfinite(states).all(axis=1) & np.isfinite(values).all(axis=1))
     sets = np.broadcast_to(np.arange(len(known.states)), count)
@@ -152,18 +153,30 @@ def _decide(
         fates.kind[at], fates.equilibrium[at], fates.time[at] = kind, slot, runs.time - t0
         fates.present[at] = np.where(settled, present, np.fmax(window.high, state) > RARE * runs.peak)
         fates.state[at] = np.where(slot[:, None] >= 0, reached, np.where(settled & ~present, 0, state))
-        fates.negative[at] = negative
+        fates.negative[at], fates.introduced[at] = negative, runs.peak > 0
         fates.low[at], fates.high[at] = window.low, window.high
         fates.lowest[at] = np.fmin(fates.lowest[at], window.low)
 
         runs.state = np.where((runs.peak > 0) & (state < runs.seed), runs.seed, state)
-        runs.span = np.where(again, runs.span / 8, 2 * runs.span)
+        repeat = solved & (trend and _last_window(model, runs))
+        runs.time = runs.time - np.where(repeat, runs.span, 0)
+        runs.span = runs.span * np.select([again, repeat], [1 / 8, 1], 2)
         runs.samples = np.clip(2 ** np.ceil(np.log2(window.steps / 3 + 1)), fewest, 8192).astype(int)
         going = (kind == Fate.UNDETERMINED) & (solved | again) & ~crossed
         going &= runs.steps + window.steps < budget
         if not going.any():
             return
         runs, known = runs.select(going), known.select(going)
+
+
+def _last_window(model: Model, runs: Runs) -> Mask:
+    """(B,) whether the environment stood still over the window just ended, but overflows in the next.
+
+    A switch written with t^80 does so. That window then stands for all later time.
+    """
+    times = runs.time + np.array([[-1], [0], [2]]) * runs.span
+    before, now, ahead = rates(model, 2 * runs.peak, runs.values, times)
+    return np.isclose(before, now, rtol=1e-9, atol=0).all(axis=1) & ~np.isfinite(ahead).all(axis=1)
 
 
 def _negative(model: Model, runs: Runs, window: Window, stuck: Mask) -> Mask:
@@ -182,9 +195,9 @@ def _negative(model: Model, runs: Runs, window: Window, stuck: Mask) -> Mask:
 
 def _first_span(model: Model, states: Array, values: Array, known: Classified) -> Array:
     """(B,) some twenty times the typical time scale of the equilibria, or else of the start."""
-    rates = np.abs(known.eigenvalues).reshape(len(states), -1)
-    rates = np.sort(np.where(rates > 0, rates, np.nan), axis=1)
-    typical = rates[np.arange(len(rates)), np.isfinite(rates).sum(axis=1) // 2 % rates.shape[1]]
+    sizes = np.abs(known.eigenvalues).reshape(len(states), -1)
+    sizes = np.sort(np.where(sizes > 0, sizes, np.nan), axis=1)
+    typical = sizes[np.arange(len(sizes)), np.isfinite(sizes).sum(axis=1) // 2 % sizes.shape[1]]
     if (missing := np.isnan(typical)).any():
         local = np.abs(jacobians(model, states[missing], values[missing]))
         typical[missing] = np.sqrt(local * local.swapaxes(1, 2)).max(axis=(1, 2))

@@ -38,19 +38,27 @@ def what_happens(results: Results, model: str, *, levels: bool = True) -> tuple[
         where = f" in {listed(called, most=2)}"
     kind = "treatments" if len({fate.treatment for fate in fates}) == len(fates) else "cultures"
     if len(groups) > 1:
-        clauses = [
-            f"in {listed((called[place] for place in places), most=1)}, "
-            + (describe(fates[places[0]], names) if levels and len(fates) == 2 else brief)
-            for brief, places in list(groups.items())[:MOST_OUTCOMES]
-        ]
+        clauses = []
+        for brief, places in list(groups.items())[:MOST_OUTCOMES]:
+            alike, own = [fates[place] for place in places], [called[place] for place in places]
+            plain = describe(alike[0], names) if levels and len(fates) == 2 else brief
+            clauses.append(f"in {listed(own, most=1)}, {_unequal(alike, own, names, '', levels) or plain}")
         if more := len(groups) - len(clauses):
             clauses.append(f"and {counted(more, 'other outcome')}")
         return where, f"the outcome differs between {kind}: {'; '.join(clauses)}"
-    if spread := _spread(fates, called, names):
-        how = "at levels" if fates[0].outcome == Fate.EQUILIBRIUM else "in fluctuations"
-        detail = f" ({spread})" if levels else ""
-        return where, describe(fates[0], names, f"{how} that differ between {kind}{detail}", levels=False)
-    return where, describe(fates[0], names, motion_of(results, model, fates[0]), levels=levels)
+    unequal = _unequal(fates, called, names, f" between {kind}", levels)
+    return where, unequal or describe(fates[0], names, motion_of(results, model, fates[0]), levels=levels)
+
+
+def _unequal(
+    fates: Sequence[CultureFate], called: Sequence[str], names: dict[str, str], between: str, levels: bool
+) -> str:
+    """A clause for like fates whose levels differ; empty if they do not."""
+    if not (spread := _spread(fates, called, names)):
+        return ""
+    how = "at levels" if fates[0].outcome == Fate.EQUILIBRIUM else "in fluctuations"
+    detail = f" ({spread})" if levels else ""
+    return describe(fates[0], names, f"{how} that differ{between}{detail}", levels=False)
 
 
 def _spread(fates: Sequence[CultureFate], called: Sequence[str], names: dict[str, str]) -> str:

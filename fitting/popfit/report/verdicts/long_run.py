@@ -69,19 +69,27 @@ def long_run_verdict(results: Results, model: str) -> Sentence | None:
     assured = not (objection or trough or words.rates_were_given(results, model)) and _settled(fates)
     assured &= len(draws.support) >= len(fates) and all(each.same > 0.5 for each in draws.support)
     quoted = draws.quotable and (draws.contested or assured)
+    unequal = results.require(EquilibriaRecord, model).unequally_disturbed
+    repeated = bool(unequal) or results.require(PointRecord, model).repeats_events
     text = _at_the_fit(results, model, fates, levels=not objection)
     if objection:
         text += f"; but the data do not settle this: {objection}"
     else:
         text += _other_motion(results, model, fates, draws)
     if quoted:
-        text += "" if objection else f". {_how_sure(results, model, draws)}"
+        text += "" if objection else f". {_how_sure(results, model, draws, left_alone=repeated)}"
         text += despite(draws.doubts, f"{'even ' if objection else ''}that may be too confident")
     elif misfits(results, model) and not objection:
         text += "; but the model misfits, so do not rely on that"
     sentences = [*filter(None, [words.never_met(results, model), f"{text}.", trough])]
     carried = {each.subject for each in draws.doubts if quoted}
-    if results.require(PointRecord, model).repeats_events:
+    if unequal:
+        sentences.insert(
+            0,
+            "The treatments differ in their repeated events, and this verdict is only for cultures left alone: "
+            f"it does not say what lasts under those of {listed((f'“{label}”' for label in unequal), most=2)}.",
+        )
+    elif repeated:
         sentences.append("Further events were not analysed.")
     if (sampled := results.read(OutcomesRecord, model)) and not sampled.converged:
         sentences.append(
@@ -193,10 +201,11 @@ def _other_motion(results: Results, model: str, fates: Sequence[CultureFate], dr
     return f" (though the data also allow {other})"
 
 
-def _how_sure(results: Results, model: str, draws: _Draws) -> str:
+def _how_sure(results: Results, model: str, draws: _Draws, *, left_alone: bool) -> str:
     names, shares = species_names(results, model), [each.same for each in draws.support]
     claims = {end for each in draws.support for end, _ in survivor_chances(each.odds, names, SETTLED)[:1]}
     claim = claims.pop() if len(claims) == 1 else "each keeps those species"
+    claim += " once the events stop" if left_alone else ""
     written = percent if draws.refits else probability
     # Draws whose fate is undetermined lower a share, but are no evidence of another outcome.
     floor = len(set(map(written, shares))) > 1 or any(each.odds.undetermined > 0.01 for each in draws.support)

@@ -21,6 +21,8 @@ class EquilibriaRecord(Record):
     undetermined_rates: tuple[str, ...] = ()
     limits: Mapping[str, float] = field(default_factory=dict)
     """Fitted values that ran to zero or infinity, as every analysis of the fitted point took them."""
+    unequally_disturbed: tuple[str, ...] = field(default=(), metadata=SPARSE)
+    """The treatments with repeated events, if treatments differ in those."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "fates", tuple(map(_migrated, self.fates)))

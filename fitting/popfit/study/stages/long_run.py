@@ -9,6 +9,7 @@ from popfit.dynamics.outcomes.result import outcome_label
 from popfit.dynamics.outcomes.tipping import tipping_points
 from popfit.dynamics.persistence.permanence import persistence
 from popfit.long_run.attractors import reached_attractors
+from popfit.long_run.communities import unequally_disturbed
 from popfit.long_run.fates import culture_fates, in_one_list
 from popfit.long_run.phase import LENGTHS_AHEAD, phase_portrait
 from popfit.long_run.point import judged_values, limits_of, open_rates
@@ -36,6 +37,7 @@ def find_equilibria(run: Run, candidate: Candidate) -> Output[dict[str, Equilibr
         fates=culture_fates(fit, found),
         undetermined_rates=open_rates(fit),
         limits=limits_of(fit),
+        unequally_disturbed=unequally_disturbed(fit.likelihood),
     )
     table = pd.concat({label: each.to_frame() for label, each in found.items()})
     if "" not in found:
