@@ -20,6 +20,8 @@ CONFIRMATIONS = 6  # starts that must agree on the best fit
 
 _RARE = 0.04  # a chance that the next start finds a new contending optimum
 _SERIAL = 2.5  # standard errors of the residuals' lag-1 correlation
+_NEARLY_ALL = 0.75  # of the starts
+_TURNS = 4  # peaks and troughs
 _SHORT_LOOK, _LONG_LOOK = 96, 256  # starts
 
 
@@ -49,6 +51,10 @@ def weigh(likelihood: Likelihood, found: Search, earlier: Evidence | None) -> Ev
     unseen_modes = len(modes) > MOST_OPTIMA or (more_modes and min(map(len, modes)) == 1)
     settled = chance_of_new_optimum(found.loglik) <= _RARE and not unseen_modes
     needed = _starts_needed(series, residuals, popular(found.loglik))
+    if agreeing(found.loglik) < _NEARLY_ALL * len(found.loglik) and _cycles(
+        series, series.values - residuals
+    ):
+        needed = _LONG_LOOK
     return Evidence(best, agreeing(found.loglik), len(modes), more_modes, settled, residuals, needed)
 
 
@@ -71,6 +77,13 @@ def chance_of_new_optimum(loglik: Array) -> float:
     first = levels(loglik)
     alone = np.diff(first, append=np.isfinite(loglik).sum()) == 1
     return float((alone & (loglik[first] > loglik[0] - CONTENDING)).sum() / len(loglik))
+
+
+def _cycles(series: MeanSeries, curves: Array) -> bool:
+    """Whether the fit itself cycles. Another cycle may then fit better, and leave no sign in these residuals."""
+    changes = (np.diff(curves[cells]) for cells in series.members)
+    directions = (own[np.abs(own) > 0.02 * np.abs(own).max(initial=0.0)] > 0 for own in changes)
+    return any(np.count_nonzero(np.diff(own)) >= _TURNS for own in directions)
 
 
 def _starts_needed(series: MeanSeries, residuals: Array, widely_found: bool) -> int:
