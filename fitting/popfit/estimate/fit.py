@@ -125,7 +125,7 @@ def _finish(
     x.flags.writeable = False
     exact = likelihood.objective.at(FINAL_ACCURACY)
     loglik = float(exact.loglik(x[None])[0])
-    if doubt := flaw(likelihood, coordinates, x):
+    if doubt := flaw(likelihood, coordinates, x) or exact.failure(x[None]):
         raise _Unreliable(doubt)
     errors = covariance(exact, coordinates, x, likelihood.data)
     found, errors = identify(likelihood, coordinates, x, errors)

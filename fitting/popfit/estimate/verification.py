@@ -18,6 +18,7 @@ _SAME_CURVE = 1e-3  # of its largest value: less than a figure can show
 _EXACT = 1e-5  # on data with no noise, even so small a difference moves the log-likelihood
 _CURVE_TIMES = 97
 _PROBES = 0.3 * 4.0 ** -np.arange(8)  # distances from the fit, in its coordinates
+_MOST_PROBED = 64  # parameters. The model's own come first, and each replicate's start after them
 _MATTERS = 0.1  # of log-likelihood
 
 
@@ -68,7 +69,7 @@ def _disagreements(likelihood: Likelihood, x: Array) -> Iterator[str]:
 
 def _held_by_failures(likelihood: Likelihood, coordinates: Coordinates, x: Array) -> str:
     """A parameter that the data would take further, if only the solves there did not fail or lose a rare state."""
-    objective, u, p = likelihood.objective, coordinates.to_u(x), likelihood.moving
+    objective, u, p = likelihood.objective, coordinates.to_u(x), min(likelihood.moving, _MOST_PROBED)
     if not p:
         return ""
     directions = np.vstack([np.eye(p, len(x)), -np.eye(p, len(x))])
@@ -77,10 +78,8 @@ def _held_by_failures(likelihood: Likelihood, coordinates: Coordinates, x: Array
         return coordinates.to_x(np.clip(u + steps, coordinates.lower, coordinates.upper))
 
     best = likelihood(x)
-    far, deeper = (
-        moved(_PROBES[0] * directions),
-        objective.at(replace(objective.accuracy, floor=STRICT.floor)),
-    )
+    far = moved(_PROBES[0] * directions)
+    deeper = objective.at(replace(objective.accuracy, floor=STRICT.floor))
     farthest, unfloored = (
         np.concatenate([each.loglik(part) for part in np.split(far, range(32, 2 * p, 32))])
         for each in (objective, deeper)
@@ -97,7 +96,7 @@ def _held_by_failures(likelihood: Likelihood, coordinates: Coordinates, x: Array
         if nearest >= 0 and (failed[-1] or objective.loglik(points[[nearest + 1]])[0] > best - _MATTERS):
             name = likelihood.names[index % p]
             return (
-                f"{name} = {x[index % p]:.6g} is set by where the solves fail, and not by the data: just beyond it, "
+                f"{name} = {x[index % p]:.6g} is set by where the solves fail, not by the data: just beyond it, "
                 f"{objective.failure(points[[nearest]])}"
             )
     return ""
