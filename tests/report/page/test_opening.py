@@ -1,7 +1,10 @@
 """Which of the sentences on offer open the report."""
 
+from types import SimpleNamespace
+
 from popfit.report.page.opening import MOST_CAUTIONS, MOST_WORDS, Offer, opening
 from popfit.report.page.section import Sentence, Topic, Weight
+from popfit.report.sections import posterior
 
 
 def caution(text, weight=Weight.NOTABLE, model=None, subject=""):
@@ -54,3 +57,10 @@ def test_a_doubt_that_a_verdict_carries_is_not_repeated():
     doubt = caution("doubt", Weight.CRITICAL, subject="misfit")
     assert chosen(verdict("plain"), doubt) == (["plain", "doubt"], [])
     assert chosen(verdict("doubted", ["misfit"]), doubt) == (["doubted"], ["doubt"])
+
+
+def test_only_the_best_models_unconverged_posterior_overfills_the_opening():
+    for best, lifted in (("a", True), ("b", False)):
+        (caution,) = posterior._sentences({"a": SimpleNamespace(converged=False)}, best)
+        chosen = opening([verdict("word " * MOST_WORDS), Offer(caution, "posterior")], best)
+        assert (Topic.CAUTION in chosen.lifted, bool(chosen.further)) == (lifted, not lifted)

@@ -48,7 +48,7 @@ def build(results: Results) -> Section | None:
             blocks.append(Folded(title, own))
         else:
             blocks += [Heading(title), *own] if len(records) > 1 else own
-    return Section("Posterior uncertainty", blocks, list(_sentences(records)))
+    return Section("Posterior uncertainty", blocks, list(_sentences(records, results.ranked[0])))
 
 
 def _describe(results: Results, model: str, colour: str, in_full: bool) -> Iterator[Block]:
@@ -235,13 +235,14 @@ def _ranks(model: str, saved: PosteriorRecord, colour: str) -> Plot:
     return Plot(f"posterior-ranks-{model}", figures.rank_figure(saved, shown, colour), caption)
 
 
-def _sentences(records: Mapping[str, PosteriorSummary]) -> Iterator[Sentence]:
+def _sentences(records: Mapping[str, PosteriorSummary], best: str) -> Iterator[Sentence]:
     if failed := [name for name, record in records.items() if not record.converged]:
         text = (
             f"The posterior of {listed(failed, most=4)} did not converge: do not report its intervals or "
             "probabilities. Raise budget under [mcmc], or fit fewer parameters."
         )
-        yield Sentence(Topic.CAUTION, text, Weight.CRITICAL + 10)
+        # No verdict rests on a rival's posterior.
+        yield Sentence(Topic.CAUTION, text, (Weight.CRITICAL if best in failed else Weight.MAJOR) + 10)
     for model, record in records.items():
         if not record.converged:
             continue
