@@ -33,6 +33,15 @@ class SquaredErrors:
 
 
 @dataclass(frozen=True)
+class WithoutProcess:
+    """The same model's fit to the same counts, with no [process]."""
+
+    loglik: float
+    k: int
+    aicc: float
+
+
+@dataclass(frozen=True)
 class FitSummary:
     """A fit as results.json holds it."""
 
@@ -48,6 +57,8 @@ class FitSummary:
     identifiability: Identifiability
     multistart: Multistart
     warnings: tuple[str, ...]
+    loglik_error: float | None = None
+    without_process: WithoutProcess | None = None
 
     def with_status(self, status: Status) -> list[str]:
         return [name for name, entry in self.parameters.items() if entry.status == status]
@@ -67,6 +78,14 @@ class PointEstimate(Storable):
     optima: tuple[Optimum, ...]  # best first
     multistart: Multistart
     warnings: tuple[str, ...]
+    loglik_error: float | None = None  # the Monte Carlo standard error, where `loglik` was simulated
+    shortfall: float = 0.0  # by how much the objective, where it is an approximation, falls short of `loglik`
+    deterministic: "PointEstimate | None" = None  # the fit with no [process]
+
+    @property
+    def height(self) -> float:
+        """The objective's own value at the fit, to compare with its values elsewhere."""
+        return self.loglik - self.shortfall
 
     @property
     def name(self) -> str:
@@ -142,7 +161,11 @@ class PointEstimate(Storable):
         criteria = self.loglik, self.aic, self.aicc, self.bic
         noise, sse = self.likelihood.noise.name, SquaredErrors(self.sse, self.sse_by_species)
         checks = self.identifiability, self.multistart, self.warnings
-        return FitSummary(self.n, self.k, *criteria, noise, sse, parameters, *checks)
+        plain = self.deterministic
+        without = None if plain is None else WithoutProcess(plain.loglik, plain.k, plain.aicc)
+        return FitSummary(
+            self.n, self.k, *criteria, noise, sse, parameters, *checks, self.loglik_error, without
+        )
 
     def to_frame(self) -> Frame:
         frame = as_frame([vars(entry) for entry in self.parameters.values()], index=list(self.parameters))

@@ -2,7 +2,7 @@
 
 A kind of likelihood is a `NoiseModel` and the `Objective` that it builds. Every objective gives log-likelihoods
 and predictions, which is enough to fit, profile, sample and compare. It offers more by deriving from `Pointwise`,
-`Simulation`, `Versions` or `LeastSquares`, and a method asks for those with `Likelihood.offering`.
+`Simulation`, `Versions`, `LeastSquares` or `Latent`, and a method asks for those with `Likelihood.offering`.
 
 x is (B, k) free parameters on their natural scale, and there are n observations.
 """
@@ -10,7 +10,7 @@ x is (B, k) free parameters on their natural scale, and there are n observations
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -20,12 +20,15 @@ from scipy.special import ndtri
 
 from popfit.data.dataset import Dataset
 from popfit.likelihood.absence import absent_cells
+from popfit.likelihood.cages import Cages
 from popfit.likelihood.cells import Cells
+from popfit.likelihood.design import Culture
 from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.predictor import Predictor
 from popfit.likelihood.unknowns import Unknown
 from popfit.model.definition import Parameter
 from popfit.records import Array, Indices, Mask
+from popfit.solve.diffusion import Diffusion
 from popfit.solve.ode import Accuracy
 
 ACCURACY = Accuracy(rtol=1e-8, max_steps=100_000)
@@ -132,6 +135,11 @@ class Objective(Problem):
         return np.arange(len(self._experiment.data))
 
     @property
+    def cost(self) -> float:
+        """Roughly how many plain solves of the design one log-likelihood is worth."""
+        return 1.0
+
+    @property
     def variance_powers(self) -> Array:
         """(k,) the power of the errors' variance that each parameter goes with, as 1/2 for a sigma; else 0."""
         return np.zeros(len(self._experiment.free))
@@ -211,6 +219,48 @@ class LeastSquares(Objective, SumOfSquares):
         return self.chain(x, solved, self.sensitivities(x, sizes))
 
 
+@dataclass(frozen=True)
+class Unbiased:
+    """The log of an unbiased estimate of the likelihood."""
+
+    loglik: float
+    error: float | None  # its Monte Carlo standard error; None where nothing had to be simulated
+    by_cage: Array  # (G,) its parts
+
+
+@dataclass(frozen=True, eq=False)
+class Latent(Objective):
+    """Each of G cages follows a path of its own, and `loglik` is a smooth approximation to the sum over paths.
+
+    Predictions and each observation's probability are one step ahead: given that cage's earlier counts.
+    """
+
+    gives = "a path of its own for each replicate"
+
+    cages: Cages
+
+    @property
+    @abstractmethod
+    def random(self) -> bool:
+        """Whether chance moves the paths. With a threshold alone, it does not."""
+
+    @abstractmethod
+    def diffusion(self, x: Array) -> Diffusion:
+        """With fields of (B, states)."""
+
+    @abstractmethod
+    def paths(self, x: Array, cultures: Sequence[Culture], times: Array, rng: np.random.Generator) -> Array:
+        """(B, cultures, T, states): one new cage for each x and culture."""
+
+    @abstractmethod
+    def smoothed(self, x: Array, times: Array, rng: np.random.Generator, count: int) -> Array:
+        """(count, G, T, states) for one (k,) x: each cage's path given all its counts, and on past the last."""
+
+    @abstractmethod
+    def unbiased(self, x: Array, rng: np.random.Generator) -> Unbiased:
+        """For one (k,) x."""
+
+
 class NoiseModel(ABC):
     """How observations scatter about the model. Methods ask what it is like, and never which it is."""
 
@@ -219,6 +269,7 @@ class NoiseModel(ABC):
     additive: bool = False  # errors do not grow with the value
     shares_scale: bool = False  # every species' errors have one size
     serial_remedy: str = ""  # how to allow for errors that carry over from one count to the next
+    may_vanish: tuple[str, ...] = ()  # the roles whose parameters can be fixed at zero
 
     @abstractmethod
     def parameters(self, data: Dataset) -> Iterable[tuple[str, str, Parameter]]:

@@ -31,8 +31,9 @@ from popfit.likelihood.lmfit_view import LmfitView, lmfit_names
 from popfit.likelihood.noise.choice import choose_noise
 from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.predictor import Predictor
+from popfit.likelihood.process.noise import ProcessNoise
 from popfit.likelihood.recipe import Recipe
-from popfit.likelihood.settings import Settings
+from popfit.likelihood.settings import Process, Settings
 from popfit.likelihood.unknowns import Register, Unknown
 from popfit.model.model import Model, load_model
 from popfit.records import Array, Frame, Indices, Tabular, as_frame
@@ -66,12 +67,13 @@ class Likelihood(Tabular):
         fit: Sequence[str] | None = None,
         autocorrelation: bool = False,
         detection_limit: float | Mapping[str, float] | None = None,
+        process: Mapping[str, Any] | Process | None = None,
     ) -> None:
         if not isinstance(data, Dataset):
             raise InputError(f"Likelihood needs data from read_data(...), not a {type(data).__name__}.")
         given: dict[str, Any] = {"noise": noise, "initial": initial, "events": events}
         given |= {"parameters": parameters, "fit": fit, "treatments": treatments}
-        given |= {"autocorrelation": autocorrelation, "detection_limit": detection_limit}
+        given |= {"autocorrelation": autocorrelation, "detection_limit": detection_limit, "process": process}
         self.model = load_model(model)
         self.settings = validated(Settings, {k: v for k, v in given.items() if v is not None}, "settings")
         self.noise = self._noise_model(data)
@@ -81,7 +83,8 @@ class Likelihood(Tabular):
         for role, name, default in self.noise.parameters(data):
             # A model's own sigma or rho keeps its name.
             own_name = f"noise_{name}" if name in self.model.parameters else name
-            roles.setdefault(role, []).append(register.place(own_name, default, "noise"))
+            place = register.place(own_name, default, "noise", may_vanish=role in self.noise.may_vanish)
+            roles.setdefault(role, []).append(place)
         register.refuse_unused_settings()
         unknowns = register.unknowns
         if timescale.differ(self.model, data):
@@ -98,7 +101,8 @@ class Likelihood(Tabular):
 
     def _noise_model(self, data: Dataset) -> NoiseModel:
         """The one place where the kind of likelihood is chosen."""
-        return choose_noise(self.settings, data)
+        counting, process = choose_noise(self.settings, data), self.settings.process
+        return ProcessNoise(process, self.model, counting) if process else counting
 
     def _observe(self, data: Dataset) -> None:
         self.data, self.cells = data, Cells.in_design(self.design, data)

@@ -2,9 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from typing import Annotated, Any, Literal
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, FiniteFloat, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    FiniteFloat,
+    StrictBool,
+    field_validator,
+    model_validator,
+)
 
 from popfit.model.schema import Fixed
 
@@ -68,9 +78,44 @@ class Treatment(CultureProtocol):
     alone: bool = False
 
 
+def _states(raw: Any) -> Any:
+    if not isinstance(raw, bool | str | list | tuple):
+        raise ValueError('it should be true, false or a list of states, as in ["N", "P"]')
+    return [raw] if isinstance(raw, str) else raw
+
+
+def _thresholds(raw: Any) -> Any:
+    for one in raw.values() if isinstance(raw, dict) else [raw]:
+        number = hasattr(one, "__float__") and not isinstance(one, bool) and math.isfinite(one)
+        if not (number or one == "fit" or raw is None):
+            raise ValueError('it should be a number, "fit", or a table of those by state, as in { N = 1 }')
+    return raw
+
+
+States = Annotated[list[str] | StrictBool, BeforeValidator(_states)]
+Threshold = float | Literal["fit"]
+
+
+class Process(StrictTable):
+    """Noise in the populations themselves, and loss below a threshold."""
+
+    environmental: States = False
+    demographic: States = False
+    lost_below: Annotated[Threshold | dict[str, Threshold] | None, BeforeValidator(_thresholds)] = None
+
+    def __bool__(self) -> bool:
+        return bool(self.environmental or self.demographic) or self.lost_below not in (None, {})
+
+
 class Settings(CultureProtocol):
     noise: str = "normal"
     treatments: dict[str, Treatment] = {}
     fit: list[str] | None = None
     autocorrelation: bool = False
     detection_limit: FiniteFloat | dict[str, FiniteFloat] | None = None
+    process: Process | None = Field(default=None, repr=False)  # a fingerprint has its parameters instead
+
+    @field_validator("process")
+    @classmethod
+    def _none_if_empty(cls, process: Process | None) -> Process | None:
+        return process or None

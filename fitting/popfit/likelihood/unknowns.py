@@ -27,7 +27,15 @@ class Register:
         self.unknowns: list[Unknown] = []
         self._places: dict[str, int] = {}
 
-    def place(self, base: str, default: Parameter, kind: Kind, treatment: str = "", label: str = "") -> int:
+    def place(
+        self,
+        base: str,
+        default: Parameter,
+        kind: Kind,
+        treatment: str = "",
+        label: str = "",
+        may_vanish: bool = False,
+    ) -> int:
         """The place of `base` as `treatment` uses it. `label` asks for a value of its own."""
         shared = self.settings.parameters.get(base, Override())
         own = self.settings.treatments.get(treatment)
@@ -45,7 +53,7 @@ class Register:
                 default = replace(default, fixed=not listed)
                 overrides.append(None if listed else Override(fixed=True))
             entry = _overridden(name, default, [override for override in overrides if override])
-            _check_sign(name, entry, kind)
+            _check_sign(name, entry, kind, may_vanish)
             self._places[name] = len(self.unknowns)
             self.unknowns.append(Unknown(**vars(entry), name=name, base=base, kind=kind))
         elif self.unknowns[self._places[name]].kind != kind:
@@ -86,7 +94,11 @@ def _overridden(name: str, default: Parameter, overrides: Sequence[Override]) ->
     return replace(entry, value=_usable_start(entry))
 
 
-def _check_sign(name: str, entry: Parameter, kind: Kind) -> None:
+def _check_sign(name: str, entry: Parameter, kind: Kind, may_vanish: bool) -> None:
+    if may_vanish:
+        if min(entry.value, entry.lower) < 0:
+            raise InputError(f"{name} cannot be negative. Give it a value and bounds of 0 or more.")
+        return
     if not (entry.fixed and entry.log_scale):
         return
     if kind == "noise" and entry.value <= 0:

@@ -95,7 +95,7 @@ def solve(
     jumps = np.zeros((len(y), len(events), 3, y.shape[1]))
     for index, event in enumerate(events):
         jumps[:, index, 0], jumps[:, index, 1] = event.scale, event.shift
-    return _integrate(model, False, y, p, stops, starts, events, jumps, accuracy)
+    return integrate(model, False, y, p, stops, starts, events, jumps, accuracy)
 
 
 def solve_tangents(
@@ -128,7 +128,7 @@ def solve_tangents(
         jump[:, :, 0] = np.array(event.scale, ndmin=2)[:, None, None]
         jump[:, :, 1, 0] = np.array(event.shift, ndmin=2)[:, None]
         jump[:, :, 1, 1], jump[:, :, 2, 1] = event.d_shift, event.d_scale
-    each = _integrate(
+    each = integrate(
         model,
         True,
         variables.reshape(jobs, 2 * n),
@@ -197,7 +197,7 @@ def _merged(stops: bytes, event_times: tuple[float, ...], grid: int) -> tuple[Ar
     )
 
 
-def _integrate(
+def integrate(
     model: Model,
     tangents: bool,
     variables: Array,
@@ -207,6 +207,7 @@ def _integrate(
     events: Sequence[Jump],
     jumps: Array,
     accuracy: Accuracy,
+    first_step: float = 1e-3,  # as a share of the whole time
 ) -> Solution:
     from popfit.solve import driver  # Numba takes a while to import, and not every command solves
 
@@ -214,7 +215,7 @@ def _integrate(
     stops, outputs, follows = _schedule(times, starts, events, accuracy.grid)
     results = np.full((jobs, times.shape[1], variables.shape[1]), np.nan)
     progress = np.zeros((jobs, 5))
-    progress[:, driver.STEP] = 1e-3 * stops[:, -1] + 1e-300
+    progress[:, driver.STEP] = first_step * stops[:, -1] + 1e-300
     progress[:, driver.STEPS_LEFT] = accuracy.max_steps
     first_size = np.abs(variables[:, : len(model.states)]).max(axis=1)
     rtol = max(

@@ -73,7 +73,7 @@ class NoiseChoice(NoiseModel):
 
     def objective(self, experiment: Experiment) -> CountingError:
         data = experiment.data
-        self._check(data, experiment.certain)
+        self.check(data, experiment.certain)
         values = np.round(data.value) if self.discrete else data.value
         weights = np.ones((1, len(data)))
         noise = self.bind(Sample(data, experiment.cells.of, values[None], weights, experiment.certain))
@@ -129,7 +129,7 @@ class NoiseChoice(NoiseModel):
             return ContinuousNoise(sample, log, self._limits, self.interval)
         return PooledNoise(sample, log)
 
-    def _check(self, data: Dataset, certain: Mask) -> None:
+    def check(self, data: Dataset, certain: Mask) -> None:
         if self.discrete and (data.value < 0).any():
             raise InputError(
                 f"{data.locate(data.value < 0)}: negative values, which {self.name} noise cannot produce. If they "

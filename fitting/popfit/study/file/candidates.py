@@ -13,7 +13,7 @@ from popfit.data.dataset import Dataset
 from popfit.errors import InputError, require_known
 from popfit.estimate.posterior.priors import priors_for
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.settings import Event
+from popfit.likelihood.settings import Event, Process
 from popfit.model.expression import NAME, parse_expression
 from popfit.model.model import Model
 from popfit.study.file.schema import ModelTable, ProtocolTable, SharedTable, StudyFile, TreatmentTable
@@ -40,6 +40,9 @@ def build_candidates(
     if isinstance(file.detection_limit, dict):
         counted = dict.fromkeys(quantity for data in datasets.values() for quantity in data.quantities)
         require_known("counted species", file.detection_limit, counted, f"{where}, in detection_limit")
+    for role, given in file.process or ():
+        if isinstance(given, list | dict):
+            require_known("state", given, states, f"{where}, in process.{role}")
 
     def likelihood(name: str, parameters: Collection[str] | None) -> Likelihood:
         with _blaming(f"{where}, model {name}"):
@@ -80,7 +83,7 @@ def _arguments(
     if isinstance(file.detection_limit, dict):
         limits = file.detection_limit.items()
         arguments["detection_limit"] = {name: limit for name, limit in limits if name in data.quantities}
-    arguments |= _given(own, *_NOISE)
+    arguments |= _given(own, *_NOISE) | {"process": _process(file.process, own.process, model)}
     if parameters is not None:
         model.values(own.preset)  # refuses a preset that the model lacks
         preset = {} if own.preset is None else model.presets[own.preset]
@@ -105,6 +108,17 @@ def _protocol(
             relevant, {name: _given(entry) for name, entry in mine.parameters.items()}
         )
     return table
+
+
+def _process(shared: Process | None, mine: Process | None, model: Model) -> dict[str, Any]:
+    """A model's own keys replace the shared ones, which lose the states that only other models have."""
+    table = shared.model_dump() if shared else {}
+    for role, given in table.items():
+        if isinstance(given, list):
+            table[role] = [state for state in given if state in model.states]
+        elif isinstance(given, dict):
+            table[role] = {state: size for state, size in given.items() if state in model.states}
+    return table if mine is None else table | mine.model_dump(exclude_unset=True)
 
 
 def _given(table: BaseModel, *keys: str) -> dict[str, Any]:

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, FiniteFloat
 
 from popfit.data.options import DataOptions
-from popfit.likelihood.settings import Amount, Event, Override, StrictTable
+from popfit.likelihood.settings import Amount, Event, Override, Process, StrictTable
 
 MOST_MODELS = 100
 MOST_STARTS = 1_000_000
@@ -44,6 +44,7 @@ class SharedTable(ProtocolTable):
     noise: NoiseName | None = None
     autocorrelation: bool | None = None
     detection_limit: FiniteFloat | dict[str, FiniteFloat] | None = None
+    process: Process | None = None
     treatments: dict[str, TreatmentTable] = {}
 
 

@@ -1,0 +1,1 @@
+"""The likelihood when each replicate follows a noisy path of its own, and may lose species."""
