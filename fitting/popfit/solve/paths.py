@@ -83,7 +83,8 @@ def sample_paths(
         paths[:, clock == stop] = x[:, None]
         for event in events:
             if event.time == stop:
-                x = without_lost(model, np.multiply(event.scale, x) + event.shift, p, t, threshold)
+                x = x * np.asarray(event.scale, dtype=float) + np.asarray(event.shift, dtype=float)
+                x = without_lost(model, x, p, t, threshold)
     return paths
 
 

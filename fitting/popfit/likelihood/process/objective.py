@@ -13,6 +13,7 @@ from popfit.likelihood.noise.base import Levels, Noise, Sample
 from popfit.likelihood.noise.choice import NoiseChoice
 from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.process.declared import ROLES
+from popfit.likelihood.process.new_cages import new_paths, new_values
 from popfit.records import Array, Indices
 from popfit.solve.diffusion import Diffusion
 
@@ -93,10 +94,10 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
         )
 
     def simulate(self, x: Array, rng: np.random.Generator) -> Array:
-        raise NotImplementedError
+        return self.observe(x, new_values(self.cages, x, self.diffusion(x), rng), rng)
 
     def paths(self, x: Array, cultures: Sequence[Culture], times: Array, rng: np.random.Generator) -> Array:
-        raise NotImplementedError
+        return new_paths(self.cages.predictor, x, self.diffusion(x), cultures, times, rng)
 
     def smoothed(self, x: Array, times: Array, rng: np.random.Generator, count: int) -> Array:
         raise NotImplementedError
