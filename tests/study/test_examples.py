@@ -12,6 +12,7 @@ from popfit.study.file.study import load_study
 DATA = bundled("data")
 FETCHED = {
     "barbour": ("InsectAbundanceSurvival.csv", 2565),
+    "barbour-process": ("InsectAbundanceSurvival.csv", 3859),
     "gause": ("gause_1934_book_app_t03.csv", 100),
     "hiltunen": ("TS_AFR1.csv", 3 * 67),
     "blasius": ("C1.csv", 2 * 359),
@@ -19,9 +20,19 @@ FETCHED = {
 }
 
 
-def test_the_cage_counts_are_what_the_script_makes():
-    made = runpy.run_path(str(DATA / "simulate_cage.py"))["cage_csv"]()
-    assert made == (DATA / "cage.csv").read_text()
+@pytest.mark.parametrize("name", ["cage", "losses"])
+def test_the_simulated_counts_are_what_their_script_makes(name):
+    made = runpy.run_path(str(DATA / f"simulate_{name}.py"))[f"{name}_csv"]()
+    assert made == (DATA / f"{name}.csv").read_text()
+
+
+def test_the_losses_are_labelled_and_befall_some_cages_only():
+    study = load_study(DATA / "losses.toml")
+    source = study.candidates[0]
+    assert study.simulated and "simulated" in study.title
+    assert set(source.truth) == set(source.likelihood.names)
+    late = source.likelihood.data.to_frame().query("quantity == 'predator' and time > 14")
+    assert (late.groupby("replicate").value.max() == 0).value_counts().to_dict() == {False: 7, True: 5}
 
 
 def test_the_cage_counts_are_labelled_and_scatter_about_the_published_model():

@@ -8,10 +8,13 @@ from popfit.cli.options import JobsOption, NoMcmcOption, OutputOption, SeedOptio
 from popfit.cli.running import run_and_sum_up
 from popfit.errors import unknown
 
+USUAL = ("cage", "lynx-hare")
+
 
 def command(
     name: Annotated[
-        str | None, typer.Argument(metavar="[NAME]", help="cage or lynx-hare. Default: both.")
+        str | None,
+        typer.Argument(metavar="[NAME]", help="cage, lynx-hare or losses. Default: the first two."),
     ] = None,
     output: OutputOption = None,
     no_mcmc: NoMcmcOption = False,
@@ -20,7 +23,7 @@ def command(
 ) -> None:
     """Run a bundled example from counts to report.
 
-    Each example is written to reports/NAME. With -o DIR, one example goes to DIR, and both to DIR/NAME.
+    Each example is written to reports/NAME. With -o DIR, one example goes to DIR, and two to DIR/NAME.
     """
     from popfit.model.library import bundled
     from popfit.study.file.study import load_study
@@ -31,7 +34,7 @@ def command(
     examples = {example: path for example, path in examples.items() if path.is_file()}
     if name is not None and name not in examples:
         raise unknown("example", name, examples)
-    for count, example in enumerate(examples if name is None else [name]):
+    for count, example in enumerate(USUAL if name is None else [name]):
         if count:
             print()
         folder = default_folder(example) if output is None else output if name else output / example
