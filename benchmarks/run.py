@@ -12,6 +12,7 @@ USUAL = (
     "fitting_peers",
     "sampling",
     "sampling_peers",
+    "process_peers",
     "commands",
     "scaling",
     "classification",
