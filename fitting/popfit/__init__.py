@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING as _TYPE_CHECKING
 from typing import Any as _Any
 
 if _TYPE_CHECKING:
+    from popfit.api import risk as risk
     from popfit.api import run_study as run_study
     from popfit.data.reader import read_data as read_data
     from popfit.dynamics.attractors.search import attractors as attractors
@@ -23,10 +24,10 @@ if _TYPE_CHECKING:
     from popfit.estimate.posterior.sample import sample as sample
     from popfit.estimate.profile.intervals import profile as profile
     from popfit.likelihood.likelihood import Likelihood as Likelihood
+    from popfit.likelihood.synthetic import simulate as simulate
     from popfit.model.model import Model as Model
     from popfit.model.model import load_model as load_model
     from popfit.results.saved import load_results as load_results
-    from popfit.solve.simulate import simulate as simulate
 
 # Each is imported on first use, so that `popfit --help` waits for no numerical library.
 _HOMES = {
@@ -46,9 +47,10 @@ _HOMES = {
     "outcome_map": "dynamics.map.chart",
     "profile": "estimate.profile.intervals",
     "read_data": "data.reader",
+    "risk": "api",
     "run_study": "api",
     "sample": "estimate.posterior.sample",
-    "simulate": "solve.simulate",
+    "simulate": "likelihood.synthetic",
 }
 __all__ = list(_HOMES)
 

@@ -15,7 +15,7 @@ from popfit import cli
 from popfit.cli.terminal import harmless
 from popfit.errors import InputError, PopfitError
 
-_FIRST = ("demo", "run", "fit", "init", "report", "models", "simulate", "equilibria", "bifurcate")
+_FIRST = ("demo", "run", "fit", "init", "report", "models", "simulate", "risk", "equilibria", "bifurcate")
 _INTERRUPTED = 130
 
 

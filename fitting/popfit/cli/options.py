@@ -48,6 +48,10 @@ NoiseOption = Annotated[
     str | None,
     flag("--noise", "NAME", "normal, normal-each, lognormal, student-t, poisson or negative-binomial."),
 ]
+LostBelowOption = Annotated[
+    list[str] | None,
+    flag("--lost-below", "SIZE", "A population that falls to this size is lost. Or by state: N1=5,P=1."),
+]
 NoMcmcOption = Annotated[bool, typer.Option("--no-mcmc", help="Skip sampling the posterior.")]
 SeedOption = Annotated[int | None, flag("--seed", "N", "Seed of random numbers.", min=0)]
 JobsOption = Annotated[int | None, flag("--jobs", "N", "Cores to use. Default: all.", min=1)]
@@ -104,7 +108,7 @@ def _fitted_point(model: str, folder: Path, treatment: str | None) -> ModelPoint
     from popfit.results.saved import load_results
 
     results = load_results(folder)
-    name, edited = _saved_name(model, results)
+    name, edited = saved_name(model, results)
     fitted = results.model(name)
     saved = results.read(PointRecord, name)
     if saved is None:
@@ -150,7 +154,7 @@ def _limits(results: Results, model: str, treatment: str | None) -> dict[str, fl
     return {base: record.limits[name] for base, name in used.items() if name in record.limits}
 
 
-def _saved_name(model: str, results: Results) -> tuple[str, bool]:
+def saved_name(model: str, results: Results) -> tuple[str, bool]:
     """What a run called MODEL, and whether the file has had its equations changed since."""
     from popfit.model.model import load_model
 
@@ -196,6 +200,13 @@ def assignments(texts: Iterable[str], option: str, kind: str, names: Collection[
     found = pairs(texts, option)
     require_known(kind, found, names, option)
     return {name: number(value, f"{option} {name}") for name, value in found.items()}
+
+
+def thresholds(texts: Sequence[str] | None, states: Collection[str]) -> float | dict[str, float] | None:
+    """--lost-below: one size for every state, or sizes by state."""
+    if texts and len(texts) == 1 and "=" not in texts[0]:
+        return number(texts[0], "--lost-below")
+    return assignments(texts, "--lost-below", "state", states) if texts else None
 
 
 def print_json(result: dict[str, Any], point: ModelPoint, **more: Any) -> None:

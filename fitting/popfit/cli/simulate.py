@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import math
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from popfit.cli import options
 from popfit.cli.options import ModelPoint, assignments, choose_point, flag, number, pairs, write_new_file
 from popfit.cli.terminal import harmless
-from popfit.errors import InputError
-
-if TYPE_CHECKING:
-    from popfit.records import Array
+from popfit.errors import InputError, require_known
 
 _NOISE_PARAMETERS = ("sigma", "dispersion", "df")
 
@@ -28,6 +24,11 @@ def command(
     ] = None,
     step: Annotated[float, flag("--step", "TIME", "Time between rows.")] = 1.0,
     noise: options.NoiseOption = None,
+    lost_below: options.LostBelowOption = None,
+    replicates: Annotated[int | None, flag("--replicates", "N", "So many paths, one after another.", min=1)] = None,
+    skeleton: Annotated[
+        bool, typer.Option("--skeleton", help="With --fit: leave out the fitted process noise and thresholds.")
+    ] = False,
     preset: options.PresetOption = None,
     changes: options.SetOption = None,
     fit: options.FitOption = None,
@@ -37,27 +38,36 @@ def command(
 ) -> None:
     """Solve a model and print the result as CSV.
 
-    With --noise, choose its size with --set sigma=0.2 or --set dispersion=10.
+    With --noise, choose its size with --set sigma=0.2 or --set dispersion=10. For a random path, add
+    --set environmental_N=0.3 or --set demographic_N=1.
     """
     import numpy as np
 
-    from popfit.solve.simulate import simulate
+    from popfit.likelihood.synthetic import noise_names, simulate, split_noise, with_noise
+    from popfit.solve.simulate import time_grid
 
     given = pairs(changes or (), "--set")
-    known = choose_point(model, preset, None, fit, treatment).model.parameters
+    chosen = choose_point(model, preset, None, fit, treatment).model
+    known, names = chosen.parameters, noise_names(chosen)
     levels = {
         name: number(given.pop(name), f"--set {name}")
         for name in list(given)
         if noise and name not in known and name.partition("_")[0] in _NOISE_PARAMETERS
     }
+    require_known("parameter", given, [*known, *names], "--set")
+    asked = {name: number(given.pop(name), f"--set {name}") for name in names if name in given}
     point = choose_point(model, preset, [f"{name}={value}" for name, value in given.items()], fit, treatment)
-    times = _times(point.t0 if point.model.forced else 0.0, until, step)
-    trajectory = simulate(point.model, _start(point, initial or []), times, point.parameters)
-    origin = f"Simulated from {point.model.name}, {point.origin}"
+    times, seed = time_grid(point.t0 if chosen.forced else 0.0, until, step), 1 if seed is None else seed
+    saved = {name: size for own in point.noise.values() for name, size in own.items() if not skeleton}
+    asked = {name: saved[key] for name, own in names.items() if (key := "_".join(own)) in saved} | asked
+    found = split_noise(chosen, asked, options.thresholds(lost_below, chosen.states))[1]
+    process = {name: found[own] for name, own in names.items() if found.get(own)}
+    start = _start(point, initial or [])
+    trajectory = simulate(chosen, start, times, point.parameters | process, replicates=replicates, seed=seed)
+    origin = f"Simulated from {chosen.name}, {point.origin}"
+    if process:
+        origin += f"; {', '.join(f'{name} = {value:.4g}' for name, value in process.items())}, seed {seed}"
     if noise is not None:
-        from popfit.likelihood.synthetic import with_noise
-
-        seed = 1 if seed is None else seed
         fitted = {
             name: size
             for name, size in point.noise.get(noise, {}).items()
@@ -88,17 +98,3 @@ def _start(point: ModelPoint, texts: list[str]) -> dict[str, float]:
             f"{cause} {', '.join(unsettled)}. Give, say, --initial {example} (0 for an absent species)."
         )
     return given | {state: values.pop() for state, values in fitted.items()}
-
-
-def _times(first: float, until: float, step: float) -> Array:
-    import numpy as np
-
-    from popfit.solve.simulate import MOST_TIMES
-
-    for option, value, least in (("--until", until, first), ("--step", step, 0.0)):
-        if not least < value < math.inf:
-            raise InputError(f"{option} {value:g}: give a number above {least:g}.")
-    if (until - first) / step >= MOST_TIMES:
-        raise InputError(f"That would be over {MOST_TIMES:,} rows. Give a larger --step.")
-    steps = max(math.ceil((until - first) / step - 1e-9), 1)
-    return np.append(first + step * np.arange(steps), until)

@@ -1,17 +1,118 @@
-"""Simulated counts: a trajectory seen through one of the likelihood's own noise models."""
+"""Simulated populations and counts, with the noise's parameters named as a fit names them."""
 
+import math
+import os
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from popfit.data.reader import read_data
-from popfit.errors import InputError, unknown
+from popfit.errors import InputError, NoResultError, require_known, unknown
 from popfit.likelihood.noise.base import Sample
 from popfit.likelihood.noise.choice import choose_noise
+from popfit.likelihood.process.declared import ROLES, changing_sign, refuse_changing_sign, refuse_negative_threshold
 from popfit.likelihood.settings import Settings
-from popfit.solve.simulate import Trajectory
+from popfit.model.model import Model, load_model
+from popfit.records import Array
+from popfit.solve import simulate as skeleton
+from popfit.solve.diffusion import Diffusion
+from popfit.solve.paths import sample_paths
+from popfit.solve.simulate import MOST_TIMES, Trajectory
+
+Threshold: TypeAlias = float | Mapping[str, float] | None  # for every state, or by state
+ProcessLevels: TypeAlias = Mapping[tuple[str, str], float]  # by role and state
+
+
+def simulate(
+    model: str | os.PathLike[str] | Model,
+    initial: Mapping[str, float],
+    times: ArrayLike,
+    parameters: Mapping[str, float] | None = None,
+    *,
+    preset: str | None = None,
+    lost_below: Threshold = None,
+    replicates: int | None = None,
+    seed: int = 1,
+) -> Trajectory:
+    """The model's states and observables at `times`, starting from `initial` at the first of them.
+
+    With environmental_X or demographic_X among the `parameters` it is a random path. `replicates` gives so many,
+    one after another.
+    """
+    model, clock = load_model(model), skeleton.checked_times(times)
+    changes, noise = split_noise(model, parameters or {}, lost_below)
+    count = 1 if replicates is None else replicates
+    if seed < 0 or not 1 <= count <= MOST_TIMES // len(clock):
+        raise InputError(
+            f"seed must be 0 or more, and replicates from 1 to {MOST_TIMES // len(clock):,}; they are {seed} and {count}."
+        )
+    values, start, n = model.values(preset, changes), skeleton.initial_state(model, initial), len(model.states)
+    if any(noise.values()):
+        diffusion, rng = given_diffusion(model, noise), np.random.default_rng([seed, 1])
+        refuse_lost_starts(model, start, diffusion.lost_below)
+        states = sample_paths(model, np.tile(start, (count, 1)), values, clock, diffusion, rng, t0=clock[0])
+        if (failed := ~np.isfinite(states).all(axis=(0, 2))).any():
+            raise NoResultError(
+                f"A path of {model.name} could not be followed to time {clock[failed][0]:g}: a population may grow "
+                "without bound. Try an earlier end, or less noise."
+            )
+    else:
+        states = np.tile(skeleton.simulate(model, initial, clock, changes, preset=preset).values[:, :n], (count, 1))
+    found = skeleton.trajectory(model, np.tile(clock, count), states.reshape(-1, n), values)
+    return found if replicates is None else replace(found, replicate=np.repeat(np.arange(count) + 1, len(clock)))
+
+
+def noise_names(model: Model) -> dict[str, tuple[str, str]]:
+    """The role and state of each name. A model's own parameter keeps its name, as in a fit."""
+    names = {f"{role}_{state}": (role, state) for role in ROLES for state in model.states}
+    return {f"noise_{name}" if name in model.parameters else name: own for name, own in names.items()}
+
+
+def split_noise(
+    model: Model, parameters: Mapping[str, float], lost_below: Threshold = None
+) -> tuple[dict[str, float], ProcessLevels]:
+    """The model's own `parameters`, and those of process noise and loss, checked."""
+    names = noise_names(model)
+    require_known("parameter", parameters, [*model.parameters, *names], f"model {model.name}")
+    if not isinstance(lost_below, Mapping):
+        lost_below = {} if lost_below is None else dict.fromkeys(model.states, lost_below)
+    require_known("state", lost_below, model.states, "lost_below")
+    noise = {names[name]: value for name, value in parameters.items() if name in names}
+    noise |= {("lost_below", state): value for state, value in lost_below.items()}
+    for (role, state), value in noise.items():
+        if isinstance(value, str | bool) or not math.isfinite(value):
+            raise InputError(f"{role}_{state} = {value!r} is not a finite number. Give one, such as 1.")
+        if role == "lost_below":
+            refuse_negative_threshold(value, state)
+        elif value < 0:
+            raise InputError(f"{role}_{state} = {value:g}: noise cannot be negative. Give 0 or more.")
+    for role in ROLES:
+        states = [state for state in model.states if noise.get((role, state))]
+        refuse_changing_sign(model, role, states, changing_sign(model) if states else ())
+    return {name: value for name, value in parameters.items() if name not in names}, noise
+
+
+def given_diffusion(model: Model, noise: ProcessLevels, base: Diffusion | None = None) -> Diffusion:
+    """`base`, or none at all, with these levels written in."""
+    base = base or Diffusion(*np.zeros((len(ROLES), len(model.states))))
+    levels = {role: np.array(getattr(base, role), dtype=float) for role in ROLES}
+    for (role, state), value in noise.items():
+        levels[role][..., model.states.index(state)] = value
+    return replace(base, **levels)
+
+
+def refuse_lost_starts(model: Model, start: Array, thresholds: Array) -> None:
+    """Both are (n,)."""
+    for state, size, threshold in zip(model.states, start, thresholds, strict=True):
+        if 0 < size <= threshold:
+            raise InputError(
+                f"{state} starts at {size:g}, which is not above its threshold of {threshold:g}, so it would be lost "
+                "at once. Lower the threshold, or start it higher (or at 0, if it is absent)."
+            )
 
 
 def with_noise(

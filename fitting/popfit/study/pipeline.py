@@ -2,7 +2,7 @@
 
 from popfit.likelihood.interface import Pointwise, Simulation, Versions
 from popfit.study.stage import by_model, each_model, in_order, optional, required, whole_study
-from popfit.study.stages import checks, fit, forecast, intervals, long_run, odds, posterior
+from popfit.study.stages import checks, fit, forecast, intervals, long_run, odds, posterior, risk
 
 STAGES = in_order(
     # These three may each replace the fit.
@@ -41,6 +41,7 @@ STAGES = in_order(
     ),
     each_model("outcomes", "Outcome probabilities", odds.weigh_outcomes, required(POSTERIOR)),
     each_model("regimes", "Naming the regime", odds.name_regimes, optional(POSTERIOR)),
+    each_model("risk", "The risk of loss", risk.weigh_risk, optional(POSTERIOR)),
     # Other data: resampled, held out, still to come, and the truth behind simulated ones.
     BOOTSTRAP := each_model(
         "bootstrap",

@@ -69,6 +69,12 @@ def build_candidates(
     return [Candidate(name, likelihoods[name], derived[name], tables[name].truth) for name in models]
 
 
+def likelihood_of(file: StudyFile, own: ModelTable, model: Model, data: Dataset) -> Likelihood:
+    """That of one model alone, from a study that `build_candidates` has accepted before."""
+    bare = Likelihood(model, data, **_arguments(file, own, model, data, None))
+    return Likelihood(model, data, **_arguments(file, own, model, data, set(map(_bare, bare.parameters))))
+
+
 def _arguments(
     file: StudyFile, own: ModelTable, model: Model, data: Dataset, parameters: Collection[str] | None
 ) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def parse_study(
     _refuse_misplaced(raw, where)
     file = validated(StudyFile, raw, where)
     models = load_rivals(file.models, path.parent)
-    tables = _tables_by_model(file, models, where)
+    tables = tables_by_model(file, models, where)
     source = _data_source(file, path, data)
     datasets = _read_for_each(source, file, models, tables, tuple(guesses), where)
     candidates = build_candidates(file, models, tables, datasets, where)
@@ -95,7 +95,7 @@ def _refuse_misplaced(raw: Mapping[str, Any], where: str) -> None:
             raise InputError(f"{where}: `{key}` is said of one model. Move it to [per_model.NAME].")
 
 
-def _tables_by_model(file: StudyFile, models: Mapping[str, Model], where: str) -> dict[str, ModelTable]:
+def tables_by_model(file: StudyFile, models: Mapping[str, Model], where: str) -> dict[str, ModelTable]:
     """A [per_model] table may name its model as `models` does, by its file's stem or by its name."""
     aliases = {Path(entry).stem: name for entry, name in zip(file.models, models, strict=True)}
     aliases |= dict(zip(file.models, models, strict=True)) | {name: name for name in models}

@@ -1,0 +1,1 @@
+"""The chance that a replicate loses each species by each time."""

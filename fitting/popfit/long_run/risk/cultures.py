@@ -1,0 +1,109 @@
+"""The risk in an experiment's own cultures, with their starts, events and fitted noise."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import sympy
+
+from popfit.likelihood.design import Culture, absent_states
+from popfit.likelihood.interface import Latent
+from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.schedule import kept_going
+from popfit.likelihood.synthetic import given_diffusion
+from popfit.long_run.communities import communities
+from popfit.long_run.risk.draws import MOST_DRAWS, ParameterDraws
+from popfit.long_run.risk.observed import sightings, simulated_sightings
+from popfit.long_run.risk.result import CultureRisk, Risk
+from popfit.long_run.risk.tally import Setups, tally
+from popfit.records import Array
+from popfit.solve.formulas import compile_formulas
+from popfit.solve.ode import Jump
+
+PATHS = 20_000  # in a run, for all its cultures together
+FEWEST_PATHS = 2000  # for those set up alike
+
+
+@dataclass(frozen=True)
+class Alterations:
+    """What the user puts in place of the study's own values, in every draw."""
+
+    initial: Mapping[str, float] = field(default_factory=dict)
+    parameters: Mapping[str, float] = field(default_factory=dict)
+    noise: Mapping[str, float] = field(default_factory=dict)
+    events: bool = True
+
+
+def alike(likelihood: Likelihood) -> list[tuple[Culture, ...]]:
+    """The cultures of one treatment that differ at most in fitted starts; those with most species first.
+
+    Those without any are left out.
+    """
+
+    def species(culture: Culture) -> int:
+        return len(likelihood.model.states) - len(absent_states(likelihood.model, culture))
+
+    parts = (
+        part.cultures
+        for each in communities(likelihood)
+        for part in each.split(culture.treatment for culture in each.cultures).values()
+    )
+    return sorted((part for part in parts if species(part[0])), key=lambda part: -species(part[0]))
+
+
+def setups_of(likelihood: Likelihood, cultures: Sequence[Culture], x: Array, altered: Alterations) -> Setups:
+    """For (S, k) `x`. The cultures take turns, replicate by replicate."""
+    model, first, n = likelihood.model, cultures[0], len(likelihood.model.states)
+    turns = np.repeat(
+        [likelihood.cultures.index(each) for each in cultures], [len(each.replicates) for each in cultures]
+    )
+    rows = len(x) if len(cultures) == 1 else max(MOST_DRAWS, len(turns))
+    x = x[np.arange(rows) * len(x) // rows]
+    own = np.empty((rows, len(model.parameters) + n))
+    for culture in np.unique(turns):
+        mine = np.resize(turns, rows) == culture
+        own[mine] = likelihood.culture_map[culture](x[mine])
+    values, fitted = own[:, :-n], own[:, -n:]
+    for name, value in altered.parameters.items():
+        values[:, list(model.parameters).index(name)] = value
+
+    def amounts(formulas: Sequence[sympy.Expr]) -> Array:
+        constant = all(formula.is_number for formula in formulas)
+        return np.array(formulas, float) if constant else compile_formulas(formulas, model.parameter_symbols)(values)
+
+    initial = np.where(np.array(first.fitted_initial) >= 0, fitted, amounts(first.initial))
+    for state, value in altered.initial.items():
+        initial[:, model.states.index(state)] = value
+    events = [Jump(each.time, amounts(each.scale), amounts(each.shift)) for each in first.events if altered.events]
+    objective = likelihood.objective
+    diffusion = given_diffusion(model, altered.noise, objective.diffusion(x) if isinstance(objective, Latent) else None)
+    return Setups(model, initial, values, diffusion, likelihood.data.t0, events)
+
+
+def labelled(risk: Risk, likelihood: Likelihood, cultures: Sequence[Culture], notes: Sequence[str]) -> Risk:
+    treatments = {culture.treatment for culture in cultures}
+    return replace(
+        risk,
+        cultures=tuple(culture.label for culture in cultures),
+        treatment=treatments.pop() if len(treatments) == 1 else "",
+        simulated=likelihood.data.simulated,
+        notes=(*notes, *risk.notes),
+    )
+
+
+def culture_risks(likelihood: Likelihood, draws: ParameterDraws, seed: int) -> tuple[CultureRisk, ...]:
+    """From the start to the last count, at every counting time."""
+    data, groups = likelihood.data, alike(likelihood)
+    times, paths = np.unique(np.r_[data.t0, data.time]), max(PATHS // len(groups), FEWEST_PATHS)
+    simulated = simulated_sightings(likelihood, draws.x, np.random.default_rng([seed, len(groups)]))
+    # A treatment may have ended before the others. Its repeated events go on, as its risk does.
+    longer = kept_going(likelihood, times[-1])
+    going = {culture.label: culture for culture in longer.cultures}
+    found = []
+    for place, cultures in enumerate(groups):
+        setups = setups_of(longer, [going[each.label] for each in cultures], draws.x, Alterations())
+        risk = labelled(tally(setups, times, paths, [seed, place], draws.source), likelihood, cultures, draws.notes)
+        seen = sightings(likelihood, cultures, times, simulated)
+        shares, details = ({name: own[part] for name, own in seen.items()} for part in (0, 1))
+        found.append(CultureRisk(risk, shares, details))
+    return tuple(found)

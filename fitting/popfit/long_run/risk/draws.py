@@ -1,0 +1,51 @@
+"""The parameter values that the risk of a fitted model is averaged over."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from popfit.estimate.posterior.result import PosteriorSample
+from popfit.estimate.result import PointEstimate
+from popfit.long_run.risk.result import Source
+from popfit.records import Array
+
+MOST_DRAWS = 4000
+NORMAL_DRAWS = 400
+MOST_REJECTED = 0.2
+UNCONVERGED = "Sampling did not converge, so the posterior is not used."
+
+
+@dataclass(frozen=True, eq=False)
+class ParameterDraws:
+    x: Array  # (S, k) free parameters
+    source: Source
+    notes: tuple[str, ...] = ()
+
+
+def parameter_draws(fit: PointEstimate, posterior: PosteriorSample | None, seed: int) -> ParameterDraws:
+    """The posterior if it can be trusted, else the sampling distribution if that can, else the best fit."""
+    if posterior is not None and posterior.converged:
+        return ParameterDraws(posterior.thinned(MOST_DRAWS), Source.POSTERIOR)
+    notes = () if posterior is None else (UNCONVERGED,)
+    if (normal := _normal_draws(fit, np.random.default_rng(seed))) is not None:
+        return ParameterDraws(normal, Source.SAMPLING, notes)
+    return ParameterDraws(fit.x[None], Source.BEST_FIT, notes)
+
+
+def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
+    """Normal in the fit's coordinates. None if the likelihood is too unlike that, as along a curved ridge.
+
+    A parameter on a bound stays there. One that the data leave open would be given a certainty that it lacks.
+    """
+    errors, coordinates = fit.errors, fit.coordinates
+    moved = np.isfinite(errors.stderr)
+    if not moved.any() or not (moved | errors.at_bound).all():
+        return None
+    scale = errors.widening[moved] / coordinates.slopes(fit.x)[moved]
+    matrix = errors.matrix[np.ix_(moved, moved)] * np.outer(scale, scale)
+    u = np.tile(coordinates.to_u(fit.x), (NORMAL_DRAWS, 1))
+    u[:, moved] = rng.multivariate_normal(u[0, moved], matrix, NORMAL_DRAWS, method="eigh", check_valid="ignore")
+    x = coordinates.to_x(u)
+    allowed = 2 * (fit.likelihood(fit.x) - fit.likelihood(x)) < chdtri(moved.sum(), 0.001)
+    return x[allowed] if allowed.mean() >= 1 - MOST_REJECTED else None
