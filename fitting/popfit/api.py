@@ -84,7 +84,9 @@ def risk(
     if sum([isinstance(model, Fit | Posterior), fit is not None, preset is not None]) > 1:
         raise InputError("A fit, a folder and a preset each give every parameter a value. Use one of them.")
     if isinstance(fit, Fit | Posterior):
-        raise InputError("fit= is for the folder of a run. Give a Fit or a Posterior first: risk(fit, until=40).")
+        raise InputError(
+            "fit= is for the folder of a run. Give a Fit or a Posterior first: risk(fit, until=40)."
+        )
     with workers(jobs, scheduler):
         if isinstance(model, Fit | Posterior):
             best, posterior = (model, None) if isinstance(model, Fit) else (model.fit, model)

@@ -23,7 +23,9 @@ MOST_ROWS = 10
 
 def command(
     model: options.ModelArgument,
-    until: Annotated[float | None, flag("--until", "TIME", "The last time. With --fit: the last count's.")] = None,
+    until: Annotated[
+        float | None, flag("--until", "TIME", "The last time. With --fit: the last count's.")
+    ] = None,
     initial: Annotated[
         list[str] | None, flag("--initial", "N=V,N=V", "Starting values. With --fit: the study's own.")
     ] = None,
@@ -33,8 +35,12 @@ def command(
     step: Annotated[float | None, flag("--step", "TIME", "Time between results.")] = None,
     preset: options.PresetOption = None,
     fit: options.FitOption = None,
-    treatment: Annotated[str | None, flag("--treatment", "NAME", "With --fit: only this treatment or culture.")] = None,
-    no_events: Annotated[bool, typer.Option("--no-events", help="With --fit: leave out the study's events.")] = False,
+    treatment: Annotated[
+        str | None, flag("--treatment", "NAME", "With --fit: only this treatment or culture.")
+    ] = None,
+    no_events: Annotated[
+        bool, typer.Option("--no-events", help="With --fit: leave out the study's events.")
+    ] = False,
     seed: options.SeedOption = None,
     as_json: options.JsonOption = False,
     jobs: options.JobsOption = None,
@@ -54,7 +60,10 @@ def command(
     else:
         results = load_results(fit)
         name, edited = saved_name(model, results)
-        chosen, origin = results.model(name), f"as fitted in {fit}{' (simulated data)' if results.simulated else ''}"
+        chosen, origin = (
+            results.model(name),
+            f"as fitted in {fit}{' (simulated data)' if results.simulated else ''}",
+        )
         origin += f", with the equations as they were then, which are not those of {model}" if edited else ""
     given = {key: number(value, f"--set {key}") for key, value in pairs(changes or (), "--set").items()}
     starts = options.assignments(initial or (), "--initial", "state", chosen.states)
@@ -76,7 +85,11 @@ def command(
     origin += f", with {', '.join(said)}" if said else ""
     origin += f", from {', '.join(f'{key} = {value:g}' for key, value in starts.items())}" if starts else ""
     if as_json:
-        print(json.dumps(found[0].to_json() | {"origin": origin, "seed": question.seed}, indent=2, allow_nan=False))
+        print(
+            json.dumps(
+                found[0].to_json() | {"origin": origin, "seed": question.seed}, indent=2, allow_nan=False
+            )
+        )
         return
     say(f"Risk of loss under {chosen.name}, {origin}", style="bold")
     for each in found:
@@ -84,20 +97,28 @@ def command(
 
 
 def _print(risk: Risk) -> None:
-    import numpy as np
-
     say()
     if any(risk.cultures):
-        say(risk.treatment if len(risk.cultures) > 3 and risk.treatment else listed(risk.cultures, most=3), style="bold")
-    columns = [(f"{state} lost", risk.lost[state], risk.error.lost[state]) for state in risk.species if state not in risk.safe]
+        say(
+            risk.treatment if len(risk.cultures) > 3 and risk.treatment else listed(risk.cultures, most=3),
+            style="bold",
+        )
+    columns = [
+        (f"{state} lost", risk.lost[state], risk.error.lost[state])
+        for state in risk.species
+        if state not in risk.safe
+    ]
     if columns:
         title = "all persist" if len(risk.species) > 1 else "persists"
         columns.append((title, risk.all_persist, risk.error.all_persist))
         last = len(risk.times) - 1
         stride = math.ceil(last / MOST_ROWS)
         rows = [
-            [f"{risk.times[row]:.10g}", *(_share(shares[row], errors[row], risk.paths) for _, shares, errors in columns)]
-            for row in np.unique(np.r_[stride:last:stride, last])
+            [
+                f"{risk.times[row]:.10g}",
+                *(_share(shares[row], errors[row], risk.paths) for _, shares, errors in columns),
+            ]
+            for row in (*range(stride, last, stride), last)
         ]
         print_table(["time", *(title for title, _, _ in columns)], rows, numbers_from=0)
         say()

@@ -25,9 +25,12 @@ def command(
     step: Annotated[float, flag("--step", "TIME", "Time between rows.")] = 1.0,
     noise: options.NoiseOption = None,
     lost_below: options.LostBelowOption = None,
-    replicates: Annotated[int | None, flag("--replicates", "N", "So many paths, one after another.", min=1)] = None,
+    replicates: Annotated[
+        int | None, flag("--replicates", "N", "So many paths, one after another.", min=1)
+    ] = None,
     skeleton: Annotated[
-        bool, typer.Option("--skeleton", help="With --fit: leave out the fitted process noise and thresholds.")
+        bool,
+        typer.Option("--skeleton", help="With --fit: leave out the fitted process noise and thresholds."),
     ] = False,
     preset: options.PresetOption = None,
     changes: options.SetOption = None,

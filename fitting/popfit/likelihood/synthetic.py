@@ -14,7 +14,12 @@ from popfit.data.reader import read_data
 from popfit.errors import InputError, NoResultError, require_known, unknown
 from popfit.likelihood.noise.base import Sample
 from popfit.likelihood.noise.choice import choose_noise
-from popfit.likelihood.process.declared import ROLES, changing_sign, refuse_changing_sign, refuse_negative_threshold
+from popfit.likelihood.process.declared import (
+    ROLES,
+    changing_sign,
+    refuse_changing_sign,
+    refuse_negative_threshold,
+)
 from popfit.likelihood.settings import Settings
 from popfit.model.model import Model, load_model
 from popfit.records import Array
@@ -46,11 +51,15 @@ def simulate(
     model, clock = load_model(model), skeleton.checked_times(times)
     changes, noise = split_noise(model, parameters or {}, lost_below)
     count = 1 if replicates is None else replicates
-    if seed < 0 or not 1 <= count <= MOST_TIMES // len(clock):
+    if not 1 <= count <= (most := MOST_TIMES // len(clock)) or seed < 0:
         raise InputError(
-            f"seed must be 0 or more, and replicates from 1 to {MOST_TIMES // len(clock):,}; they are {seed} and {count}."
+            f"seed must be 0 or more, and replicates from 1 to {most:,}; they are {seed} and {count}."
         )
-    values, start, n = model.values(preset, changes), skeleton.initial_state(model, initial), len(model.states)
+    values, start, n = (
+        model.values(preset, changes),
+        skeleton.initial_state(model, initial),
+        len(model.states),
+    )
     if any(noise.values()):
         diffusion, rng = given_diffusion(model, noise), np.random.default_rng([seed, 1])
         refuse_lost_starts(model, start, diffusion.lost_below)
@@ -61,9 +70,13 @@ def simulate(
                 "without bound. Try an earlier end, or less noise."
             )
     else:
-        states = np.tile(skeleton.simulate(model, initial, clock, changes, preset=preset).values[:, :n], (count, 1))
+        states = np.tile(
+            skeleton.simulate(model, initial, clock, changes, preset=preset).values[:, :n], (count, 1)
+        )
     found = skeleton.trajectory(model, np.tile(clock, count), states.reshape(-1, n), values)
-    return found if replicates is None else replace(found, replicate=np.repeat(np.arange(count) + 1, len(clock)))
+    return (
+        found if replicates is None else replace(found, replicate=np.repeat(np.arange(count) + 1, len(clock)))
+    )
 
 
 def noise_names(model: Model) -> dict[str, tuple[str, str]]:

@@ -25,7 +25,9 @@ def saved_likelihood(results: Results, name: str) -> Likelihood:
     model, made = results.model(name), results.require(ReproduceRecord)
     where, point = f"The study saved in {results.folder}", results.read(PointRecord, name)
     if point is None:
-        raise InputError(f"{results.folder} lacks the saved fit of {name}. Run the study again to rewrite it.")
+        raise InputError(
+            f"{results.folder} lacks the saved fit of {name}. Run the study again to rewrite it."
+        )
     file = validated(StudyFile, parse_toml(made.study, where), where)
     models = {each: Model.from_text(text, each) for each, text in made.models.items()}
     summary = (results.read(DataRecord, name) or results.require(DataRecord)).summary
@@ -43,7 +45,9 @@ def saved_likelihood(results: Results, name: str) -> Likelihood:
 
 def saved_draws(results: Results, name: str, likelihood: Likelihood) -> ParameterDraws:
     """The posterior if it converged, or else those that the run's own risk went by, or else the best fit."""
-    fitted = {key: entry.value for key, entry in results.fits[name].parameters.items() if entry.status != "fixed"}
+    fitted = {
+        key: entry.value for key, entry in results.fits[name].parameters.items() if entry.status != "fixed"
+    }
     if fitted.keys() != set(likelihood.names):
         raise InputError(
             f"The parameters of {name} in {results.folder} are not those that its study gives today. "

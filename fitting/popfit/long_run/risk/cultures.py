@@ -10,7 +10,7 @@ from popfit.likelihood.design import Culture, absent_states
 from popfit.likelihood.interface import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import kept_going
-from popfit.likelihood.synthetic import given_diffusion
+from popfit.likelihood.synthetic import ProcessLevels, given_diffusion
 from popfit.long_run.communities import communities
 from popfit.long_run.risk.draws import MOST_DRAWS, ParameterDraws
 from popfit.long_run.risk.observed import sightings, simulated_sightings
@@ -30,7 +30,7 @@ class Alterations:
 
     initial: Mapping[str, float] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)
-    noise: Mapping[str, float] = field(default_factory=dict)
+    noise: ProcessLevels = field(default_factory=dict)
     events: bool = True
 
 
@@ -69,14 +69,22 @@ def setups_of(likelihood: Likelihood, cultures: Sequence[Culture], x: Array, alt
 
     def amounts(formulas: Sequence[sympy.Expr]) -> Array:
         constant = all(formula.is_number for formula in formulas)
-        return np.array(formulas, float) if constant else compile_formulas(formulas, model.parameter_symbols)(values)
+        return (
+            np.array(formulas, float)
+            if constant
+            else compile_formulas(formulas, model.parameter_symbols)(values)
+        )
 
     initial = np.where(np.array(first.fitted_initial) >= 0, fitted, amounts(first.initial))
     for state, value in altered.initial.items():
         initial[:, model.states.index(state)] = value
-    events = [Jump(each.time, amounts(each.scale), amounts(each.shift)) for each in first.events if altered.events]
+    events = [
+        Jump(each.time, amounts(each.scale), amounts(each.shift)) for each in first.events if altered.events
+    ]
     objective = likelihood.objective
-    diffusion = given_diffusion(model, altered.noise, objective.diffusion(x) if isinstance(objective, Latent) else None)
+    diffusion = given_diffusion(
+        model, altered.noise, objective.diffusion(x) if isinstance(objective, Latent) else None
+    )
     return Setups(model, initial, values, diffusion, likelihood.data.t0, events)
 
 
@@ -102,8 +110,10 @@ def culture_risks(likelihood: Likelihood, draws: ParameterDraws, seed: int) -> t
     found = []
     for place, cultures in enumerate(groups):
         setups = setups_of(longer, [going[each.label] for each in cultures], draws.x, Alterations())
-        risk = labelled(tally(setups, times, paths, [seed, place], draws.source), likelihood, cultures, draws.notes)
+        risk = labelled(
+            tally(setups, times, paths, [seed, place], draws.source), likelihood, cultures, draws.notes
+        )
         seen = sightings(likelihood, cultures, times, simulated)
-        shares, details = ({name: own[part] for name, own in seen.items()} for part in (0, 1))
-        found.append(CultureRisk(risk, shares, details))
+        shares = {name: own for name, (own, _) in seen.items()}
+        found.append(CultureRisk(risk, shares, {name: own for name, (_, own) in seen.items()}))
     return tuple(found)

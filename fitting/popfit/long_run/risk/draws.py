@@ -45,7 +45,9 @@ def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
     scale = errors.widening[moved] / coordinates.slopes(fit.x)[moved]
     matrix = errors.matrix[np.ix_(moved, moved)] * np.outer(scale, scale)
     u = np.tile(coordinates.to_u(fit.x), (NORMAL_DRAWS, 1))
-    u[:, moved] = rng.multivariate_normal(u[0, moved], matrix, NORMAL_DRAWS, method="eigh", check_valid="ignore")
+    u[:, moved] = rng.multivariate_normal(
+        u[0, moved], matrix, NORMAL_DRAWS, method="eigh", check_valid="ignore"
+    )
     x = coordinates.to_x(u)
     allowed = 2 * (fit.likelihood(fit.x) - fit.likelihood(x)) < chdtri(moved.sum(), 0.001)
     return x[allowed] if allowed.mean() >= 1 - MOST_REJECTED else None

@@ -100,7 +100,9 @@ def wilson(share: Array, size: Array) -> tuple[Array, Array]:
     """Wilson's (1927) interval, which stays honest at shares of 0 and 1."""
     spread = ndtri((1 + LEVEL) / 2) ** 2 / size
     middle, half = share + spread / 2, np.sqrt(spread * share * (1 - share) + spread**2 / 4)
-    return ((middle - half) / (1 + spread)).round(12).clip(0, 1), ((middle + half) / (1 + spread)).round(12).clip(0, 1)
+    return ((middle - half) / (1 + spread)).round(12).clip(0, 1), ((middle + half) / (1 + spread)).round(
+        12
+    ).clip(0, 1)
 
 
 def _predicted(shares: Array, replicates: int) -> tuple[Array, Array, Array, float]:

@@ -48,10 +48,18 @@ class RiskQuestion:
             raise InputError("Say how far ahead to look: --until 40 in the command, or until=40 in Python.")
         changes, noise = split_noise(model, self.parameters, self.lost_below)
         start, values = initial_state(model, self.initial)[None], model.values(preset, changes)
-        return self._answer(Setups(model, start, values, given_diffusion(model, noise)), self.until, Source.GIVEN)
+        return self._answer(
+            Setups(model, start, values, given_diffusion(model, noise)), self.until, Source.GIVEN
+        )
 
     def of_fit(
-        self, likelihood: Likelihood, draws: ParameterDraws, treatment: str | None, events: bool, *, several: bool
+        self,
+        likelihood: Likelihood,
+        draws: ParameterDraws,
+        treatment: str | None,
+        events: bool,
+        *,
+        several: bool,
     ) -> list[Risk]:
         """One for each set of like cultures, or a refusal if there are several and just one is wanted."""
         model, data = likelihood.model, likelihood.data
@@ -72,9 +80,14 @@ class RiskQuestion:
         for cultures in groups:
             setups = setups_of(likelihood, cultures, draws.x, altered)
             applied = sum(event.time < until for event in setups.events)
-            notes = [*draws.notes, *([f"It includes {counted(applied, 'event')} of the study."] if applied else [])]
+            notes = [
+                *draws.notes,
+                *([f"It includes {counted(applied, 'event')} of the study."] if applied else []),
+            ]
             if until > data.time.max():
-                notes.append(f"Past the last count, at time {data.time.max():g}, it rests on the equations alone.")
+                notes.append(
+                    f"Past the last count, at time {data.time.max():g}, it rests on the equations alone."
+                )
             found.append(labelled(self._answer(setups, until, draws.source), likelihood, cultures, notes))
         return found
 

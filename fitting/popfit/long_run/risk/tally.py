@@ -39,7 +39,9 @@ class Setups:
             array = np.array(values, dtype=float, ndmin=2, copy=None)
             return array[rows] if len(array) > 1 else array[0]
 
-        arrays = {name: picked(own) for name, own in vars(self.diffusion).items() if isinstance(own, np.ndarray)}
+        arrays = {
+            name: picked(own) for name, own in vars(self.diffusion).items() if isinstance(own, np.ndarray)
+        }
         return replace(
             self,
             initial=self.initial[rows],
@@ -69,7 +71,9 @@ def tally(setups: Setups, times: Array, paths: int, seed: Sequence[int], over: S
             "`popfit simulate`, and try an earlier end or less noise."
         )
     if not present.any():
-        raise InputError(f"No population of {model.name} is ever present, so none can be lost. Start one above 0.")
+        raise InputError(
+            f"No population of {model.name} is ever present, so none can be lost. Start one above 0."
+        )
     reach = np.atleast_2d(setups.diffusion.demographic + setups.diffusion.lost_below).any(axis=0)
     safe = tuple(compress(model.states, present & ~reach & ~lost.any(axis=0)))
     notes = []
@@ -122,7 +126,7 @@ def _count(task: tuple[Setups, Array, int, list[int]]) -> Array:
             if (after := np.searchsorted(times, event.time, side="right")) < len(times):
                 present[:, after] |= np.asarray(event.shift) > 0
         present = np.logical_or.accumulate(present, axis=1) & population
-        failed = ~np.isfinite(states).all(axis=2)
+        failed = ~np.isfinite(states.sum(axis=2))
         lost = present & (states <= 0) & ~failed[..., None]
         persist = ~failed & ~lost.any(axis=2)
         counts += np.dstack([lost, persist, failed, present]).sum(axis=0)

@@ -18,7 +18,9 @@ def weigh_risk(run: Run, candidate: Candidate, posterior: Posterior | None) -> O
     draws = parameter_draws(candidate.fit, posterior, run.settings.seed)
     found = culture_risks(likelihood, draws, run.settings.seed)
     unsaved = draws.x[:0] if draws.source == Source.POSTERIOR else draws.x
-    return Output([RiskRecord(found, likelihood.names, unsaved)], tables={"risk": pd.concat(map(_table, found))})
+    return Output(
+        [RiskRecord(found, likelihood.names, unsaved)], tables={"risk": pd.concat(map(_table, found))}
+    )
 
 
 def _table(found: CultureRisk) -> pd.DataFrame:
@@ -26,7 +28,12 @@ def _table(found: CultureRisk) -> pd.DataFrame:
     table.insert(0, "cultures", "; ".join(found.risk.cultures))
     table.insert(0, "treatment", found.risk.treatment)
     for name, seen in found.never_seen.items():
-        columns = {"observed": found.observed[name], "low": seen.low, "high": seen.high, "predicted": seen.predicted}
+        columns = {
+            "observed": found.observed[name],
+            "low": seen.low,
+            "high": seen.high,
+            "predicted": seen.predicted,
+        }
         for column, values in columns.items():
             table[f"never_seen_{name}_{column}"] = values
     return table
