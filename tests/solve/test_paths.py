@@ -88,6 +88,13 @@ def test_a_state_is_not_lost_while_it_is_fed(model_of):
     assert path == pytest.approx(np.array([[10 / np.e, 0.1 / np.e], [0, 0]]), rel=1e-5)
 
 
+def test_stages_that_feed_each_other_are_lost_together(model_of):
+    model = model_of({"E": "0.01*A - E", "J": "E - J", "A": "J - A"})
+    path = draw(model, [0.0, 0.0, 10.0], [1.0, 3.0], lost_below=1, paths=1)[0]
+    assert path[0] == pytest.approx(solve(model, [0.0, 0.0, 10.0], [], [0, 1]).states[0, 1], rel=1e-4)
+    assert not path[1].any()
+
+
 def test_a_failed_solve_spoils_only_its_own_path_from_then_on(model_of):
     diffusion = Diffusion(np.array(0.01), np.array(0.01), np.array(1e-3))
     model, rng = model_of({"N": "r*N^2"}, r=1), np.random.default_rng(1)

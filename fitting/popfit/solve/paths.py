@@ -78,7 +78,7 @@ def sample_paths(
             t = stop if left == 1 else t + h
             if threshold.any():
                 lost = rng.random(x.shape) < touched(x, after, e, d, threshold, h)
-                after[lost & ~fed(model, after, p, t)] = 0.0
+                after[lost & ~fed(model, after, p, t, threshold)] = 0.0
             x = after
         paths[:, clock == stop] = x[:, None]
         for event in events:
@@ -94,16 +94,23 @@ def hop(model: Model, x: Array, p: Array, t: Array | float, h: Array | float, ac
     return flow(model, x, p, start, span, accuracy).states[:, 0]
 
 
-def fed(model: Model, x: Array, p: Array, t: Array | float) -> Mask:
-    """Broadcasts to (..., n): the states that have an inflow now, and so cannot be lost."""
-    if all(build_system(model, False).stays_absent):
-        return np.zeros(x.shape[-1], dtype=bool)
-    return _inflows(model)(model_inputs(x, p, t)) > 0
+def fed(model: Model, x: Array, p: Array, t: Array | float, threshold: Array) -> Mask:
+    """Broadcasts to (..., n): the states that have an inflow now, and so cannot be lost.
+
+    It must stem from outside or from a state above its threshold, or two dwindling stages would keep each other.
+    """
+    open_states = build_system(model, False).stays_absent.count(False)
+    supplied, safe = np.zeros(x.shape[-1], dtype=bool), (x > threshold) | (threshold == 0)
+    for _ in range(open_states):
+        earlier, supplied = supplied, _inflows(model)(model_inputs(np.where(safe | supplied, x, 0.0), p, t)) > 0
+        if ((safe | supplied) == (safe | earlier)).all():
+            break
+    return supplied
 
 
 def without_lost(model: Model, x: Array, p: Array, t: Array | float, threshold: Array) -> Array:
     """(..., n) states, with zero for those at or below their threshold, as an event may leave them."""
-    return np.where((threshold > 0) & (x <= threshold) & ~fed(model, x, p, t), 0.0, x)
+    return np.where((threshold > 0) & (x <= threshold) & ~fed(model, x, p, t, threshold), 0.0, x)
 
 
 @np.errstate(all="ignore")
