@@ -66,7 +66,7 @@ def command(
     if as_json:
         print_json(found.to_json(), point)
     else:
-        say(f"{point.model.name}, {point.origin}", style="bold")
+        say(point.heading, style="bold")
         _print_attractors(found)
     if path is not None:
         from popfit.report.figures.attractors import attractors_figure

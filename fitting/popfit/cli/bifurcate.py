@@ -49,7 +49,7 @@ def command(
     if as_json:
         print_json(diagram.to_json(), point)
     else:
-        say(f"{point.model.name}, {point.origin}", style="bold")
+        say(point.heading, style="bold")
         _print_diagram(diagram)
     if path is not None:
         from popfit.report.figures.bifurcation import diagram_figure

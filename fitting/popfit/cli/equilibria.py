@@ -46,7 +46,7 @@ def command(
         typical = None if ends is None else ends.attractors
         print_json(found.to_json(), point, attractors=typical, persistence=permanence, **theory)
         return
-    say(f"{point.model.name}, {point.origin}", style="bold")
+    say(point.heading, style="bold")
     # First, since species can coexist on a cycle where no equilibrium is stable and permanence fails.
     if ends is not None:
         say(typical_ends(ends, {name: name for name in ends.states}, point.model.time_unit))

@@ -48,7 +48,7 @@ def command(
     if as_json:
         print_json(chart.to_json() | {"point": here, "posterior": draws}, point)
     else:
-        say(f"{point.model.name}, {point.origin}", style="bold")
+        say(point.heading, style="bold")
         _print_map(chart, sampled=draws is not None)
     if path is not None:
         from popfit.report.figures.outcome_map import map_figure

@@ -73,6 +73,13 @@ class ModelPoint:
     """With --fit: the time of those states."""
     noise: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     """With --fit: the noise parameters, under the name of their noise model."""
+    skeleton: bool = False
+    """With --fit: the fit had [process], which analyses of the equations leave out."""
+
+    @property
+    def heading(self) -> str:
+        note = ". This is the skeleton: the equations without process noise or a threshold of loss."
+        return f"{self.model.name}, {self.origin}{note if self.skeleton else ''}"
 
     @property
     def parameters(self) -> dict[str, float]:
@@ -139,7 +146,9 @@ def _fitted_point(model: str, folder: Path, treatment: str | None) -> ModelPoint
             f"{key} taken as {'infinite' if limits[key] > 1 else 'zero'}" for key in limits
         )
     values = fitted.values(None, {**(points.get(treatment or "") or points[""]), **limits})
-    return ModelPoint(fitted, values, origin, starts, saved.labels.t0, {fit.noise: sizes})
+    return ModelPoint(
+        fitted, values, origin, starts, saved.labels.t0, {fit.noise: sizes}, bool(saved.process)
+    )
 
 
 def _limits(results: Results, model: str, treatment: str | None) -> dict[str, float]:
@@ -213,6 +222,7 @@ def print_json(result: dict[str, Any], point: ModelPoint, **more: Any) -> None:
     from popfit.records import jsonable
 
     record = result | {"origin": point.origin, "parameters": point.parameters} | more
+    record |= {"skeleton": True} if point.skeleton else {}
     print(json.dumps(jsonable(record), indent=2, allow_nan=False))
 
 

@@ -39,21 +39,10 @@ def run_and_sum_up(
 
 
 def sum_up(results: Results, opening: Sequence[str]) -> None:
-    from popfit.estimate.compare import ComparisonRow
     from popfit.results.folder import REPORT_FILE
     from popfit.results.records.study import FailuresRecord
 
-    columns, rows = ["model", "k", "SSE", "log-likelihood", "AICc"], {}
-    for name in results.ranked:
-        fit = results.fits[name]
-        rows[name] = [name, str(fit.k), number(fit.sse.total, 6), decimals(fit.loglik), decimals(fit.aicc)]
-    if len(compared := results.rows(ComparisonRow)) > 1:  # a model without a rival has no weight to speak of
-        columns += ["ΔAICc", "weight"]
-        for name, place in compared.items():
-            rows[name] += [decimals(place.delta_aicc), probability(place.weight)]
-    say()
-    print_table(columns, list(rows.values()), numbers_from=1)
-    say()
+    _print_comparison(results)
     _print_estimates(results)
     for sentence in opening:
         say(sentence, bullet="- ")
@@ -62,6 +51,32 @@ def sum_up(results: Results, opening: Sequence[str]) -> None:
             say(str(failure), bullet="! ")
     say()
     print(f"Report{' (simulated data)' if results.simulated else ''}: {results.folder / REPORT_FILE}")
+
+
+def _print_comparison(results: Results) -> None:
+    from popfit.estimate.compare import ComparisonRow
+    from popfit.report.text.process import is_random
+    from popfit.report.verdicts.ranking import process_verdict
+
+    fits = {name: results.fits[name] for name in results.ranked}
+    columns = {"model": list(fits), "k": [str(fit.k) for fit in fits.values()]}
+    # Squared errors one step ahead are left out: they would be read against those of curves.
+    curves = {name: fit.sse.total for name, fit in fits.items() if not is_random(results, name)}
+    if curves:
+        columns["SSE"] = [number(curves.get(name), 6) for name in fits]
+    columns["log-likelihood"] = [
+        decimals(fit.loglik) + ("" if fit.loglik_error is None else f" ± {number(fit.loglik_error, 2)}")
+        for fit in fits.values()
+    ]
+    columns["AICc"] = [decimals(fit.aicc) for fit in fits.values()]
+    if len(compared := results.rows(ComparisonRow)) > 1:  # a model without a rival has no weight to speak of
+        columns["ΔAICc"] = [decimals(row.delta_aicc) for row in compared.values()]
+        columns["weight"] = [probability(row.weight) for row in compared.values()]
+    say()
+    print_table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], numbers_from=1)
+    if (support := process_verdict(results, results.ranked[0])) and not support.weight:
+        say(support.text)  # any other verdict is among the opening's cautions
+    say()
 
 
 def _print_estimates(results: Results) -> None:

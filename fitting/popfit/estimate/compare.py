@@ -2,14 +2,17 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from popfit.errors import InputError
 from popfit.estimate.result import PointEstimate
-from popfit.records import Array, Frame, Indices, Tabular, as_frame, jsonable
+from popfit.records import SPARSE, Array, Frame, Indices, Mask, Tabular, as_frame, jsonable, stored
+from popfit.wording import listed
+
+ERRORS_APART = 2.0  # Monte Carlo standard errors; a smaller gap could be the luck of the seed
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,15 @@ class ComparisonRow:
     delta_aicc: float
     delta_bic: float
     weight: float  # Akaike weight, from AICc
+    loglik_error: float | None = None  # Monte Carlo standard error; None where nothing was simulated
+    delta_aicc_error: float = field(default=0.0, metadata=SPARSE)
+    tied_with: tuple[str, ...] = field(default=(), metadata=SPARSE)  # models within Monte Carlo error of it
+    sse_one_step_ahead: bool = field(default=False, metadata=SPARSE)  # then no curve's SSE compares with it
+
+    @property
+    def least_gap(self) -> float:
+        """`delta_aicc`, less what Monte Carlo error could account for."""
+        return max(self.delta_aicc - ERRORS_APART * self.delta_aicc_error, 0.0)
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,12 +53,25 @@ class Comparison(Tabular):
         return list(jsonable(self.rows))
 
     def to_frame(self) -> Frame:
-        frame = as_frame([vars(row) for row in self.rows])
+        frame = as_frame([stored(row) for row in self.rows])
         species = as_frame(frame.pop("sse_by_species").tolist()).add_prefix("sse_")
         return frame.join(species).set_index("model")
 
     def _heading(self) -> str:
-        return f"Models by AICc, best first{' (simulated data)' if self.simulated else ''}"
+        lines = [f"Models by AICc, best first{' (simulated data)' if self.simulated else ''}"]
+        lines += [
+            f"Within Monte Carlo error, {row.model} cannot be told apart from {listed(later)}."
+            for place, row in enumerate(self.rows)
+            if (later := [other.model for other in self.rows[place + 1 :] if other.model in row.tied_with])
+        ]
+        if ahead := [row.model for row in self.rows if row.sse_one_step_ahead]:
+            lines.append(f"The SSE of {listed(ahead)} is of predictions one step ahead: do not rank by it.")
+        return "\n".join(lines)
+
+
+def gap_error(*loglik_errors: float | None) -> float:
+    """The Monte Carlo standard error of a difference in AICc between fits with these errors."""
+    return 2 * math.hypot(*(error or 0.0 for error in loglik_errors))
 
 
 def compare(fits: Iterable[PointEstimate]) -> Comparison:
@@ -58,18 +83,29 @@ def compare(fits: Iterable[PointEstimate]) -> Comparison:
         _check_comparable(fits[0], other)
     aic, aicc, bic = (_above_best([getattr(fit, name) for fit in fits]) for name in ("aic", "aicc", "bic"))
     support = np.exp(-aicc / 2)
-    weights = support / (np.nansum(support) or math.nan)
+    errors = np.array([[gap_error(a.loglik_error, b.loglik_error) for b in fits] for a in fits])
+    np.fill_diagonal(errors, 0.0)
+    tied, order = np.abs(aicc[:, None] - aicc) < ERRORS_APART * errors, np.lexsort((aic, aicc))
+    weights = _shared(support / (np.nansum(support) or math.nan), tied)
     rows = [
         ComparisonRow(
             *(fit.name, fit.likelihood.noise.name, fit.n, fit.k, fit.sse, dict(fit.sse_by_species)),
             *(fit.loglik, fit.aic, fit.aicc, fit.bic),
             *(float(aic[index]), float(aicc[index]), float(bic[index]), float(weights[index])),
+            loglik_error=fit.loglik_error,
+            delta_aicc_error=float(errors[index, order[0]]),
+            tied_with=tuple(fits[other].name for other in order if tied[index, other]),
+            sse_one_step_ahead=fit.likelihood.one_step_ahead,
         )
         for index, fit in enumerate(fits)
     ]
-    return Comparison(
-        tuple(rows[index] for index in np.lexsort((aic, aicc))), fits[0].likelihood.data.simulated
-    )
+    return Comparison(tuple(rows[index] for index in order), fits[0].likelihood.data.simulated)
+
+
+def _shared(weights: Array, tied: Mask) -> Array:
+    """Equal shares for models that are `tied` (M, M), directly or through others."""
+    linked = np.linalg.matrix_power(tied | np.eye(len(tied), dtype=bool), len(tied))
+    return np.array([weights[group].mean() for group in linked])
 
 
 def _above_best(scores: list[float]) -> Array:

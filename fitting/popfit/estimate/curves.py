@@ -9,7 +9,8 @@ from scipy.special import ndtri
 from popfit.data.series.averages import Averages, Scatter, averages, scatter
 from popfit.estimate.checks.trends import Trend, missed_trends
 from popfit.estimate.result import PointEstimate
-from popfit.likelihood.interface import Pointwise
+from popfit.likelihood.design import Culture
+from popfit.likelihood.interface import Latent, Pointwise
 from popfit.likelihood.schedule import curve_times
 from popfit.records import INLINE, Array, Frame, Indices, as_frame, stacked
 
@@ -52,14 +53,15 @@ class FittedQuantity:
 
 
 class FittedCurves:
-    """Every culture solved on a fine grid of times."""
+    """Every culture solved on a fine grid of times. With process noise, the curves are the skeleton's."""
 
     def __init__(self, fit: PointEstimate) -> None:
         self.likelihood, self.x = likelihood, x = fit.likelihood, fit.x
         self.data = data = likelihood.data
         self.predicted = likelihood.predict(x)
         # Normal scores, so that the residuals of large counts do not swamp those of small ones.
-        self.standardised = not likelihood.noise.additive and isinstance(likelihood.objective, Pointwise)
+        uneven = not likelihood.noise.additive or likelihood.one_step_ahead
+        self.standardised = uneven and isinstance(likelihood.objective, Pointwise)
         self.clocks: dict[str, Array] = {}  # (T,) by treatment
         self.curves: dict[str, dict[int, Array]] = {}  # (T, curve names) by treatment and culture's index
         for code in np.unique(data.treatment):
@@ -67,7 +69,7 @@ class FittedCurves:
             own = {i: each for i, each in enumerate(likelihood.cultures) if each.treatment == treatment}
             cultures, count = list(own.values()), int(np.clip(4 * len(np.unique(time)), 200, 1200))
             self.clocks[treatment] = clock = curve_times(cultures[0], data.t0, time.max(), count)
-            self.curves[treatment] = dict(zip(own, likelihood.curves(x, clock, cultures), strict=True))
+            self.curves[treatment] = dict(zip(own, self._solved(clock, cultures), strict=True))
         series_of = data.treatment * len(data.quantities) + data.quantity
         # A species that was left out, and duly counted as zero, is not worth a panel.
         self.shown = np.isin(series_of, series_of[(data.value != 0) | (self.predicted != 0)])
@@ -98,6 +100,8 @@ class FittedCurves:
         ]
 
     def missed_trends(self) -> list[MissedTrend]:
+        if self.likelihood.one_step_ahead:  # chance makes rises and falls that no curve should follow
+            return []
         data, predicted, count = self.data, self.predicted, len(self.rows)
         return [
             MissedTrend(treatment, quantity, trend)
@@ -135,6 +139,13 @@ class FittedCurves:
             for index, curve in self.curves[treatment].items():
                 frames.append({"culture": cultures[index].label, **grid, "fitted": curve[::step].T.ravel()})
         return stacked(map(as_frame, frames))
+
+    def _solved(self, clock: Array, cultures: list[Culture]) -> Array:
+        likelihood, objective, x = self.likelihood, self.likelihood.objective, self.x[None]
+        if not isinstance(objective, Latent) or objective.random:
+            return likelihood.curves(self.x, clock, cultures)
+        states = objective.paths(x, cultures, clock, np.random.default_rng(0))  # a threshold, and no chance
+        return likelihood.measured(x, states, clock, cultures)[0]
 
     def _course(self, treatment: str, curves: list[Array]) -> tuple[Array, Array, bool]:
         averaged = len(curves) > MOST_CURVES

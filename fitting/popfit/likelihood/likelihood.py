@@ -21,6 +21,7 @@ from popfit.likelihood.design import Culture, build_design, quantity_formula
 from popfit.likelihood.interface import (
     ACCURACY,
     Experiment,
+    Latent,
     LeastSquares,
     NoiseModel,
     Objective,
@@ -140,6 +141,11 @@ class Likelihood(Tabular):
             raise InputError(lack)
         return cast(Capability, self.objective)
 
+    @property
+    def one_step_ahead(self) -> bool:
+        """Whether each count is predicted from the earlier ones of its replicate, and not by a curve."""
+        return isinstance(self.objective, Latent) and self.objective.random
+
     def __call__(self, x: Point) -> Any:
         return self._each(self.objective.loglik, x)[()]
 
@@ -188,14 +194,18 @@ class Likelihood(Tabular):
     def curves(self, x: Point, times: ArrayLike, cultures: Sequence[Culture] | None = None) -> Array:
         """(cultures, T, len(curve_names)) at rising `times`; a value at an event's time is from before it."""
         batch, shape = self.as_batch(x)
-        clock, m = np.asarray(times, dtype=float), len(self.model.parameters)
-        formulas = [quantity_formula(self.model, name) for name in self.curve_names]
-        measure, curves = compile_formulas(formulas, model_symbols(self.model)), []
+        clock, curves = np.asarray(times, dtype=float), []
         for culture in self.cultures if cultures is None else cultures:
             recipe = Recipe(self.model, [culture], self.parameter_map, self.data.t0)
             states = recipe.solve(batch, clock, self.objective.accuracy).states
-            curves.append(measure(model_inputs(states, recipe.values(batch)[..., :m], clock)))
-        return np.stack(curves, axis=1).reshape(*shape, len(curves), len(clock), len(formulas))
+            curves.append(self.measured(batch, states[:, None], clock, [culture]))
+        return np.concatenate(curves, axis=1).reshape(*shape, len(curves), len(clock), len(self.curve_names))
+
+    def measured(self, x: Array, states: Array, times: Array, cultures: Sequence[Culture]) -> Array:
+        """(B, cultures, T, len(curve_names)) from (B, cultures, T, states), for (B, k) or (1, k) x."""
+        values = self.parameter_map.of_cultures(cultures)(x)[:, :, None, : len(self.model.parameters)]
+        formulas = [quantity_formula(self.model, name) for name in self.curve_names]
+        return compile_formulas(formulas, model_symbols(self.model))(model_inputs(states, values, times))
 
     def model_values(self, x: Point, treatment: str = "") -> Array:
         """(m,) the model's parameters in `treatment`, which can be left out if they are the same in all."""

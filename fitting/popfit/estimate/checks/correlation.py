@@ -38,6 +38,11 @@ class Correlations:
     within_replicate: Correlation | None  # between any two counts of a species in a replicate
     between_species: Correlation | None  # in the same replicate at the same time
 
+    @property
+    def lasting(self) -> bool:
+        """Whether a replicate that is off the curve stays off it."""
+        return any(own and own.detected for own in (self.successive, self.within_replicate))
+
 
 @np.errstate(all="ignore")
 def correlations(data: Dataset, scores: Array, rng: np.random.Generator) -> Correlations:

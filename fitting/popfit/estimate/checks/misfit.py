@@ -9,17 +9,24 @@ from scipy import special
 
 from popfit.errors import InputError
 from popfit.estimate.bootstrap.resample import why_not_replicates
+from popfit.estimate.checks.bias import Bias, bias
 from popfit.estimate.checks.correlation import Correlations, correlations
 from popfit.estimate.checks.lack_of_fit import LackOfFit, lack_of_fit
 from popfit.estimate.checks.residuals import RARE, QuantilePlot, Shape, quantile_plot, shape
 from popfit.estimate.refits import require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Pointwise
-from popfit.records import UNSAVED, Array, Frame, Mask, Storable
+from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.process.declared import changing_sign
+from popfit.records import SPARSE, UNSAVED, Array, Frame, Mask, Storable
 from popfit.wording import named
 
 _DOMINANT_SHARE = 0.6
 _DOMINANT_VARIANCE = 4.0  # times that of the least variable species
+_PROCESS_ADVICE = (
+    "If chance sends each population its own way, fit that: end the study file with the lines `[process]`, "
+    '`environmental = true` and, if species die out, `lost_below = "fit"`.'
+)
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,9 @@ class ResidualTests:
     shapes: Mapping[str, Shape]
     dominance: Dominance | None
     suggested_noise: str | None
+    one_step_ahead: bool = field(default=False, kw_only=True, metadata=SPARSE)
+    bias: Bias | None = field(default=None, kw_only=True, metadata=SPARSE)  # tested only one step ahead
+    suggested_process: str | None = field(default=None, kw_only=True, metadata=SPARSE)  # a key of [process]
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,6 +79,8 @@ class Misfit(ResidualTests, Storable):
 
     def _heading(self) -> str:
         lines = list(self.warnings) or [f"No fault was found in the residuals of {self.fit.name}."]
+        if self.one_step_ahead:
+            lines.append("Residuals are one step ahead: each count given the earlier ones of its replicate.")
         if self.lack_of_fit is None:
             lines.append("Lack of fit could not be tested: that needs more replicated times.")
         return "\n".join(lines)
@@ -92,6 +104,7 @@ def misfit(fit: PointEstimate, *, seed: int = 1) -> Misfit:
         if (own := rows & (data.quantity == code)).any()
     }
     dominance, faults = _dominance(fit, rows), {fault for each in shapes.values() for fault in each.faults}
+    ahead = fit.likelihood.one_step_ahead
     return Misfit(
         lack_of_fit(fit, objective, scores, rows, rng),
         correlations(data.select(rows), scores[rows], rng),
@@ -100,12 +113,21 @@ def misfit(fit: PointEstimate, *, seed: int = 1) -> Misfit:
         fit.likelihood.noise.alternative(data, faults | {"dominated"} if dominance else faults),
         fit,
         np.where(rows, scores, np.nan),
+        one_step_ahead=ahead,
+        bias=bias(data.select(rows), scores[rows], predicted[rows]) if ahead else None,
+        suggested_process=_other_process(fit, faults) if ahead else None,
     )
+
+
+def _other_process(fit: PointEstimate, faults: set[str]) -> str | None:
+    """The kind of process noise, not yet in the fit, that is largest where the residuals are."""
+    kind = "demographic" if "shrinks" in faults else "environmental" if "grows" in faults else None
+    return None if kind is None or getattr(fit.likelihood.settings.process, kind) else kind
 
 
 def _dominance(fit: PointEstimate, rows: Mask) -> Dominance | None:
     data, sse = fit.likelihood.data, fit.sse_by_species
-    if not fit.likelihood.noise.shares_scale or data.sd is not None:
+    if not fit.likelihood.noise.shares_scale or data.sd is not None or fit.likelihood.one_step_ahead:
         return None
     counts = dict(zip(data.quantities, np.bincount(data.quantity, rows, len(data.quantities)), strict=True))
     variances = {name: sse[name] / counts[name] for name in sse if counts[name]}
@@ -124,10 +146,16 @@ def _of_the_curves(found: Misfit) -> Iterator[str]:
     lack = found.lack_of_fit
     if lack and lack.detected:
         chance = "p < 0.001" if lack.robust_p_value < 1e-3 else f"p = {lack.robust_p_value:.3f}"
+        what = "predictions one step ahead" if found.one_step_ahead else "curves"
         yield (
-            f"Lack of fit: the curves miss the mean of {_columns(found, lack.species)} by more than the scatter "
+            f"Lack of fit: the {what} miss the mean of {_columns(found, lack.species)} by more than the scatter "
             f"between replicates explains ({chance}). The model lacks something, so its parameters may not mean "
             "what their names say."
+        )
+    if found.bias and found.bias.detected:
+        yield (
+            f"Lack of fit: one step ahead, {_columns(found, found.bias.species)} is predicted too high at some "
+            "population sizes or too low at others. The equations may have the wrong density dependence."
         )
 
 
@@ -146,13 +174,27 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
         remedies.append("use the intervals of --bootstrap, which resamples whole replicates")
     if links.successive and links.successive.detected and likelihood.noise.serial_remedy:
         remedies.append(likelihood.noise.serial_remedy)
-    if parts:
+    if parts and found.one_step_ahead:
+        yield (
+            f"Even with process noise, errors one step ahead are correlated: {named(parts)}. The model lacks "
+            "something, such as a delay, a lasting difference between replicates or chance that species share, so "
+            "intervals and risks are too confident."
+            + "".join(f" For intervals, {each}." for each in remedies)
+        )
+    elif parts:
+        way_on = f" {_PROCESS_ADVICE}" if links.lasting and _can_wander(likelihood) else ""
         yield (
             f"Errors{' within a replicate' if likelihood.data.has_replicates else ''} are correlated: {named(parts)}. "
             "The counts hold less information than their number suggests, "
             "so standard errors, intervals and AICc differences are too confident."
             + (f" To allow for it, {', or '.join(remedies)}." if remedies else "")
+            + way_on
         )
+
+
+def _can_wander(likelihood: Likelihood) -> bool:
+    """Process noise is only for states that cannot change sign, and takes the place of autocorrelation."""
+    return not (changing_sign(likelihood.model) or likelihood.settings.autocorrelation)
 
 
 def _of_the_noise(found: Misfit) -> Iterator[str]:
@@ -171,5 +213,7 @@ def _of_the_noise(found: Misfit) -> Iterator[str]:
         name, share = _columns(found, [found.dominance.species]), min(found.dominance.share, 0.99)
         parts.insert(0, f"{name} makes up {share:.0%} of the SSE, so the fit neglects the other species")
     if parts:
-        remedy = f' Try noise = "{found.suggested_noise}".' if found.suggested_noise else ""
+        remedies = [f"{found.suggested_process} = true under [process]"] if found.suggested_process else []
+        remedies += [f'noise = "{found.suggested_noise}"'] if found.suggested_noise else []
+        remedy = f" Try {', or '.join(remedies)}." if remedies else ""
         yield f"The {found.fit.likelihood.noise.name} noise model does not suit these data: {'; '.join(parts)}.{remedy}"

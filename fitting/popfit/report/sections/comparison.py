@@ -2,12 +2,13 @@
 
 from math import isnan
 
-from popfit.estimate.compare import ComparisonRow
+from popfit.estimate.compare import ERRORS_APART, ComparisonRow
 from popfit.estimate.result import FitSummary
-from popfit.report.page.blocks import Block, Caution, Cell, Table
+from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import species_names
-from popfit.report.verdicts.ranking import CLEAR, TIED, ranking_verdict
+from popfit.report.text.process import has_process, is_random
+from popfit.report.verdicts.ranking import CLEAR, TIED, process_verdict, ranking_verdict
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.saved import Results
 from popfit.wording import decimals, listed, number, percent, probability
@@ -26,14 +27,42 @@ def build(results: Results) -> Section:
     if len(results.fits) > 1:
         blocks += [verdict.text, _HOW_TO_READ] if results.rows(ComparisonRow) else [Caution(verdict.text)]
     explained, cautions = _variation_explained(results)
-    blocks += [_criteria(results), *explained, _squared_errors(results)]
+    support, unsupported = _against_no_process(results)
+    blocks += [_criteria(results), *support, *explained]
+    for ahead in (False, True):  # in separate tables, lest anyone rank one kind against the other
+        if models := [name for name in results.ranked if is_random(results, name) == ahead]:
+            blocks.append(_squared_errors(results, models, ahead))
     if as_given := [name for name, fit in results.fits.items() if _scored_as_given(fit)]:
         blocks.append(
             f"The model parameters of {listed(as_given)} were scored as given, not fitted, so k does not count "
             "them. If they were first estimated from these same data, that flatters the score."
         )
     title = "Comparison of the models" if len(results.fits) > 1 else "Goodness of fit"
-    return Section(title, blocks, [verdict, *cautions])
+    return Section(title, blocks, [verdict, *cautions, *unsupported])
+
+
+def _against_no_process(results: Results) -> tuple[list[Block], list[Sentence]]:
+    verdicts = {name: own for name in results.ranked if (own := process_verdict(results, name))}
+    rows: list[list[Cell]] = [
+        [name, fit.k, decimals(fit.aicc), plain.k, decimals(plain.loglik), decimals(plain.aicc)]
+        for name in verdicts
+        if (plain := (fit := results.fits[name]).without_process)
+    ]
+    if not rows:
+        return [], []
+    caption = "Each model with [process], and fitted again without it."
+    if any(is_random(results, name) for name in verdicts):
+        caption += (
+            " Process noise also takes up what the equations get wrong, and lasting differences between "
+            "replicates, so support for it does not show that chance is the cause."
+        )
+    table = Table(
+        caption, ["Model", "k", "AICc", "k without", "Log-likelihood without", "AICc without"], rows
+    )
+    blocks: list[Block] = [Caution(own.text) if own.weight else own.text for own in verdicts.values()]
+    return [*blocks, table], [
+        own for own in verdicts.values() if own.weight and own.model == results.ranked[0]
+    ]
 
 
 def _variation_explained(results: Results) -> tuple[list[Block], list[Sentence]]:
@@ -41,7 +70,8 @@ def _variation_explained(results: Results) -> tuple[list[Block], list[Sentence]]
     curves, names = results.read(CurvesRecord, model), species_names(results, model)
     quantities = curves.quantities if curves else {}
     shares = {names[name]: q.explained for name, q in quantities.items() if q.explained is not None}
-    if not shares or isnan(results.fits[model].aicc):
+    # One step ahead, even a model with no dynamics would seem to account for most of it.
+    if not shares or isnan(results.fits[model].aicc) or is_random(results, model):
         return [], []
     parts = [
         f"{percent(share) if share > 0 else 'none'} {'in' if count else 'of the variation in'} {name}"
@@ -65,6 +95,10 @@ def _criteria(results: Results) -> Table:
     if len(rows) > 1:
         columns["ΔAICc"] = [decimals(row.delta_aicc) for row in rows]
         columns["Weight"] = [probability(row.weight) for row in rows]
+    if any(row.tied_with for row in rows):
+        columns["Cannot be told apart from"] = [listed(row.tied_with, most=3) for row in rows]
+    if len({has_process(results, name) for name in results.ranked}) > 1:
+        columns["[process]"] = ["yes" if has_process(results, name) else "no" for name in results.ranked]
     if len({fit.noise for fit in fits}) > 1:
         columns["Noise"] = [fit.noise for fit in fits]
     if len({fit.n for fit in fits}) > 1:
@@ -73,15 +107,26 @@ def _criteria(results: Results) -> Table:
         caption += f" n = {fits[0].n:,}; {fits[0].noise} noise."
     columns["k"] = [fit.k for fit in fits]
     columns["Log-likelihood"] = [decimals(fit.loglik) for fit in fits]
+    if any(fit.loglik_error is not None for fit in fits):
+        columns["Its error"] = [number(fit.loglik_error, 2) for fit in fits]
+        caption += (
+            " With process noise the log-likelihood is simulated, and has a Monte Carlo standard error."
+        )
+    if any(row.tied_with for row in rows):
+        caption += (
+            f" Models less than {ERRORS_APART:g} errors apart share their weight equally, and their order means "
+            "nothing."
+        )
     columns["AIC"] = [decimals(fit.aic) for fit in fits]
     columns["AICc"] = [decimals(fit.aicc) for fit in fits]
     columns["BIC"] = [decimals(fit.bic) for fit in fits]
-    return Table.by_column(caption, columns, [0] if len(rows) > 1 and rows[1].delta_aicc >= TIED else [])
+    leads = len(rows) > 1 and rows[1].least_gap >= TIED and not rows[0].tied_with
+    return Table.by_column(caption, columns, [0] if leads else [])
 
 
-def _squared_errors(results: Results) -> Table:
+def _squared_errors(results: Results, models: list[str], ahead: bool) -> Block:
     errors = {}
-    for model in results.ranked:
+    for model in models:
         names = species_names(results, model)
         errors[model] = {names[name]: sse for name, sse in results.fits[model].sse.by_species.items()}
     species = list(dict.fromkeys(name for own in errors.values() for name in own))
@@ -89,6 +134,13 @@ def _squared_errors(results: Results) -> Table:
         [model, *(number(own.get(name), 5) for name in species), number(results.fits[model].sse.total, 5)]
         for model, own in errors.items()
     ]
+    if ahead:
+        caption = (
+            "Squared errors when each count is predicted from the earlier ones of its replicate. That is an easier "
+            "task than a curve has, and the fit does not minimise them: do not rank by these, or set them "
+            "beside the SSE of a curve."
+        )
+        return Folded("Squared errors one step ahead", [Table(caption, ["Model", *species, "Total"], rows)])
     caption = "Sum of squared errors (SSE) by species, on the scale of the data."
     if any(fit.noise != "normal" for fit in results.fits.values()):
         caption += " Only a fit with normal noise minimises it, so it need not agree with the ranking."

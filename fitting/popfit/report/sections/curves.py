@@ -1,5 +1,6 @@
 """The data with every model's fitted curves, and the rises and falls that a model does not make."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,6 +14,7 @@ from popfit.report.page.blocks import Block, Caution, Folded, Plot
 from popfit.report.page.section import Section
 from popfit.report.text.misses import missed_moves, moves_sentences, moves_table
 from popfit.report.text.names import column_labels, time_label
+from popfit.report.text.process import has_process, is_random
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.saved import Results
 from popfit.wording import listed
@@ -37,7 +39,8 @@ def build(results: Results) -> Section | None:
         return None
     colours = Colours.of(results)
     shown = _panels(results, dict(list(records.items())[:MOST_MODELS]))
-    blocks: list[Block] = [
+    blocks: list[Block] = [*_with_process(results, list(records)[:MOST_MODELS])]
+    blocks += [
         _plot("fitted-curves", shown[first : first + PANELS_PER_FIGURE], colours)
         for first in range(0, min(len(shown), MOST_PANELS), PANELS_PER_FIGURE)
     ]
@@ -52,6 +55,17 @@ def build(results: Results) -> Section | None:
         blocks += [Caution(" ".join(sentence.text for sentence in sentences)), moves_table(results, missed)]
     blocks += _unmeasured(results, *next(iter(records.items())), colours)
     return Section("Data and fitted curves", blocks, sentences)
+
+
+def _with_process(results: Results, models: list[str]) -> Iterator[str]:
+    if random := [name for name in models if is_random(results, name)]:
+        yield (
+            f"The curves of {listed(random)} show the skeleton: the fitted equations without process noise or a "
+            "threshold of loss. No replicate is expected to follow it, and neither is their mean. Judge the fit by "
+            "the next section."
+        )
+    if cut := [name for name in models if has_process(results, name) and name not in random]:
+        yield f"The curves of {listed(cut)} drop to zero when a species falls to its threshold of loss."
 
 
 def _panels(results: Results, records: dict[str, CurvesRecord]) -> list[_Panel]:

@@ -21,6 +21,7 @@ from popfit.report.text.fates import (
     other_starts,
 )
 from popfit.report.text.names import species_names, time_unit
+from popfit.report.text.process import skeleton_note
 from popfit.report.text.treatments import what_happens
 from popfit.report.verdicts.long_run import long_run_verdict
 from popfit.results.records.fit import PointRecord
@@ -43,7 +44,11 @@ def build(results: Results) -> Section | None:
         findings[first] += [phase_plot(results, first, records[first], plot, ahead) for plot in phase.plots]
     blocks = best_in_full("Equilibria and long-run fate under", findings)
     verdict = long_run_verdict(results, first)
-    return Section("Equilibria and long-run fate", blocks, [verdict] if verdict else [])
+    return Section(
+        "Equilibria and long-run fate",
+        [*skeleton_note(results, records), *blocks],
+        [verdict] if verdict else [],
+    )
 
 
 def fitted_fate(results: Results, model: str) -> str:

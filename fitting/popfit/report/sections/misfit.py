@@ -4,10 +4,11 @@ from popfit.estimate.checks.correlation import Correlation, Correlations
 from popfit.estimate.checks.misfit import ResidualTests
 from popfit.report.figures.marks import few_ticks
 from popfit.report.figures.style import FAINT, GREY, Colours, panels, shortened
-from popfit.report.page.blocks import Block, Caution, Plot, Table
+from popfit.report.page.blocks import Block, Caution, Code, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import data_summary, species_names
-from popfit.report.verdicts.doubts import CORRELATION, MISFIT, SCATTER
+from popfit.report.text.process import is_random
+from popfit.report.verdicts.doubts import CORRELATION, MISFIT, SCATTER, process_advised
 from popfit.results.records.checks import MisfitRecord
 from popfit.results.records.intervals import BootstrapRecord
 from popfit.results.saved import Results
@@ -30,9 +31,18 @@ def build(results: Results) -> Section | None:
     sentences = []
     if checks:
         best = next(iter(checks))
+        if ahead := [name for name, own in checks.items() if own.one_step_ahead]:
+            blocks.append(
+                f"The residuals of {listed(ahead, most=4)} are one step ahead: each count is held against what the "
+                "earlier counts of its replicate predict, process noise included. A replicate that has drifted "
+                "away from the others is then no fault."
+            )
         for verdict, evidence in (
-            (_misfits(results, checks), _lack_of_fit(results, checks)),
-            (_correlated(results, best, checks[best]), _correlations(results, checks)),
+            (_misfits(results, checks), [*_lack_of_fit(results, checks), *_bias(results, checks)]),
+            (
+                _correlated(results, best, checks[best]),
+                [*_correlations(results, checks), *_way_on(results, best)],
+            ),
             (_unsuitable(results, best, checks[best]), _quantiles(results, best)),
         ):
             if verdict:
@@ -42,13 +52,24 @@ def build(results: Results) -> Section | None:
     return Section("Checks of the fit", blocks, sentences) if blocks else None
 
 
+def _how_missed(results: Results, model: str, check: ResidualTests) -> str:
+    names, lack, bias = species_names(results, model), check.lack_of_fit, check.bias
+    if lack and lack.detected:
+        species = listed((names[name] for name in lack.species), most=3)
+        if check.one_step_ahead:
+            return f"predicts {species} too high or too low at some times, even one step ahead"
+        return f"misses the mean of {species} by more than the scatter between replicates explains"
+    if bias and bias.detected:
+        species = listed((names[name] for name in bias.species), most=3)
+        return f"predicts {species} too high or too low at some population sizes, even one step ahead"
+    return ""
+
+
 def _misfits(results: Results, checks: Checks) -> Sentence | None:
-    failing = {name: lack for name, own in checks.items() if (lack := own.lack_of_fit) and lack.detected}
+    failing = {name: how for name, own in checks.items() if (how := _how_missed(results, name, own))}
     if not failing:
         return None
-    first, lack = next(iter(failing.items()))
-    species = listed((species_names(results, first)[name] for name in lack.species), most=3)
-    misses = f"misses the mean of {species} by more than the scatter between replicates explains"
+    first, misses = next(iter(failing.items()))
     if len(failing) == len(results.fits) > 1:
         text = f"Every model misfits: even the best, {first}, {misses}. The ranking only says which is least wrong."
     else:
@@ -80,10 +101,43 @@ def _lack_of_fit(results: Results, checks: Checks) -> list[Block]:
     }
     caption = (
         "Lack of fit. Pure error is the part of the SSE that is scatter between replicates, which no common curve "
-        "can remove. F is on the scale of the noise model. The p-value allows for unequal variances and for "
-        "correlation within a replicate, so it is not that of F. With few replicates, a poor model can pass."
+        "can remove. F is on the scale of the noise model."
+    )
+    if all(checks[name].one_step_ahead for name in tested):
+        del columns["Pure error"], columns["SSE above it"]
+        caption = "Lack of fit: whether the residuals of the replicates average zero at each time."
+    caption += (
+        " The p-value allows for unequal variances and for correlation within a replicate, so it is not that of F. "
+        "With few replicates, a poor model can pass."
     )
     return [Table.by_column(caption, columns)]
+
+
+def _bias(results: Results, checks: Checks) -> list[Block]:
+    rows = [
+        [
+            name,
+            _p(min(bias.by_species.values())),
+            listed((species_names(results, name)[each] for each in bias.species), most=4) or "none found",
+        ]
+        for name, own in checks.items()
+        if (bias := own.bias)
+    ]
+    caption = (
+        "Whether the residuals average zero at low, middling and high predicted numbers. If not, the equations "
+        "may have the wrong density dependence."
+    )
+    return [Table(caption, ["Model", "p", "Species missed"], rows)] if rows else []
+
+
+def _way_on(results: Results, model: str) -> list[Block]:
+    text = (
+        f"{model} puts all scatter down to counting, yet a population that is off the curve stays off it. If chance "
+        "sends each one its own way, fit that by ending the study file with these lines. The last is for species "
+        "that die out."
+    )
+    lines = Code('[process]\nenvironmental = true\nlost_below = "fit"')
+    return [text, lines] if process_advised(results, model) else []
 
 
 def _by_title(links: Correlations) -> dict[str, Correlation | None]:
@@ -103,12 +157,16 @@ def _correlated(results: Results, model: str, check: ResidualTests) -> Sentence 
     how = f"between {listed(names[s] for s in strongest.species)}" if strongest.species else title.lower()
     where = " within a replicate" if data_summary(results, model).replicates > 1 else ""
     what = "intervals and AICc differences" if len(results.fits) > 1 else "intervals"
+    if check.one_step_ahead:
+        where, what = " one step ahead", "intervals and risks"
     text = (
         f"Errors{where} are correlated ({decimals(strongest.value, 2)} {how}), so the {what} in this report "
         "are too confident"
     )
     if (resampled := results.read(BootstrapRecord, model)) and resampled.method == "replicates":
         text += ", except for those of the bootstrap by replicates"
+    elif process_advised(results, model):
+        text += ": try `[process]`"
     weight = Weight.MAJOR + 17 if abs(strongest.value) > 0.2 else Weight.NOTABLE
     return Sentence(Topic.CAUTION, f"{text}.", weight, model, CORRELATION)
 
@@ -146,7 +204,9 @@ def _unsuitable(results: Results, model: str, check: ResidualTests) -> Sentence 
         text = f"The {results.fits[model].noise} noise model is doubtful: {names[species]} {_FAULTS[fault]}"
     else:
         return None
-    text += f". Try {better} noise." if better else "."
+    remedies = [f"`{check.suggested_process} = true`"] if check.suggested_process else []
+    remedies += [f"{better} noise"] if better else []
+    text += f". Try {listed(remedies, 'or')}." if remedies else "."
     subject = SCATTER if not dominant and faults[0][1] == "overdispersed" else ""
     serious = dominant or any(fault == "overdispersed" for _, fault in faults)
     return Sentence(Topic.CAUTION, text, Weight.MAJOR + 12 if serious else Weight.NOTABLE, model, subject)
@@ -166,8 +226,9 @@ def _quantiles(results: Results, model: str) -> list[Block]:
         few_ticks(axes)
     for axes in all_axes[::3]:
         axes.set_ylabel("Quantile residual")
+    noise = f"{results.fits[model].noise} noise" + " and process noise" * is_random(results, model)
     caption = (
-        f"Quantile residuals of {model}, in order of size, against what its {results.fits[model].noise} noise "
+        f"Quantile residuals of {model}, in order of size, against what its {noise} "
         "would give. If that noise is right, each dot has a 95% chance of lying in the grey band. A steeper run of "
         "dots is more scatter than it allows, and a flatter one less."
     )

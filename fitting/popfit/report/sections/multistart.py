@@ -7,6 +7,7 @@ from popfit.estimate.search.optima import SAME_OPTIMUM
 from popfit.report.figures.style import Colours, legend, panels, shortened
 from popfit.report.page.blocks import Block, Plot
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.process import has_process, is_random
 from popfit.results.saved import Results
 from popfit.wording import counted, listed
 
@@ -46,7 +47,10 @@ def _waterfall(results: Results, models: list[str]) -> Plot:
     for name in models:
         fit = results.fits[name]
         logliks = fit.multistart.logliks
-        shortfall = np.clip(fit.loglik - logliks[np.isfinite(logliks)], 0, _WORST_SHOWN)
+        logliks = logliks[np.isfinite(logliks)]
+        # A simulated log-likelihood is not on the scale of the approximation that the search climbed.
+        top = logliks.max(initial=-np.inf) if has_process(results, name) else fit.loglik
+        shortfall = np.clip(top - logliks, 0, _WORST_SHOWN)
         worst = max(worst, shortfall.max(initial=0))
         ranks = np.arange(1, len(shortfall) + 1)
         [entries[shortened(name, 40)]] = axes.plot(
@@ -63,4 +67,6 @@ def _waterfall(results: Results, models: list[str]) -> Plot:
         "Where each start ended. A flat run at zero means that many starts agree on the best fit; "
         "higher steps are poorer local optima, or starts that were given up early."
     )
+    if any(is_random(results, name) for name in models):
+        caption += " With process noise, the search climbs a smooth approximation to the log-likelihood."
     return Plot("multistart", figure, caption)

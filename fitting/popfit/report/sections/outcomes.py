@@ -27,6 +27,7 @@ from popfit.report.text.outcomes import (
     stable_label,
     survivor_chances,
 )
+from popfit.report.text.process import skeleton_note
 from popfit.report.verdicts.doubts import Doubt, despite
 from popfit.report.verdicts.long_run import UNLIKELY, posterior_doubts, prior_overrules
 from popfit.results.records.long_run import OutcomesRecord
@@ -44,7 +45,7 @@ def build(results: Results) -> Section | None:
     first = next(iter(records))
     findings = {name: _findings(results, name, own, drawn=name == first) for name, own in records.items()}
     blocks = best_in_full("Outcome probabilities under", findings)
-    return Section("How sure is the outcome?", blocks)
+    return Section("How sure is the outcome?", [*skeleton_note(results, records), *blocks])
 
 
 def _findings(results: Results, model: str, record: OutcomesRecord, *, drawn: bool) -> list[Block]:

@@ -22,7 +22,7 @@ _NO_ERROR = {"fixed": "fixed", "at-bound": "on bound", "unidentifiable": "not de
 
 def build(results: Results) -> Section:
     blocks: list[Block] = []
-    beaten = [name for name, row in results.rows(ComparisonRow).items() if row.delta_aicc >= CLEAR]
+    beaten = [name for name, row in results.rows(ComparisonRow).items() if row.least_gap >= CLEAR]
     for name in results.ranked:
         fit = results.fits[name]
         own = [*_equations(results, name), *_tables(name, fit.parameters, time_unit(results, name))]

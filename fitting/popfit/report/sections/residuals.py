@@ -7,6 +7,7 @@ from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
 from popfit.report.page.blocks import Plot
 from popfit.report.page.section import Section
 from popfit.report.text.names import species_names, time_label
+from popfit.report.text.process import is_random
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.saved import Results
 
@@ -41,6 +42,10 @@ def build(results: Results) -> Section | None:
         legend(figure, entries)
     where = "at each time in each treatment" if apart else "at each time"
     caption = f"Residuals of {best} (dots), with their mean {where} (line)."
+    if is_random(results, best):
+        caption += (
+            " They are one step ahead: each count against what the earlier ones of its replicate predict."
+        )
     if any(len(q.residuals.time) < q.residuals.count for q in shown.values()):
         caption += " The dots are a random sample; the means use all."
     if record.standardised:

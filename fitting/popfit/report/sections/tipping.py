@@ -9,6 +9,7 @@ from popfit.report.page.blocks import Block, Cell, Table, best_in_full
 from popfit.report.page.section import Section
 from popfit.report.text.fates import in_treatment
 from popfit.report.text.names import species_names
+from popfit.report.text.process import skeleton_note
 from popfit.results.records.long_run import TippingRecord
 from popfit.results.saved import Results
 from popfit.wording import MISSING, listed, number, with_verb
@@ -22,7 +23,10 @@ def build(results: Results) -> Section | None:
     first = next(iter(records))
     findings = {name: _findings(results, name, own) for name, own in records.items()}
     blocks = best_in_full("Tipping points of", findings)
-    return Section("How far from a tipping point", [*_closest(results, first, records[first]), *blocks])
+    return Section(
+        "How far from a tipping point",
+        [*skeleton_note(results, records), *_closest(results, first, records[first]), *blocks],
+    )
 
 
 def what_changes(before: Outcome, after: Outcome, names: Mapping[str, str]) -> str:

@@ -167,7 +167,7 @@ def dissenters(results: Results, model: str) -> list[Dissenter]:
     """Of the best model; each rival's fullest cultures are held against the same cultures under it."""
     found, names = [], species_names(results, model)
     own = {fate.cultures[0]: _ending(fate, names) for fate in fullest(fates_of(results, model))}
-    gaps = {name: row.delta_aicc for name, row in results.rows(ComparisonRow).items()}
+    gaps = {name: row.least_gap for name, row in results.rows(ComparisonRow).items()}
     for rival in results.ranked[1:] if model == results.ranked[0] else ():
         if (gap := gaps.get(rival, nan)) >= CLOSE_RIVAL:
             continue

@@ -21,8 +21,8 @@ class Doubt:
 
 def misfits(results: Results, model: str) -> bool:
     checks, curves = results.read(MisfitRecord, model), results.read(CurvesRecord, model)
-    lack = checks.tests.lack_of_fit if checks else None
-    return bool((lack and lack.detected) or (curves and curves.missed_trends))
+    tests = (checks.tests.lack_of_fit, checks.tests.bias) if checks else ()
+    return any(test and test.detected for test in tests) or bool(curves and curves.missed_trends)
 
 
 def resampled(results: Results, model: str) -> bool:
@@ -38,6 +38,7 @@ def doubts(results: Results, model: str, *, bootstrap_helps: bool = True) -> lis
     links, better = checks.tests.correlations, checks.tests.suggested_noise
     if any(own and own.detected for own in (links.successive, links.within_replicate, links.between_species)):
         where = " within a replicate" if data_summary(results, model).replicates > 1 else ""
+        where = " one step ahead" if checks.tests.one_step_ahead else where
         remedy = _for_correlation(results, model, bootstrap_helps)
         found.append(Doubt(CORRELATION, f"errors{where} are correlated", remedy))
     if any("overdispersed" in shape.faults for shape in checks.tests.shapes.values()):
@@ -54,9 +55,23 @@ def despite(found: Sequence[Doubt], consequence: str) -> str:
     return f", but {listed(each.fault for each in found)}, so {consequence}: {remedies}"
 
 
+def process_advised(results: Results, model: str) -> bool:
+    return "[process]" in _advice(results, model)
+
+
+def _advice(results: Results, model: str) -> str:
+    return " ".join(warning for warning in results.fits[model].warnings if "are correlated" in warning)
+
+
 def _for_correlation(results: Results, model: str, bootstrap_helps: bool) -> str:
     """Only what the check itself advised, since it knew what these data and this noise allow."""
-    advice = " ".join(warning for warning in results.fits[model].warnings if "are correlated" in warning)
+    advice = _advice(results, model)
+    if bootstrap_helps and "--bootstrap" in advice and resampled(results, model):
+        return "go by the bootstrap"
+    if process_advised(results, model):
+        return "fit `[process]` noise" + " or add `--bootstrap 200`" * (
+            bootstrap_helps and "--bootstrap" in advice
+        )
     if bootstrap_helps and "--bootstrap" in advice:
-        return "go by the bootstrap" if resampled(results, model) else "add `--bootstrap 200`"
+        return "add `--bootstrap 200`"
     return "set `autocorrelation = true`" if "autocorrelation = true" in advice else ""

@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from math import isnan
 
-from popfit.estimate.compare import ComparisonRow
+from popfit.estimate.compare import ERRORS_APART, ComparisonRow, gap_error
 from popfit.estimate.forecast.scores import Score
 from popfit.estimate.posterior.summary import LooScore
-from popfit.report.page.section import Sentence, Topic
+from popfit.report.page.section import Sentence, Topic, Weight
+from popfit.report.text.process import addition
 from popfit.report.verdicts.doubts import MISFIT, Doubt, despite, doubts, misfits
 from popfit.results.records.fit import PointRecord
 from popfit.results.records.forecast import ScoresRecord
@@ -52,8 +53,14 @@ def _of_those_fitted(results: Results) -> Sentence:
     found = [_of_all(results, each) for each in doubts(results, best)]
     gap, dissent = rows[1].delta_aicc, _dissent(results, rows)
     lead = f"leads {rows[1].model} by {decimals(gap)} in AICc"
-    if gap < TIED:
-        tied = listed((row.model for row in rows if row.delta_aicc < TIED), most=4)
+    tied = listed((row.model for row in rows if row.least_gap < TIED), most=4)
+    if near := [row for row in rows[1:] if row.least_gap < TIED and row.delta_aicc_error]:
+        margin = ERRORS_APART * near[0].delta_aicc_error
+        text = (
+            f"{tied} cannot be told apart: a gap of {decimals(near[0].delta_aicc)} in AICc, give or take "
+            f"{decimals(margin)} of Monte Carlo error, is too small"
+        )
+    elif gap < TIED:
         text = f"The data cannot tell {tied} apart: {best} comes first, but by only {decimals(gap)} in AICc"
     elif dissent:
         text = f"The data do not settle which model is best: {best} {lead}, but {dissent}"
@@ -62,6 +69,26 @@ def _of_those_fitted(results: Results) -> Sentence:
     found = [each for each in found if each.subject == MISFIT]  # the rest could only make it less sure
     text += "".join(f"; and {each.fault}, so {each.remedy}" for each in found)
     return _verdict(text, [*(each.subject for each in found), "loo"])
+
+
+def process_verdict(results: Results, model: str) -> Sentence | None:
+    """Whether the data support [process], by AICc against the same model fitted without it."""
+    fit, what = results.fits[model], addition(results, model)
+    if fit.without_process is None or isnan(gain := fit.without_process.aicc - fit.aicc):
+        return None
+    margin = ERRORS_APART * gap_error(fit.loglik_error)
+    by = decimals(abs(gain)) + (f", give or take {decimals(margin)}" if margin >= 0.05 else "")
+    change = f"it {'lowers' if gain > 0 else 'raises'} AICc by {by}"
+    if gain - margin >= CLEAR:
+        text, weight = f"The data clearly support {what} in {model}: {change}.", 0
+    elif gain - margin >= TIED:
+        text, weight = f"The data support {what} in {model}, but not decisively: {change}.", 0
+    elif gain + margin <= -TIED:
+        text = f"The data do not support {what} in {model}: {change}. The fit without [process] will do."
+        weight = Weight.CRITICAL
+    else:
+        text, weight = f"With and without {what}, {model} cannot be told apart: {change}.", Weight.CRITICAL
+    return Sentence(Topic.CAUTION, text, weight, model, "process")
 
 
 def clearly_worse(row: LooScore) -> bool:
@@ -103,7 +130,7 @@ def _winner(results: Results, rows: Sequence[ComparisonRow], lead: str, found: S
         found = [each for each in found if each.subject == MISFIT]
     only_misfit = [each.subject for each in found] == [MISFIT]
     doubted = despite(found, "it is only the least wrong" if only_misfit else "that lead is overstated")
-    if second.delta_aicc >= CLEAR:
+    if min(row.least_gap for row in rows[1:]) >= CLEAR:
         text = f"{best.model} fits {'best' if found else 'clearly best'}: it {lead}{doubted}"
     elif found:
         text = f"{best.model} fits best, though not decisively: it {lead}{doubted}"
@@ -124,7 +151,7 @@ def _dissent(results: Results, rows: Sequence[ComparisonRow]) -> str:
         near = [name for name, own in scores.items() if not clearly_worse(own)]
         if best not in near:
             return f"leave-one-out prediction favours {max(near, key=lambda name: scores[name].elpd_loo)}"
-        if len(near) > 1 and rows[1].delta_aicc >= CLEAR:
+        if len(near) > 1 and rows[1].least_gap >= CLEAR:
             return f"leave-one-out prediction cannot tell it from {next(n for n in near if n != best)}"
     record = results.read(ScoresRecord)
     for first, *others in record.forecasts.scores.values() if record and record.forecasts.ranked else ():

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Literal
 
 from popfit.estimate.compare import ComparisonRow
 from popfit.estimate.quantity import DerivedEstimate
@@ -39,6 +40,8 @@ class PointRecord(Record):
     cautions: Sequence[str] = field(default=(), metadata=BULKY)  # the warnings fit for the report's opening
     all_constant: bool = field(default=False, metadata=BULKY)
     repeats_events: bool = field(default=False, metadata=BULKY)
+    process: Literal["", "threshold", "noise"] = field(default="", metadata=BULKY)
+    """What [process] adds to the equations: nothing, only a threshold of loss, or noise."""
 
 
 @dataclass(frozen=True)

@@ -53,6 +53,7 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
         ],
         all_constant=len(constant) == len(data.quantities),
         repeats_events=any(event.every for each in protocols for event in each.events or ()),
+        process="noise" if likelihood.one_step_ahead else "threshold" if likelihood.settings.process else "",
     )
     table = data.to_frame().assign(fitted=predicted, residual=data.value - predicted)
     return Output([record], tables={"fitted": table})
