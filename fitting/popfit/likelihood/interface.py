@@ -32,6 +32,7 @@ from popfit.solve.diffusion import Diffusion
 from popfit.solve.ode import Accuracy
 
 ACCURACY = Accuracy(rtol=1e-8, max_steps=100_000)
+FINEST = 16  # steps of a filter in a typical gap between counts
 FAILED_RESIDUAL = 1e50  # NaN would stop lmfit, or with nan_policy="omit" reward a failed solve
 
 
@@ -136,7 +137,7 @@ class Objective(Problem):
 
     @property
     def cost(self) -> float:
-        """Roughly how many plain solves of the design one log-likelihood is worth."""
+        """Roughly how many log-likelihoods of a small deterministic model one of its own is worth."""
         return 1.0
 
     @property
@@ -238,6 +239,16 @@ class Latent(Objective):
     gives = "a path of its own for each replicate"
 
     cages: Cages
+    resolution: int = field(default=FINEST, kw_only=True)  # even; a fit uses the coarsest that will do
+
+    @property
+    @abstractmethod
+    def exact(self) -> bool:
+        """Whether `loglik` is no approximation but for its resolution, as for linear and Gaussian models."""
+
+    @abstractmethod
+    def shares(self, x: Array) -> Array:
+        """(B, n) terms that add up to `loglik`, each from the same cage and about the same time as its observation."""
 
     @property
     @abstractmethod

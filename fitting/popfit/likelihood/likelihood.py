@@ -20,6 +20,7 @@ from popfit.likelihood.cells import Cells
 from popfit.likelihood.design import Culture, build_design, quantity_formula
 from popfit.likelihood.interface import (
     ACCURACY,
+    FINEST,
     Experiment,
     Latent,
     LeastSquares,
@@ -98,6 +99,7 @@ class Likelihood(Tabular):
         self.parameter_map = ParameterMap.onto(unknowns)
         self._levels = {role: self.parameter_map[places] for role, places in roles.items()}
         self._loosest: Accuracy | None = None
+        self._resolution = FINEST
         self._observe(data)
 
     def _noise_model(self, data: Dataset) -> NoiseModel:
@@ -116,6 +118,8 @@ class Likelihood(Tabular):
         )
 
     def _held(self, objective: Objective) -> Objective:
+        if isinstance(objective, Latent):
+            objective = replace(objective, resolution=self._resolution)
         return replace(objective, loosest=self._loosest).at(ACCURACY)
 
     def at(self, accuracy: Accuracy | None) -> Self:
@@ -125,6 +129,12 @@ class Likelihood(Tabular):
         other._loosest = accuracy
         other.objective = other._held(self.objective)
         return other
+
+    def resolved(self, resolution: int) -> Self:
+        """With so many steps of the filter in a typical gap between counts, where there is process noise."""
+        other = copy.copy(self)
+        other._resolution = resolution
+        return other.at(self._loosest)
 
     def lacks(self, capability: type[Objective], purpose: str) -> str:
         """Why it cannot serve a `purpose`, such as "The bootstrap"; empty if it has the capability."""
@@ -230,7 +240,7 @@ class Likelihood(Tabular):
 
     def rebuilt(self, data: Dataset, settings: Settings) -> Self:
         """Of the same model and kind, with the design and the starting values worked out afresh."""
-        return type(self)(self.model, data, **dict(settings)).at(self._loosest)
+        return type(self)(self.model, data, **dict(settings)).resolved(self._resolution).at(self._loosest)
 
     def lmfit_parameters(self) -> lmfit.Parameters:
         """The free parameters for `residual`. Those of the noise do not vary: least squares cannot fit them."""
@@ -254,7 +264,8 @@ class Likelihood(Tabular):
         )
 
     def fingerprint(self) -> str:
-        kind = (self.model.fingerprint, self.noise.name, self._loosest)
+        kind: tuple[object, ...] = (self.model.fingerprint, self.noise.name, self._loosest)
+        kind += (self._resolution,) if self.settings.process else ()
         parts = (*kind, self.data.fingerprint(), self.settings, list(self.parameters.values()))
         return hashlib.sha256(repr(parts).encode()).hexdigest()
 

@@ -1,11 +1,5 @@
 """The Numba loop that keeps the lanes full. It knows no model, so it is compiled once for all of them."""
 
-import hashlib
-import shutil
-import sys
-import threading
-from functools import cache
-from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,12 +7,10 @@ import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic, register_jitable
 
-from popfit.progress import track
 from popfit.records import Array, Indices
-from popfit.solve import cache as disk
 from popfit.solve import layout as row
+from popfit.solve.compiled import compiled
 from popfit.solve.lanes import WIDTH
-from popfit.solve.processor import processor
 
 # Columns of `progress`, which lets a job go on where the other method left it.
 TIME, STEP, STOP, STEPS_LEFT, SIGNAL = range(5)
@@ -27,7 +19,6 @@ _SIGNATURE = (
     "void(intp, f8[:, :, ::1], intp[::1], f8[:, ::1], f8[:, ::1], f8[:, ::1], f8[::1], f8[:, ::1], "
     "intp[::1], intp[::1], f8[:, :, :, ::1], f8[:, :, ::1])"
 )
-_lock = threading.Lock()
 
 
 @intrinsic
@@ -144,42 +135,4 @@ def _gather_stragglers(work: Array, blocks: int, job_in: Indices, stop_in: Indic
 
 
 def driver() -> Any:
-    with _lock:
-        return _compiled_driver()
-
-
-@cache
-def _compiled_driver() -> Any:
-    sources = b"".join(Path(file).read_bytes() for file in (__file__, row.__file__))
-    identity = f"{__file__} {sys.version} {numba.__version__} {processor()}".encode()
-    name = "driver-" + hashlib.sha256(sources + identity).hexdigest()[:16]
-    folder, seal = disk.cache_folder() / name, f"{name}.seal"
-    try:
-        # Numba would load damaged files unchecked, so they are used only while they match their checksum.
-        if disk.fetch(seal) == _checksum(folder):
-            drive = _compile(folder)
-        else:
-            with track("Compiling the solver (first run only)"):
-                shutil.rmtree(folder, ignore_errors=True)
-                folder.mkdir(parents=True, exist_ok=True)
-                drive = _compile(folder)
-        if disk.fetch(seal) != (checksum := _checksum(folder)):
-            disk.keep(seal, checksum)
-    except OSError:
-        disk.report_unwritable(disk.cache_folder())
-        with track("Compiling the solver"):
-            drive = _compile(None)
-    return drive
-
-
-def _compile(folder: Path | None) -> Any:
-    usual = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(folder or usual)
-    try:
-        return numba.njit(_SIGNATURE, cache=folder is not None, nogil=True, error_model="numpy")(_drive)
-    finally:
-        numba.config.CACHE_DIR = usual
-
-
-def _checksum(folder: Path) -> bytes:
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sorted(folder.glob("*/*.nb?")))).digest()
+    return compiled(_drive, _SIGNATURE, "the solver", row)

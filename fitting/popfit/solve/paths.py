@@ -102,7 +102,10 @@ def fed(model: Model, x: Array, p: Array, t: Array | float, threshold: Array) ->
     open_states = build_system(model, False).stays_absent.count(False)
     supplied, safe = np.zeros(x.shape[-1], dtype=bool), (x > threshold) | (threshold == 0)
     for _ in range(open_states):
-        earlier, supplied = supplied, _inflows(model)(model_inputs(np.where(safe | supplied, x, 0.0), p, t)) > 0
+        earlier, supplied = (
+            supplied,
+            _inflows(model)(model_inputs(np.where(safe | supplied, x, 0.0), p, t)) > 0,
+        )
         if ((safe | supplied) == (safe | earlier)).all():
             break
     return supplied

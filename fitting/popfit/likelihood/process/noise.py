@@ -1,18 +1,28 @@
 """Process noise and loss, seen through a noise model of the counting."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import compress
+
+import numpy as np
 
 from popfit.data.dataset import Dataset
 from popfit.errors import InputError
 from popfit.likelihood.cages import Cages
 from popfit.likelihood.interface import Experiment, NoiseModel, Objective
 from popfit.likelihood.noise.choice import NoiseChoice
-from popfit.likelihood.process.declared import ROLES, process_parameters, states_by_role
+from popfit.likelihood.process.declared import (
+    ROLES,
+    changing_sign,
+    process_parameters,
+    refuse_changing_sign,
+    states_by_role,
+)
 from popfit.likelihood.process.objective import StateSpace
 from popfit.likelihood.settings import Process
 from popfit.model.definition import Parameter
 from popfit.model.model import Model
 from popfit.records import Array
+from popfit.solve.system import build_system
 
 
 class ProcessNoise(NoiseModel):
@@ -34,7 +44,12 @@ class ProcessNoise(NoiseModel):
 
     def objective(self, experiment: Experiment) -> Objective:
         cages = Cages(experiment.data, experiment.cells, experiment.predictor)
-        return StateSpace.of(experiment, cages, self.counting, states_by_role(self.process, self.model))
+        states, signed = states_by_role(self.process, self.model), _signed(experiment)
+        for role in ROLES:
+            refuse_changing_sign(self.model, role, states[role], signed)
+        objective = StateSpace.of(experiment, cages, self.counting, states, signed)
+        _refuse_lost_at_once(experiment, states["lost_below"])
+        return objective
 
     def limits(self, data: Dataset) -> Array:
         return self.counting.limits(data)
@@ -47,3 +62,34 @@ class ProcessNoise(NoiseModel):
 
     def alternative(self, data: Dataset, faults: set[str]) -> str | None:
         return self.counting.alternative(data, faults)
+
+
+def _signed(experiment: Experiment) -> frozenset[str]:
+    """The parameters that may be negative in this study, and the states that then may."""
+    model, cultures = experiment.predictor.model, experiment.cells.cultures
+    least = np.array([[entry.lower for entry in experiment.free]])
+    values = experiment.predictor.parameters.of_cultures(cultures)(least)[0, :, : len(model.parameters)]
+    names = list(compress(model.parameters, values.min(axis=0) < 0))
+    return frozenset((*names, *changing_sign(model, names)))
+
+
+def _refuse_lost_at_once(experiment: Experiment, states: Sequence[str]) -> None:
+    """A species that is put in at no more than its threshold could never be seen."""
+    model = experiment.predictor.model
+    for place, state in enumerate(states):
+        level, index = experiment.levels["lost_below"][place], model.states.index(state)
+        if level.columns >= 0 or not build_system(model, False).stays_absent[index]:
+            continue
+        for culture in experiment.cells.cultures:
+            amounts = [culture.initial[index], *(event.shift[index] for event in culture.events)]
+            first = next((amount for amount in amounts if amount != 0), None)
+            if (
+                culture.fitted_initial[index] < 0
+                and first
+                and first.is_number
+                and first <= float(level.given)
+            ):
+                raise InputError(
+                    f"{state} starts with {float(first):g}, but lost_below is {float(level.given):g}, so it would be "
+                    f"lost at once. Give it a lower threshold, such as {float(first) / 2:g}."
+                )

@@ -1,21 +1,33 @@
 """The state-space likelihood: a smooth approximation to search and sample on, and the SDE itself to check it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Self
+from functools import cached_property
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from popfit.likelihood.cages import Cages
 from popfit.likelihood.design import Culture
-from popfit.likelihood.interface import Experiment, Latent, Pointwise, Simulation, Unbiased, Versions
-from popfit.likelihood.noise.base import Levels, Noise, Sample
+from popfit.likelihood.interface import FINEST, Experiment, Latent, Pointwise, Simulation, Unbiased, Versions
+from popfit.likelihood.noise.base import Levels, Noise, Sample, weighted
 from popfit.likelihood.noise.choice import NoiseChoice
 from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.process.declared import ROLES
+from popfit.likelihood.process.gaussian.plan import plan_steps
+from popfit.likelihood.process.gaussian.structure import Structure, structure_of
 from popfit.likelihood.process.new_cages import new_paths, new_values
-from popfit.records import Array, Indices
+from popfit.records import Array, Indices, Mask
 from popfit.solve.diffusion import Diffusion
+from popfit.solve.ode import Accuracy
+
+if TYPE_CHECKING:
+    from popfit.likelihood.process.gaussian.filter import Filtered, GaussianFilter
+
+_BATCH = 1024  # cages
+_TIGHTEST = 1e-6
+_GRID = np.linspace(-6, 6, 121)  # even, since a count's own error may be far narrower than the prediction's
+_GRID_WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,10 +35,16 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
     counting: NoiseChoice
     sample: Sample  # in which each observation is a cell of its own
     _diffusion: ParameterMap  # (3, n) in the order of ROLES
+    _signed: frozenset[str]  # the states and parameters that may be negative
 
     @classmethod
     def of(
-        cls, experiment: Experiment, cages: Cages, counting: NoiseChoice, states: Mapping[str, Sequence[str]]
+        cls,
+        experiment: Experiment,
+        cages: Cages,
+        counting: NoiseChoice,
+        states: Mapping[str, Sequence[str]],
+        signed: frozenset[str],
     ) -> Self:
         data, names = experiment.data, cages.model.states
         counting.check(data, experiment.certain)
@@ -37,7 +55,7 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
             if states[role]:
                 own, level = [names.index(state) for state in states[role]], experiment.levels[role]
                 columns[row, own], given[row, own] = level.columns, level.given
-        return cls(experiment, cages, counting, sample, ParameterMap(columns, given))
+        return cls(experiment, cages, counting, sample, ParameterMap(columns, given), signed)
 
     @property
     def random(self) -> bool:
@@ -46,7 +64,30 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
 
     @property
     def cost(self) -> float:
-        return 15.0 * len(self.cages) / len(self.cages.cultures)
+        spans = np.count_nonzero(self._filter.steps.span)
+        return 0.02 * spans * len(self.cages.model.states) + 0.02 * len(self.sample.data)
+
+    @property
+    def exact(self) -> bool:
+        data, structure = self.sample.data, self._structure
+        lost = self._diffusion[1:]
+        if ((lost.columns >= 0) | (lost.given > 0)).any():
+            return False
+        if not self.random:
+            return True
+        log = structure.log[structure.dimension]
+        normal = log.all() if self.counting.name == "lognormal" else not log.any()
+        plain = not (self.counting.discrete or self.counting.name == "student-t")
+        handled = [culture.events for culture in self.cages.cultures]
+        changes = [
+            pair
+            for events in handled
+            for event in events
+            for pair in zip(event.scale, event.shift, strict=True)
+        ]
+        kept = all(scale == 0 or shift == 0 for scale, shift in changes)
+        censored = (data.value < self.counting.limits(data)).any()
+        return bool(plain and normal and kept and not censored and structure.linear)
 
     @property
     def independent(self) -> bool:
@@ -64,14 +105,84 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
     def diffusion(self, x: Array) -> Diffusion:
         return Diffusion(*self._diffusion(x).swapaxes(0, 1))
 
+    @property
+    def _structure(self) -> Structure:
+        return structure_of(self.cages.model, tuple(self.sample.data.quantities), self._signed)
+
+    @cached_property
+    def _filter(self) -> "GaussianFilter":
+        from popfit.likelihood.process.gaussian.filter import GaussianFilter  # Numba takes a while to import
+
+        steps = plan_steps(self.cages, self.resolution, self.random, bool(self._structure.observables))
+        return GaussianFilter(self.cages, self._structure, steps, self.counting, self.sample)
+
+    def _run(self, x: Array, record: bool) -> Iterator["Filtered"]:
+        """In batches that stay in the processor's cache."""
+        accuracy = self._hop_accuracy
+        for members in np.array_split(np.arange(len(x)), max(-(-len(x) * len(self.cages) // _BATCH), 1)):
+            if len(members) or not len(x):
+                own = x[members]
+                yield self.take(members)._filter.run(
+                    own, self.levels(own), self._diffusion(own), accuracy, record
+                )
+
+    @property
+    def _hop_accuracy(self) -> Accuracy:
+        """A coarse filter gains nothing from solving exactly, and the budget of steps is for a whole path."""
+        asked, hops = self.accuracy, int(self._filter.steps.length.max())
+        rtol = max(asked.rtol, _TIGHTEST) if self.resolution < FINEST and self.loosest is None else asked.rtol
+        return replace(asked, rtol=rtol, max_steps=max(4 * asked.max_steps // hops, 100))
+
+    def _terms(self, x: Array, record: bool) -> Array:
+        return np.concatenate([found.terms for found in self._run(x, record)])
+
+    @np.errstate(all="ignore")
     def loglik(self, x: Array) -> Array:
-        raise NotImplementedError
+        total = self.shares(x).sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+    @np.errstate(all="ignore")
+    def shares(self, x: Array) -> Array:
+        return weighted(self.sample.weights, self._terms(x, False))
 
     def pointwise(self, x: Array) -> Array:
-        raise NotImplementedError
+        return self._terms(x, True)
 
+    def _ahead(self, x: Array) -> tuple[Array, Array, Array, Mask]:
+        """(B, n) the chance of absence, and else the mean and variance; and (n,) whether those are of the log."""
+        absent, mean, variance = np.moveaxis(
+            np.concatenate([found.ahead for found in self._run(x, True)]), 2, 0
+        )
+        return (
+            absent,
+            mean,
+            variance,
+            self._structure.log[self._structure.dimension][self.sample.data.quantity],
+        )
+
+    @np.errstate(all="ignore")
+    def predict(self, x: Array) -> Array:
+        """The mean; or with lognormal noise the median, as the model's curve is without process noise."""
+        absent, mean, variance, log = self._ahead(x)
+        spread = 0.0 if self.counting.name == "lognormal" else variance / 2
+        return (1 - absent) * np.where(log, np.exp(mean + spread), mean)
+
+    @np.errstate(all="ignore")
     def cdf(self, x: Array) -> tuple[Array, Array]:
-        raise NotImplementedError
+        absent, mean, variance, log = self._ahead(x)
+        noise, levels = self.noise, self.levels(x)
+        both = absent * np.nan_to_num(noise.cdf(np.zeros_like(mean), levels))
+        for z, weight in zip(_GRID, _GRID_WEIGHTS, strict=True):
+            true = mean + z * np.sqrt(variance)
+            both += weight * (1 - absent) * np.array(noise.cdf(np.where(log, np.exp(true), true), levels))
+        return both[0].clip(0, 1), both[1].clip(0, 1)
+
+    def statuses(self, x: Array) -> Indices:
+        """A failure far out in the tail of a cage's possibilities spoils nothing, and is not counted."""
+        return np.concatenate([f.status * np.isnan(f.terms).any(axis=1) for f in self._run(x, True)])
+
+    def failure(self, x: Array) -> str:
+        return next((found.failure for found in self._run(x, True) if np.isnan(found.terms).any()), "")
 
     def marginal(self) -> Self:
         return self.versions(weights=np.zeros_like(self.sample.weights))
