@@ -24,6 +24,7 @@ from popfit.report.sections import (
     regimes,
     reproduce,
     residuals,
+    risk,
     tipping,
     truth,
 )
@@ -55,6 +56,6 @@ PARTS: dict[str, list[SectionModule]] = {
         posterior,
         truth,
     ],
-    "What the fit implies": [equilibria, outcomes, regimes, persistence, attractors, tipping],
+    "What the fit implies": [risk, equilibria, outcomes, regimes, persistence, attractors, tipping],
     "For the record": [cautions, reproduce],
 }

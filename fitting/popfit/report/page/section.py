@@ -7,10 +7,11 @@ from popfit.report.page.blocks import Block
 
 
 class Topic(Enum):
-    """The three questions that the opening answers, in this order."""
+    """The questions that the opening answers, in this order."""
 
     VERDICT = "Which model"
     FATE = "In the long run"
+    RISK = "Risk of loss"  # in place of FATE, for a model with process noise or a threshold
     CAUTION = "Read with care"
 
 
@@ -29,7 +30,7 @@ class Sentence:
 
     Sections offer cautions, of about 25 words at most. Only the weightiest few are lifted, and the rest are
     listed under the opening. One that names a `model` is lifted only when that is the best model; to say one
-    thing of several models, offer one sentence for all of them and leave `model` out. The other two topics
+    thing of several models, offer one sentence for all of them and leave `model` out. The other topics
     have one answer each, from `report.verdicts`.
     """
 
