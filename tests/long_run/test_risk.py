@@ -53,7 +53,12 @@ def feller(t, start, r, d):
 
 
 CLOSED_FORMS = {
-    "environmental": (60, {"u": -0.05, "environmental_N": 0.3}, 5, lambda t: dennis(t, np.log(12), -0.05, 0.3)),
+    "environmental": (
+        60,
+        {"u": -0.05, "environmental_N": 0.3},
+        5,
+        lambda t: dennis(t, np.log(12), -0.05, 0.3),
+    ),
     "demographic": (4, {"u": 0.1, "demographic_N": 1}, None, lambda t: feller(t, 4, 0.1, 1)),
 }
 
@@ -78,13 +83,19 @@ def test_simulated_paths_are_lost_as_often_and_stay_lost(capsys):
     gone = (paths == 0).to_numpy()
     agree(gone.mean(axis=0)[1:], feller(np.arange(1, 11), 4, 0.1, 1), 4000)
     assert (gone[:, 1:] >= gone[:, :-1]).all()
-    counts = pd.read_csv(io.StringIO(printed(capsys, line + " --noise poisson")))["N"].to_numpy().reshape(gone.shape)
+    counts = (
+        pd.read_csv(io.StringIO(printed(capsys, line + " --noise poisson")))["N"]
+        .to_numpy()
+        .reshape(gone.shape)
+    )
     assert not counts[gone].any() and counts.mean() == pytest.approx(paths.to_numpy().mean(), rel=0.01)
 
 
 def test_a_simulated_path_has_the_stated_variance_and_follows_its_seed():
     def logs(seed):
-        found = popfit.simulate("decline.toml", {"N": 1}, [2, 6], {"environmental_N": 0.3}, replicates=2000, seed=seed)
+        found = popfit.simulate(
+            "decline.toml", {"N": 1}, [2, 6], {"environmental_N": 0.3}, replicates=2000, seed=seed
+        )
         return np.log(found.values[1::2, 0])
 
     assert stats.kstest(logs(1), stats.norm(-0.4, 0.6).cdf).pvalue > 0.001
@@ -93,7 +104,11 @@ def test_a_simulated_path_has_the_stated_variance_and_follows_its_seed():
 
 def test_the_result_depends_on_the_seed_but_not_on_the_jobs():
     def lost(**more):
-        return popfit.risk("decline.toml", {"N": 4}, 5, {"demographic_N": 1}, paths=333, **more).lost["N"].tolist()
+        return (
+            popfit.risk("decline.toml", {"N": 4}, 5, {"demographic_N": 1}, paths=333, **more)
+            .lost["N"]
+            .tolist()
+        )
 
     assert lost(jobs=1) == lost(jobs=2) != lost(seed=2)
 
@@ -102,7 +117,9 @@ def test_paths_are_taken_a_few_at_a_time(monkeypatch):
     sizes, sample = [], tally.sample_paths
     monkeypatch.setattr(tally, "_MOST_NUMBERS", 5000)
     monkeypatch.setattr(tally, "sample_paths", lambda *a, **k: sizes.append(len(a[1])) or sample(*a, **k))
-    found = popfit.risk("decline.toml", {"N": 4}, 2, {"u": 0.1, "demographic_N": 2}, paths=3001, step=1, jobs=1)
+    found = popfit.risk(
+        "decline.toml", {"N": 4}, 2, {"u": 0.1, "demographic_N": 2}, paths=3001, step=1, jobs=1
+    )
     assert sum(sizes) == 3001 and max(sizes) < 100
     agree(found.lost["N"][1:], feller(np.array([1, 2]), 4, 0.1, 2), 3001)
 
@@ -126,7 +143,9 @@ def test_text_claims_no_more_than_the_paths_show(capsys):
 
 def test_a_threshold_alone_is_passed_when_the_equations_say():
     found = popfit.risk("decline.toml", {"N": 10}, 30, lost_below=1)
-    assert (found.lost["N"] == (found.times > np.log(10) / 0.1)).all() and "no process noise" in found.notes[0]
+    assert (found.lost["N"] == (found.times > np.log(10) / 0.1)).all() and "no process noise" in found.notes[
+        0
+    ]
 
 
 def test_absent_species_and_signed_states_are_not_lost():
@@ -199,7 +218,9 @@ def test_the_uncertainty_of_the_parameters_adds_to_the_risk():
 def test_an_undetermined_parameter_gets_no_sampling_distribution():
     model = popfit.Model.from_text('[equations]\nN = "-a*b*N"\n[parameters]\na = 0.1\nb = 1\n')
     frame = pd.DataFrame({"t": range(6), "N": [100, 81, 69, 53, 46, 36]})
-    fit = popfit.fit(popfit.Likelihood(model, popfit.read_data(frame, time="t", columns={"N": "N"})), starts=2)
+    fit = popfit.fit(
+        popfit.Likelihood(model, popfit.read_data(frame, time="t", columns={"N": "N"})), starts=2
+    )
     assert parameter_draws(fit, None, 1).source == "best fit"
 
 
@@ -214,7 +235,11 @@ treatments.hunted.events = [{ time = 12.5, add = { P = 2 } }, { time = 13, every
 
 
 def test_a_folder_gives_its_own_clock_events_and_treatments(capsys):
-    rows = [(kind, t, 50 + t, (kind == "hunted") * (t > 12)) for kind in ("alone", "hunted") for t in range(10, 15)]
+    rows = [
+        (kind, t, 50 + t, (kind == "hunted") * (t > 12))
+        for kind in ("alone", "hunted")
+        for t in range(10, 15)
+    ]
     pd.DataFrame(rows, columns=["kind", "t", "N", "P"]).to_csv("counts.csv", index=False)
     Path("study.toml").write_text(STUDY)
     popfit.run_study("study.toml", "out", mcmc=False)
@@ -222,7 +247,7 @@ def test_a_folder_gives_its_own_clock_events_and_treatments(capsys):
         Path(name).unlink()
     asked = {"until": 18, "parameters": {"demographic_P": 0.7}, "fit": "out", "step": 2, "paths": 4000}
     found = popfit.risk("two", treatment="hunted", **asked)
-    events = {2.5: lambda x: x + [0, 2]} | dict.fromkeys(range(3, 8), lambda x: x * [0.7, 1])
+    events = {2.5: lambda x: np.add(x, [0, 2])} | dict.fromkeys(range(3, 8), lambda x: x * [0.7, 1])
     paths = euler_maruyama(
         lambda n, p: (n * (1 - n / 100) - 0.05 * n * p, 0.01 * n * p - 0.8 * p),
         [50, 0], [4, 6, 8], 4000, np.random.default_rng(1), demographic=[0, 0.7], events=events, step=0.005,
@@ -230,7 +255,7 @@ def test_a_folder_gives_its_own_clock_events_and_treatments(capsys):
     assert found.times.tolist() == [10, 12, 14, 16, 18] and not found.lost["P"][:2].any()
     agree(found.lost["P"][2:], (paths[..., 1] == 0).mean(axis=0), 2000)
     assert popfit.risk("two", events=False, **asked).species == ("N",)
-    with pytest.raises(popfit.InputError, match="Choose one .*hunted; alone"):
+    with pytest.raises(popfit.InputError, match=r"Choose one .*hunted; alone"):
         popfit.risk("two", **asked)
     text = printed(capsys, "risk two --fit out --set demographic_N=1,demographic_P=1 --paths 100")
     assert "\nhunted\n" in text and "\nalone\n" in text and text.count("P lost") == 1
@@ -246,7 +271,12 @@ def test_shares_with_replicates_that_stopped_are_kaplan_meiers():
 
 
 def test_zeros_count_only_after_a_species_is_put_in_and_if_it_does_not_return():
-    wasps = {"never took": [0, 0, 0, 0, 0], "returns": [0, 0, 0, 0, 3], "lost": [0, 0, 4, 0], "stays": [0, 0, 1, 1, 1]}
+    wasps = {
+        "never took": [0, 0, 0, 0, 0],
+        "returns": [0, 0, 0, 0, 3],
+        "lost": [0, 0, 4, 0],
+        "stays": [0, 0, 1, 1, 1],
+    }
     rows = [(cage, t, 9, count) for cage, counts in wasps.items() for t, count in enumerate(counts)]
     frame = pd.DataFrame(rows, columns=["cage", "t", "N", "P"])
     data = popfit.read_data(frame, time="t", replicate="cage", columns={"N": "N", "P": "P"})

@@ -14,8 +14,10 @@ from popfit.report.page.section import Sentence, Topic
 from popfit.report.text import fates as words
 from popfit.report.text.names import species_names
 from popfit.report.text.outcomes import survivor_chances
+from popfit.report.text.process import has_process
 from popfit.report.text.treatments import labels, what_happens
 from popfit.report.verdicts.doubts import MISFIT, Doubt, despite, doubts, misfits, resampled
+from popfit.report.verdicts.risk import rival_chance
 from popfit.results.records.fit import PointRecord
 from popfit.results.records.long_run import EquilibriaRecord, OutcomesRecord, RefitOutcomesRecord
 from popfit.results.saved import Results
@@ -61,7 +63,8 @@ class _Draws:
 
 
 def long_run_verdict(results: Results, model: str) -> Sentence | None:
-    if not (fates := words.fullest(words.fates_of(results, model))):
+    """None with [process], since the skeleton's fate is then not that of a replicate: see `risk_verdict`."""
+    if has_process(results, model) or not (fates := words.fullest(words.fates_of(results, model))):
         return None
     draws, trough = _draws(results, model, fates), words.deepest_trough(results, model, fates)
     objection = _objection(results, model, fates, draws)
@@ -186,7 +189,13 @@ def _objection(results: Results, model: str, fates: Sequence[CultureFate], draws
         where = f" in {listed(disputed, most=2)}" if 0 < len(disputed) < len(fates) else ""
         return words.dispute(fates) + where
     rivals = [rival for rival in words.dissenters(results, model) if not rival.same_survivors]
-    return f"under {rivals[0].clause}" if rivals else ""
+    return f"under {rivals[0].clause}" if rivals else _lost_by_chance(results, model, fates)
+
+
+def _lost_by_chance(results: Results, model: str, fates: Sequence[CultureFate]) -> str:
+    """Where this model keeps every species, but a rival with [process] often does not."""
+    kept = {label: 1.0 for fate in fates if not fate.lost for label in fate.cultures}
+    return rival_chance(results, model, kept)
 
 
 def _other_motion(results: Results, model: str, fates: Sequence[CultureFate], draws: _Draws) -> str:

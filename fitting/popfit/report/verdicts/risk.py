@@ -1,6 +1,6 @@
 """The chance of persisting to the last count. With process noise or a threshold, it stands for the long run."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from math import nan
 
@@ -76,8 +76,11 @@ def risk_verdict(results: Results, model: str) -> Sentence | None:
     else:
         safe = list(dict.fromkeys(names[state] for risk in fullest for state in risk.safe))
         remark = f"It has no way to lose {listed(safe, 'or', most=2)}: add `lost_below`." if safe else ""
-        parts = [_chances(results, model, record), remark, _hedge(results, model, record), _rival(results, model, record)]
-        text = " ".join(filter(None, parts))
+        chances = {label: risk.all_persist[-1] for risk in fullest for label in risk.cultures}
+        rival = f"Yet {clause}." if (clause := rival_chance(results, model, chances)) else ""
+        text = " ".join(
+            filter(None, [_chances(results, model, record), remark, _hedge(results, model, record), rival])
+        )
     return Sentence(Topic.RISK, text, model=model)
 
 
@@ -104,7 +107,9 @@ def _chances(results: Results, model: str, record: RiskRecord) -> str:
     if low != high:
         return f"{text}runs from {low} in {first} to {high} in {last}."
     likeliest = sorted(worst.species, key=lambda state: -worst.lost[state][-1])[:MOST_SPECIES]
-    losses = [f"{names[state]} {probability(p)}" for state in likeliest if (p := worst.lost[state][-1]) >= 0.01]
+    losses = [
+        f"{names[state]} {probability(p)}" for state in likeliest if (p := worst.lost[state][-1]) >= 0.01
+    ]
     detail = f" (risk of loss: {', '.join(losses)})" if losses and count > 1 == len(fullest) else ""
     return f"{text}is {low}{detail}."
 
@@ -112,11 +117,15 @@ def _chances(results: Results, model: str, record: RiskRecord) -> str:
 def _hedge(results: Results, model: str, record: RiskRecord) -> str:
     """What the probability leaves out, and the weightiest reason to doubt it."""
     names, over = species_names(results, model), record.risk[0].risk.over
-    missed = list(dict.fromkeys(names[miss.species] for miss in missed_losses(record.risk) if miss.beyond_chance))
+    missed = list(
+        dict.fromkeys(names[miss.species] for miss in missed_losses(record.risk) if miss.beyond_chance)
+    )
     faults = [f"the model misses the observed losses of {listed(missed, most=3)}"] if missed else []
     faults += [doubt.fault for doubt in doubts(results, model)]
     # A threshold that the counts leave open decides the risk as much as any rate does.
-    loose = [name for name in results.fits[model].with_status("unidentifiable") if name.startswith("lost_below_")]
+    loose = [
+        name for name in results.fits[model].with_status("unidentifiable") if name.startswith("lost_below_")
+    ]
     if open_rates(results, model) or loose:
         faults.append(open_rates(results, model) or f"{with_verb(loose, 'is', 'are', most=2)} not determined")
     sampled = results.read(PosteriorRecord, model)
@@ -124,18 +133,22 @@ def _hedge(results: Results, model: str, record: RiskRecord) -> str:
         faults.insert(len(missed[:1]), "sampling did not converge")
     free = any(entry.status != "fixed" for entry in results.fits[model].parameters.values())
     if over == Source.BEST_FIT and free:
-        faults = [*faults[:1], "this leaves out the uncertainty of the parameters"]
+        faults = ["this is for the best fit alone", *faults]
     return f"But {listed(faults[:2])}, so take it as a rough guide." if faults else ""
 
 
-def _rival(results: Results, model: str, record: RiskRecord) -> str:
-    """A model that fits almost as well, and gives the same cultures quite another chance."""
-    rows, own = results.rows(ComparisonRow), {risk.cultures: risk for risk in _fullest(record)}
-    for rival, theirs in results.each(RiskRecord).items():
-        if rival == model or (rows[rival].delta_aicc if rival in rows else nan) >= CLOSE_RIVAL:
+def rival_chance(results: Results, model: str, chances: Mapping[str, float]) -> str:
+    """A clause on a model that fits almost as well, and differs from these `chances` of persisting, by culture."""
+    rows = results.rows(ComparisonRow)
+    for rival, theirs in results.each(RiskRecord).items() if model == results.ranked[0] else ():
+        if rival == model or (rows[rival].least_gap if rival in rows else nan) >= CLOSE_RIVAL:
             continue
-        for risk in (group.risk for group in theirs.risk if group.risk.cultures in own):
-            if not risk.safe and abs(risk.all_persist[-1] - own[risk.cultures].all_persist[-1]) > RIVAL_GAP:
-                where = f" in “{group_label(risk, theirs.risk)}”" if len(own) > 1 else ""
-                return f"Under {rival}, which the data also allow, it is {probability(risk.all_persist[-1])}{where}."
+        for risk in (group.risk for group in theirs.risk if group.risk.cultures[0] in chances):
+            chance = risk.all_persist[-1]
+            if not risk.safe and abs(chance - chances[risk.cultures[0]]) > RIVAL_GAP + risk.failed[-1]:
+                where = f" of “{group_label(risk, theirs.risk)}”" if len(theirs.risk) > 1 else ""
+                return (
+                    f"under {rival}, which the data also allow, a replicate{where} keeps its species to "
+                    f"{moment(results, rival, risk.times[-1])} with probability {probability(chance)}"
+                )
     return ""
