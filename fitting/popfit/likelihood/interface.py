@@ -227,6 +227,9 @@ class Unbiased:
     loglik: float
     error: float | None  # its Monte Carlo standard error; None where nothing had to be simulated
     by_cage: Array  # (G,) its parts
+    degenerate: tuple[
+        int, ...
+    ] = ()  # cages whose part rests on one run: the truth may be above by more than `error`
 
 
 @dataclass(frozen=True, eq=False)
@@ -268,8 +271,8 @@ class Latent(Objective):
         """(count, G, T, states) for one (k,) x: each cage's path given all its counts, and on past the last."""
 
     @abstractmethod
-    def unbiased(self, x: Array, rng: np.random.Generator) -> Unbiased:
-        """For one (k,) x."""
+    def unbiased(self, x: Array, rng: np.random.Generator, error: float | None = None) -> Unbiased:
+        """For one (k,) x. It aims at this `error`, by default one that grows with the data, with limited effort."""
 
 
 class NoiseModel(ABC):

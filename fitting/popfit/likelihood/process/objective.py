@@ -13,10 +13,13 @@ from popfit.likelihood.interface import FINEST, Experiment, Latent, Pointwise, S
 from popfit.likelihood.noise.base import Levels, Noise, Sample, weighted
 from popfit.likelihood.noise.choice import NoiseChoice
 from popfit.likelihood.parameter_map import ParameterMap
+from popfit.likelihood.process.course import Point
 from popfit.likelihood.process.declared import ROLES
 from popfit.likelihood.process.gaussian.plan import plan_steps
 from popfit.likelihood.process.gaussian.structure import Structure, structure_of
 from popfit.likelihood.process.new_cages import new_paths, new_values
+from popfit.likelihood.process.smoothing import smoothed_paths
+from popfit.likelihood.process.unbiased import unbiased_loglik
 from popfit.records import Array, Indices, Mask
 from popfit.solve.diffusion import Diffusion
 from popfit.solve.ode import Accuracy
@@ -211,7 +214,10 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
         return new_paths(self.cages.predictor, x, self.diffusion(x), cultures, times, rng)
 
     def smoothed(self, x: Array, times: Array, rng: np.random.Generator, count: int) -> Array:
-        raise NotImplementedError
+        return smoothed_paths(self._point(x), times, rng, count)
 
-    def unbiased(self, x: Array, rng: np.random.Generator) -> Unbiased:
-        raise NotImplementedError
+    def unbiased(self, x: Array, rng: np.random.Generator, error: float | None = None) -> Unbiased:
+        return unbiased_loglik(self._point(x), rng, error)
+
+    def _point(self, x: Array) -> Point:
+        return Point(self.cages, self.counting, self.sample, self.levels(x[None]), self.diffusion(x[None]), x)

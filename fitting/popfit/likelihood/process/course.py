@@ -1,0 +1,150 @@
+"""Some cages at one parameter vector, cut into the short steps that particles take.
+
+There are G cages, n states and M particles in each cage, and states are (..., n, G, M). Step k leads from node k to
+node k + 1: the event at node k if there is one, half the flow, a kick, and the other half, as in `solve.paths`.
+Counts are taken at nodes. All the cages take the same number of steps between two stops, each of its own length.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from popfit.likelihood.cages import Cages
+from popfit.likelihood.noise.base import Levels, Noise, Sample, weighted
+from popfit.likelihood.noise.choice import NoiseChoice
+from popfit.likelihood.process.new_cages import observed
+from popfit.records import Array, Indices, Mask
+from popfit.solve.diffusion import Diffusion
+from popfit.solve.paths import HOP_ACCURACY, fed, hop, pace
+
+_MOST_STEPS = 200  # between two stops
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """The state-space model at one parameter vector."""
+
+    cages: Cages
+    counting: NoiseChoice
+    sample: Sample
+    levels: Levels  # of the counting, each (1, Q)
+    diffusion: Diffusion  # each (1, n)
+    x: Array  # (k,)
+
+    @cached_property
+    def inputs(self) -> tuple[Array, Array]:
+        """(cages, m) model parameters and (cages, rows, n) amounts."""
+        values, amounts = self.cages.inputs(self.x[None])
+        return values[0, self.cages.culture], amounts[0, self.cages.culture]
+
+    @property
+    def random(self) -> bool:
+        return bool(self.diffusion.environmental.any() or self.diffusion.demographic.any())
+
+
+class Counts:
+    """E observations of a course's cages."""
+
+    def __init__(self, course: "Course", which: Indices) -> None:
+        self.point, self.which, cages = course.point, which, course.point.cages
+        self.cage = np.searchsorted(course.members, cages.of[which])
+        self.node = course.nodes[cages.stop[which]]
+
+    @cached_property
+    def _noise(self) -> Noise:
+        whole, which = self.point.sample, self.which
+        certain = np.broadcast_to(whole.certain, len(whole.data))[which]
+        data, cells = whole.data.select(which), np.arange(len(which))
+        return self.point.counting.bind(
+            Sample(data, cells, whole.values[:, which], whole.weights[:, which], certain)
+        )
+
+    def values(self, states: Array) -> Array:
+        """(B, E) what there is to count, at (B, E, n) states."""
+        cages, which = self.point.cages, self.which
+        parameters = self.point.inputs[0][cages.of[which]]
+        return observed(
+            cages.predictor, states, parameters, cages.data.time[which], cages.data.quantity[which]
+        )
+
+    def log_densities(self, states: Array) -> Array:
+        """(B, E); minus infinity after a failed solve."""
+        terms = self._noise.pointwise(self.values(states), self.point.levels)
+        return weighted(self.point.sample.weights[:, self.which], np.where(np.isnan(terms), -np.inf, terms))
+
+
+class Course:
+    def __init__(self, point: Point, members: Indices, steps: Indices) -> None:
+        """`members` (G,) are rising places in `point.cages`, which take (S - 1,) `steps` from stop to stop."""
+        cages, (values, amounts) = point.cages, point.inputs
+        self.point, self.members, self.model = point, members, cages.model
+        self.steps = steps = steps[: cages.stops[members].max() - 1]
+        self.nodes = np.r_[0, np.cumsum(steps)]  # (S,) each stop's
+        self.parameters, self.initial = values[members, None], amounts[members, 0].T[..., None]
+        self.e, self.d, self.threshold = (level.reshape(-1, 1, 1) for level in vars(point.diffusion).values())
+        stops, every = cages.time[members, : len(self.nodes)], np.arange(self.nodes[-1] + 1)
+        self.time = np.array([np.interp(every, self.nodes, own) for own in stops]).T[:, None, :, None]
+        self.h = np.diff(self.time, axis=0)  # (K, 1, G, 1); zero past a cage's last stop
+        self.scale = np.ones((len(self), *self.initial.shape))
+        self.shift = np.zeros_like(self.scale)
+        cage, stop = np.nonzero(cages.event[members, : len(steps)] >= 0)
+        row = 2 * cages.event[members[cage], stop] + 1
+        self.scale[self.nodes[stop], :, cage, 0] = amounts[members[cage], row]
+        self.shift[self.nodes[stop], :, cage, 0] = amounts[members[cage], row + 1]
+        self.eventful = set(self.nodes[stop].tolist())
+        self.counts = Counts(self, np.flatnonzero(np.isin(cages.of, members)))
+        self.counted = {
+            node: Counts(self, self.counts.which[self.counts.node == node])
+            for node in np.unique(self.counts.node).tolist()
+        }
+
+    def __len__(self) -> int:
+        return int(self.nodes[-1])
+
+    def take(self, cages: Indices) -> "Course":
+        return Course(self.point, self.members[cages], self.steps)
+
+    def resolving(self, path: Array, reach: float) -> "Course":
+        """With steps no longer than `reach` over the pace along a (K + 1, n, G, 1) `path`."""
+        parameters, noise = np.tile(self.parameters[:, 0], (len(self), 1)), self.point.diffusion
+        if self.point.random:  # the bridge finds a threshold in a steady fall, however steep
+            noise = replace(noise, lost_below=0 * noise.lost_below)
+        span = float(np.ptp(self.time))
+        rates = pace(self.model, self._flat(path[:-1]), parameters, self.time[:-1].ravel(), noise, span)
+        rates = np.add.reduceat(rates.reshape(len(self), -1), self.nodes[:-1]) / self.steps[:, None]
+        rates = np.minimum(rates, np.quantile(rates, 0.8, axis=1, method="higher", keepdims=True))
+        needed = (rates * np.diff(self.time[self.nodes, 0, :, 0], axis=0)).max(axis=1) / reach
+        return Course(self.point, self.members, np.ceil(needed).clip(1, _MOST_STEPS).astype(np.intp))
+
+    def step(self, x: Array, k: int | slice, kick: Callable[[Array], Array]) -> Array:
+        """From states after the event at node k to those at the next node, before any loss."""
+        t, half = self.time[:-1][k], self.h[k] / 2
+        return self._flow(kick(self._flow(x, t, half)), t + half, half)
+
+    def fed(self, x: Array, node: int) -> Mask:
+        """Broadcasts to the (n, G, M) states."""
+        states, threshold = np.moveaxis(x, 0, -1), self.threshold.ravel()
+        found = fed(self.model, states, self.parameters, self.time[node, 0], threshold)
+        return found[:, None, None] if found.ndim == 1 else np.moveaxis(found, -1, 0)
+
+    def log_density(self, x: Array, node: int) -> Array:
+        """(G, M) of the counts at this node, given (n, G, M) states."""
+        total = np.zeros(x.shape[1:])
+        if counts := self.counted.get(node):
+            for cage, terms in zip(counts.cage, counts.log_densities(x[:, counts.cage].T).T, strict=True):
+                total[cage] += terms
+        return total
+
+    def _flow(self, x: Array, t: Array, h: Array) -> Array:
+        shape = (*x.shape[:-3], 1, *x.shape[-2:])
+        start, span = (np.broadcast_to(each, shape).ravel() for each in (t, h))
+        m = self.parameters.shape[-1]
+        parameters = np.broadcast_to(self.parameters, (*shape, m)).reshape(len(start), m)
+        moved = hop(self.model, self._flat(x), parameters, start, span, HOP_ACCURACY)
+        return np.ascontiguousarray(np.moveaxis(moved.reshape(*shape[:-3], *shape[-2:], -1), -1, -3))
+
+    @staticmethod
+    def _flat(x: Array) -> Array:
+        return np.moveaxis(x, -3, -1).reshape(-1, x.shape[-3])

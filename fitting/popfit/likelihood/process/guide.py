@@ -1,0 +1,311 @@
+"""Where to steer each cage's particles, so that they meet all the counts still to come.
+
+The guide is the Laplace approximation about the cage's likeliest path, in the form of a feedback rule. That path
+solves a control problem, in which each standard normal kick costs half its square and each count its minus
+log-density, and iterated LQR (Li & Todorov 2004) solves it. It is exact for a linear-Gaussian model (Guarniero,
+Johansen & Lee 2017). Elsewhere a poor guide costs precision only, since the weights undo whatever it does.
+
+Shapes are those of `course`. A deviation is the log of a state over that of the likeliest path.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from popfit.likelihood.process.course import Course, Point
+from popfit.records import Array, Indices, Mask
+from popfit.solve.formulas import rates
+from popfit.solve.kicks import displace
+from popfit.solve.system import build_system
+
+_NUDGE = 1e-3  # of a deviation or a kick, for differences
+_FARTHEST = 5.0  # deviation that the linear rule is trusted for
+_HARDEST = 8.0  # push on a kick, in its standard deviations
+_IMPOSSIBLE = -30.0  # the least `doom`. Were it minus infinity, a wrong guess would bias the estimate
+_SHARES = np.array([0.0, 0.02, 0.1, 0.3, 0.6, 1.0])  # of a step, all tried at once
+_STOPS_AT_ONCE = 3000  # of all cages together, which bounds the memory
+_TRIES, _ITERATIONS, _SETTLED = 48, 15, 0.05
+
+
+@dataclass(frozen=True)
+class Guide:
+    """With d the deviations at node k, step k's kicks are `kicks + gain d + root z` for standard normal z.
+
+    The log-probability of the counts after node k is `slope d - d curvature d / 2`, but for a constant.
+    """
+
+    path: Array  # (K + 1, n, G, 1)
+    offset: Array  # (n, G, 1) added before logs are taken; zero but for a state that changes sign
+    kicks: Array  # (K, n, G, 1)
+    gain: Array  # (K, n, n, G, 1)
+    root: Array  # (K, n, n, G, 1) lower triangular
+    slope: Array  # (K, n, G, 1)
+    curvature: Array  # (K, n, n, G, 1)
+    doom: Array  # (K + 1, n, G, 1) the change in that log-probability if a state is zero at the node
+    rebound: Array  # (K + 1, n, G, 1) the growth rate that a state must defy, if the path has lost it
+
+    def take(self, cages: Indices) -> "Guide":
+        return Guide(*(part[..., cages, :] for part in vars(self).values()))
+
+    def deviation(self, x: Array, node: int) -> Array:
+        return _deviation(x, self.path[node], self.offset)
+
+    def push(self, course: Course, x: Array, k: int) -> Array:
+        """(n, G, M) the mean of step k's kicks, from these states."""
+        push = self.kicks[k] + times(self.gain[k], self.deviation(x, k))
+        if self.rebound[k].any():  # given that it is lost, a population falls as fast as it would have grown
+            spread = np.sqrt(course.e**2 + np.where(x > 0, course.d**2 / x, np.inf))
+            push -= np.where(self.rebound[k] > 0, 2 * self.rebound[k] * np.sqrt(course.h[k]) / spread, 0.0)
+        return push.clip(-_HARDEST, _HARDEST)
+
+    def outlook(self, course: Course, x: Array, node: int) -> Array:
+        """(G, M) how well (n, G, M) states at this node are placed for the later counts, as a log."""
+        d = self.deviation(x, node)
+        smooth = d * (self.slope[node] - times(self.curvature[node], d) / 2)
+        rough = np.where(x == 0, self.doom[node], _loss(course, x, self.rebound[node]))
+        return np.asarray((smooth + rough).sum(axis=0))
+
+
+def times(matrix: Array, vectors: Array) -> Array:
+    """(n, G, M) products of (n, n, G, 1) matrices and (n, G, M) vectors."""
+    return np.asarray(np.einsum("ijg,jgm->igm", matrix[..., 0], vectors))
+
+
+def guided(point: Point, reach: float, rng: np.random.Generator) -> Iterator[tuple[Course, Guide]]:
+    """For all the cages, some at a time: a course with steps of `reach` (see `solve.paths`), and its guide."""
+    cages, stops = point.cages.time.shape
+    for members in np.array_split(np.arange(cages), min(-(-cages * stops // _STOPS_AT_ONCE), cages)):
+        course = Course(point, members, np.full(stops - 1, 3))
+        # Without noise no bridge stands for the path between steps, so look at it more often.
+        course = course.resolving(_Control.greedy(course, rng).path, reach if point.random else reach / 8)
+        control = _Control.greedy(course, rng)
+        if point.random:
+            control = control.improved()
+            if course.threshold.any() or course.d.any():
+                control = control.with_losses().improved()
+        yield course, control.guide()
+
+
+def _deviation(x: Array, path: Array, offset: Array) -> Array:
+    """Zero where either is absent."""
+    ratio = (x + offset) / (path + offset)
+    return np.log(np.where((ratio > 0) & (ratio < np.inf), ratio, 1.0)).clip(-_FARTHEST, _FARTHEST)
+
+
+def _loss(course: Course, x: Array, growth: Array) -> Array:
+    """The log-probability that a population which grows at this rate is ever lost, by its scale function."""
+    e2, threshold = course.e**2 + 1e-30, course.threshold
+    logs = -2 * growth / e2 * np.log1p(e2 * (x - threshold) / (e2 * threshold + course.d**2))
+    return np.where((growth > 0) & (x > threshold), logs, 0.0)
+
+
+def _step(course: Course, x: Array, k: int | slice, kicks: Array, kept: Mask | bool = True) -> Array:
+    """Smooth in x and the `kicks`: nothing is lost but by decree, and demographic noise stops short of zero."""
+    h = course.h[k]
+
+    def kick(middle: Array) -> Array:
+        d = np.fmin(course.d, np.sqrt(np.abs(middle) / h)) if course.d.any() else course.d
+        return displace(middle, course.e, d, h, kicks)
+
+    return course.step(x * kept * course.scale[k] + course.shift[k], k, kick)
+
+
+@dataclass(frozen=True)
+class _Control:
+    """A path for each cage, and the kicks that make it."""
+
+    course: Course
+    path: Array  # (K + 1, n, G, 1)
+    kicks: Array  # (K, n, G, 1)
+    kept: Mask  # (K + 1, n, G, 1) False where a state is lost on leaving the node
+    needed: Mask  # (K + 1, n, G, 1) where it must not be
+
+    @classmethod
+    def greedy(cls, course: Course, rng: np.random.Generator) -> "_Control":
+        """From each count to the next, the best of some steady pushes. The ODE's own curve is often too far off."""
+        path, kicks = [course.initial], []
+        noisy, counted = (course.e > 0) | (course.d > 0), sorted({0, *course.counted, len(course)})
+        for first, last in pairwise(counted):
+            push = (
+                rng.standard_normal((*course.initial.shape[:2], _TRIES)) * np.linspace(0, 3, _TRIES) * noisy
+            )
+            each, tried = push / np.sqrt(last - first), [path[-1].repeat(_TRIES, axis=2)]
+            for k in range(first, last):
+                tried.append(_step(course, tried[-1], k, each))
+            worth = course.log_density(tried[-1], last) - (push**2).sum(axis=0) / 2
+            best = worth.argmax(axis=1)[None, :, None]
+            path += [np.take_along_axis(x, best, axis=2) for x in tried[1:]]
+            kicks += [np.take_along_axis(each, best, axis=2)] * (last - first)
+        everywhere = np.ones((len(path), *course.initial.shape), dtype=bool)
+        return cls(course, np.array(path), np.array(kicks), everywhere, ~everywhere)
+
+    def improved(self) -> "_Control":
+        control = self
+        for _ in range(_ITERATIONS):
+            course, aim = control.course, control.guide(cautious=True)
+            path, kicks = [course.initial.repeat(len(_SHARES), axis=2)], []
+            for k in range(len(course)):
+                planned = control.kicks[k] + _SHARES * (aim.kicks[k] - control.kicks[k])
+                kicks.append(planned + times(aim.gain[k], aim.deviation(path[-1], k)))
+                path.append(_step(course, path[-1], k, kicks[-1], control.kept[k]))
+            tried = replace(control, path=np.array(path), kicks=np.array(kicks))
+            worth = tried.worth(aim.rebound)
+            best = worth.argmax(axis=1)[None, None, :, None]
+            chosen = (np.take_along_axis(each, best, axis=3) for each in (tried.path, tried.kicks))
+            control = _Control(course, next(chosen), next(chosen), control.kept, control.needed)
+            if not (worth.max(axis=1) - worth[:, 0] > _SETTLED).any():
+                break
+        return control
+
+    def worth(self, rebound: Array) -> Array:
+        """(G, M) the log-density of paths and counts together."""
+        counts, (gap, precision) = self.course.counts, self._crowding()
+        total = -((self.kicks**2).sum(axis=(0, 1)) + (precision * gap**2).sum(axis=(0, 1))) / 2
+        total += _loss(self.course, self.path, rebound).sum(axis=(0, 1))
+        terms = counts.log_densities(self.path[counts.node, :, counts.cage].transpose(2, 0, 1))
+        np.add.at(total, counts.cage, terms.T.clip(min=-1e12))
+        return np.where(np.isnan(total), -np.inf, total)
+
+    def with_losses(self) -> "_Control":
+        """Losing each state at the first count that finds it near its threshold, if no later count needs it."""
+        missed = self._until_refilled(self._if_absent())
+        near = (self.path > 0) & (self.path < self._brink() * np.exp(2 * self._width()))
+        counted = np.zeros(self.path.shape, dtype=bool)
+        counted[self.course.counts.node, :, self.course.counts.cage] = True
+        lost = counted & near & (missed > -2) & self._closed
+        return replace(self, kept=~lost, needed=(missed < -4) & self._closed)
+
+    @property
+    def _closed(self) -> Mask:
+        return np.array(build_system(self.course.model, False).stays_absent)[:, None, None]
+
+    def _rebound(self) -> Array:
+        """(K + 1, n, G, 1) for a state that the path has lost: the rate at which a remnant would soon grow back."""
+        course, n = self.course, len(self.course.initial)
+        if self.kept.all():
+            return np.zeros(self.path.shape)
+        remnant = np.where(np.eye(n, dtype=bool)[:, None], self._brink(), self.path[:-1] * self.kept[:-1])
+        change = rates(course.model, np.moveaxis(remnant, 1, -1), course.parameters, course.time[:-1, 0])
+        growth = np.nan_to_num(np.einsum("kgii->kig", change)[..., None] / self._brink(), posinf=0, neginf=0)
+        soon, ever, gone = np.zeros((3, *self.path.shape))
+        fading, refilled = np.exp(-course.h / self._interval()), course.shift > 0
+        for k in reversed(range(len(course))):
+            soon[k] = growth[k] + fading[k] * (soon[k + 1] - growth[k])
+            ever[k] = np.where(refilled[k], 0.0, ever[k + 1] + growth[k] * course.h[k])
+        for k in range(len(course)):
+            gone[k] = (gone[k - 1] * ~refilled[k - 1] > 0) | ~self.kept[k]
+        # One that has no time to grow before the last count can stay.
+        return gone * ((course.e > 0) | (course.d > 0)) * soon.clip(min=0) * (ever / 3).clip(0, 1)
+
+    def _interval(self) -> Array:
+        """(G, 1) the usual time between two counts."""
+        course = self.course
+        visits = np.unique(np.c_[course.counts.cage, course.counts.node], axis=0)[:, 0]
+        return np.asarray(np.ptp(course.time, axis=0)[0] / np.bincount(visits)[:, None])
+
+    def _brink(self) -> Array:
+        """(n, G, 1) the size at which a state is as good as lost."""
+        return np.maximum(self.course.threshold, self.course.d**2 * self._interval() / 4)
+
+    def _width(self) -> Array:
+        """(n, G, 1) how far the noise moves a log in that time, at the brink."""
+        return np.sqrt(self.course.e**2 * self._interval() + (self.course.d > 0)).clip(0.02, 1.0)
+
+    def _crowding(self) -> tuple[Array, Array]:
+        """How far the logs of needed states are inside a margin above the brink, and the precision of that margin."""
+        width = self._width()
+        gap = np.minimum(np.log(self.path / self._brink()) - width, 0)
+        gap = np.where(self.needed & np.isfinite(gap), gap, 0.0)
+        share = np.concatenate([self.course.h[:1] * 0, self.course.h]) / self._interval()
+        return gap, (gap != 0) * 4 * share / width**2
+
+    def _if_absent(self) -> Array:
+        """(K + 1, n, G, 1) the change in the log-density of each node's counts, were one state zero."""
+        counts, n = self.course.counts, len(self.course.initial)
+        states = self.path[counts.node, :, counts.cage, 0]
+        terms = counts.log_densities(states * (1 - np.eye(n + 1, n, -1))[:, None])
+        change = np.zeros(self.path.shape)
+        np.add.at(change[..., 0].mT, (counts.node, counts.cage), np.nan_to_num(terms[1:] - terms[0]).T)
+        return change.clip(-1e6, 1e6)
+
+    def _until_refilled(self, terms: Array) -> Array:
+        """Sums of (K + 1, n, G, 1) terms over the later nodes, as far as an event that adds to the state."""
+        sums = np.zeros(terms.shape)
+        for k in reversed(range(len(self.course))):
+            sums[k] = np.where(self.course.shift[k] > 0, 0.0, sums[k + 1] + terms[k + 1])
+        return sums
+
+    def _doom(self, rebound: Array) -> Array:
+        """A state that is zero cannot meet its counts, but needs no kicks and has no loss still to come."""
+        saved = self._if_absent() - _loss(self.course, self.path, rebound)
+        saved[1:] += self.kicks**2 / 2
+        doom = self._until_refilled(saved).clip(_IMPOSSIBLE, -_IMPOSSIBLE)
+        return np.where(self._closed & (self.path > 0), doom, 0.0)
+
+    def guide(self, cautious: bool = False) -> Guide:
+        """One backward pass. `cautious` adds curvature where a count's density has too little to stop a step."""
+        signed = (self.path < 0).any(axis=0)
+        offset = signed * 10 * np.nan_to_num(np.abs(self.path)).max(axis=0)
+        (a, b), (pull, bend) = self._linearised(offset), self._expanded(offset, cautious)
+        rebound = self._rebound()
+        higher, here = (_loss(self.course, self.path * factor, rebound) for factor in (np.exp(_NUDGE), 1))
+        pull += (higher - here).swapaxes(1, 2) / _NUDGE
+        old, one = self.kicks.swapaxes(1, 2), np.eye(len(offset))
+        kicks, slope = np.zeros((2, *old.shape))
+        gain, precision, curvature = np.zeros((3, *a.shape))
+        v, w = pull[-1], bend[-1]
+        for k in reversed(range(len(a))):
+            bw = b[k].mT @ w
+            precision[k] = one + bw @ b[k]
+            both = np.linalg.solve(precision[k], np.concatenate([b[k].mT @ v - old[k], -bw @ a[k]], axis=2))
+            kicks[k], gain[k] = old[k] + both[..., :1], both[..., 1:]
+            closed = a[k] + b[k] @ gain[k]
+            curvature[k] = closed.mT @ w @ closed + gain[k].mT @ gain[k]  # Joseph's form stays positive
+            curvature[k] *= _at_most(curvature[k], 1e12)
+            slope[k] = (closed.mT @ v - gain[k].mT @ old[k]).clip(-1e12, 1e12)
+            v, w = slope[k] + pull[k], curvature[k] + bend[k]
+        root = np.zeros_like(gain)
+        if not cautious:
+            values, vectors = np.linalg.eigh(precision)
+            root = np.linalg.cholesky(vectors / values.clip(1, 1e12)[..., None, :] @ vectors.mT)
+        gain, root, curvature = (np.moveaxis(each, 1, 3)[..., None] for each in (gain, root, curvature))
+        kicks, slope = kicks.swapaxes(1, 2), slope.swapaxes(1, 2)
+        return Guide(self.path, offset, kicks, gain, root, slope, curvature, self._doom(rebound), rebound)
+
+    def _linearised(self, offset: Array) -> tuple[Array, Array]:
+        """(K, G, n, n) twice: how the next node's deviations go with this one's, and with the kicks."""
+        n = len(offset)
+        of_states, of_kicks = (_NUDGE * np.eye(n, 2 * n + 1, first)[:, None] for first in (1, n + 1))
+        x = (self.path[:-1] + offset) * np.exp(of_states) - offset
+        moved = _step(self.course, x, slice(None), self.kicks + of_kicks, self.kept[:-1])
+        slopes = (_deviation(moved[..., 1:], moved[..., :1], offset) / _NUDGE).swapaxes(1, 2)
+        return slopes[..., :n], slopes[..., n:]
+
+    def _expanded(self, offset: Array, cautious: bool) -> tuple[Array, Array]:
+        """(K + 1, G, n, 1) slopes and (K + 1, G, n, n) curvatures of what is gained at each node."""
+        counts, n = self.course.counts, len(offset)
+        shift = offset[:, counts.cage, 0].T
+        states = self.path[counts.node, :, counts.cage, 0] + shift
+        values = counts.values(states * np.exp(_NUDGE * np.eye(n + 1, n, -1))[:, None] - shift)
+        # Gauss-Newton: a count bends the surface only along the direction in which its value changes.
+        along = (values[1:] - values[0]).T
+        along = np.nan_to_num(along / np.linalg.norm(along, axis=1, keepdims=True))
+        nudges = _NUDGE * np.array([-1, 0, 1])[:, None, None]
+        below, middle, above = counts.log_densities(states * np.exp(nudges * along) - shift)
+        first, second = (above - below) / (2 * _NUDGE), (2 * middle - above - below) / _NUDGE**2
+        first, second = (np.where(np.isfinite(second), each, 0.0) for each in (first, second))
+        second = np.maximum(second, cautious * np.abs(first) / 2)
+        gap, precision = (each.swapaxes(1, 2) for each in self._crowding())
+        pull, bend = -precision * gap, precision * np.eye(n)
+        place, along = (counts.node, counts.cage), along[..., None]
+        np.add.at(pull, place, first[:, None, None] * along)
+        np.add.at(bend, place, second[:, None, None] * along * along.mT)
+        shrunk = _at_most(bend, 1e12)
+        return pull * shrunk, bend * shrunk
+
+
+def _at_most(matrices: Array, most: float) -> Array:
+    """Factors that keep (..., n, n) curvatures from swamping a kick's own in rounding."""
+    return np.asarray(most / np.maximum(np.abs(matrices).max(axis=(-2, -1), keepdims=True), most))

@@ -1,0 +1,152 @@
+"""A guided particle filter for the SDE itself. Shapes are those of `course`.
+
+Each cage has R independent filters of N particles, side by side in its M = R N. Whatever the guide, a filter's mean
+weight at the end is an unbiased estimate of the cage's likelihood.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfit.likelihood.process.course import Course
+from popfit.likelihood.process.guide import Guide
+from popfit.records import Array, Indices, Mask
+from popfit.solve.kicks import displace, feller, few, touched
+
+_DEFENCE = 0.1  # the share of particles that ignore the guide, which bounds the weights (Hesterberg 1995)
+_AT_ONCE = 12_000  # particles
+_LONGEST_LEG = 12  # steps between two chances to resample
+
+
+@dataclass(frozen=True)
+class Swarm:
+    """The particles at a node, after its counts."""
+
+    node: int
+    states: Array  # (n, G, M)
+    weights: Array  # (G, M) logs, as of the end of the last leg; with the outlook, if there are `parents`
+    parents: Indices  # (G M,) where the next node's particles come from; empty if each from itself
+
+
+def portions(course: Course, guide: Guide, cages: Indices, particles: int) -> Iterator[tuple[Course, Guide]]:
+    """These cages, with so many `particles` each, in groups that fit the processor's cache."""
+    for some in np.array_split(cages, min(-(-len(cages) * particles // _AT_ONCE), len(cages))):
+        yield course.take(some), guide.take(some)
+
+
+def run_filter(
+    course: Course, guide: Guide, repeats: int, size: int, rng: np.random.Generator
+) -> Iterator[Swarm]:
+    """Node by node. The caller silences floating-point warnings: lost and failed particles raise them all."""
+    x, none = course.initial.repeat(repeats * size, axis=2), np.empty(0, dtype=np.intp)
+    weights, leg = course.log_density(x, 0), _Leg(course, guide, x.shape[1:], rng)
+    yield Swarm(0, x, weights, none)
+    for k in range(len(course)):
+        x = leg.advance(x, k)
+        if k + 1 == len(course):
+            yield Swarm(k + 1, x, weights + leg.weights() + course.log_density(x, k + 1), none)
+        elif k + 1 in course.counted or leg.steps == _LONGEST_LEG:
+            weights = weights + leg.weights() + course.log_density(x, k + 1)
+            hopes = weights + guide.outlook(course, x, k + 1)
+            parents, drawn = _resample(weights.reshape(-1, size), hopes.reshape(-1, size), rng)
+            yield Swarm(k + 1, x, hopes, parents)
+            x, weights = x.reshape(len(x), -1)[:, parents].reshape(x.shape), drawn.reshape(weights.shape)
+            leg = _Leg(course, guide, weights.shape, rng)
+        else:
+            yield Swarm(k + 1, x, weights, none)
+
+
+class _Leg:
+    """The steps between two resamplings. A particle follows the guide through all of them, or through none."""
+
+    def __init__(
+        self, course: Course, guide: Guide, shape: tuple[int, ...], rng: np.random.Generator
+    ) -> None:
+        self.course, self.guide, self.rng = course, guide, rng
+        self.guided = rng.random(shape) >= _DEFENCE
+        self.steps = 0
+        self.favour = np.zeros(shape)  # log of the kicks' density under the guide, over their true one
+        self.spared = np.zeros(
+            shape
+        )  # log of the losses' true probability, over that with which they were drawn
+
+    def weights(self) -> Array:
+        return self.spared - np.logaddexp(np.log(_DEFENCE), np.log1p(-_DEFENCE) + self.favour)
+
+    def advance(self, x: Array, k: int) -> Array:
+        course, guide = self.course, self.guide
+        self.steps += 1
+        push = guide.push(course, x, k)
+        if k in course.eventful:
+            x = x * course.scale[k] + course.shift[k]
+            x = np.where((course.threshold > 0) & (x <= course.threshold) & ~course.fed(x, k), 0.0, x)
+        after = course.step(x, k, lambda middle: self._kick(middle, k, push))
+        if course.threshold.any():
+            self._lose(x, after, k)
+        return after
+
+    def _kick(self, x: Array, k: int, push: Array) -> Array:
+        course, root, h = self.course, self.guide.root[k], self.course.h[k, 0]
+        steered: dict[int, Array] = {}
+        for i in np.flatnonzero(course.e + course.d).tolist():
+            e, d = course.e[i], course.d[i]
+            near = few(x[i], d, h) if d.any() else None
+            # To steer a kick that moves nothing would only add to the weights' variance.
+            live = (x[i] > 0) if near is None else (x[i] > 0) & ~near
+            mean = push[i] + sum(root[i, j] * earlier for j, earlier in steered.items())
+            normal = self.rng.standard_normal(live.shape)
+            normal = np.where(self.guided & live, mean + root[i, i] * normal, normal)
+            steered[i] = (normal - mean) / root[i, i] * live
+            self.favour += ((normal**2 - steered[i] ** 2) / 2 - np.log(root[i, i])) * live
+            x[i] = displace(x[i], e, d if near is None else d * ~near, h, normal)
+            if near is not None:
+                x[i][near] = self._families(x[i], near, d**2 * h / 2, mean)
+        return x
+
+    def _families(self, x: Array, near: Mask, size: Array, push: Array) -> Array:
+        """`feller` for those `near` zero. Tilted by exp(theta x), it keeps its form, with more and larger families."""
+        x, size = x[near], np.broadcast_to(size, near.shape)[near]
+        factor = np.exp((push[near] * np.sqrt(size / (2 * x))).clip(-0.4, 0.4))
+        used = np.where(self.guided[near], factor, 1.0)
+        after = feller(x * used**2, size * used, self.rng)
+        self.favour[near] += (1 - 1 / factor) / size * (after - x * factor)
+        return after
+
+    def _lose(self, before: Array, after: Array, k: int) -> None:
+        """A state that later counts need is spared, and its particle pays with the probability of surviving."""
+        course = self.course
+        chance = touched(before, after, course.e, course.d, course.threshold, course.h[k])
+        at_risk = np.nonzero((chance > 0) & (after != 0) & ~course.fed(after, k + 1))
+        state, cage, particle = at_risk
+        true, odds = chance[at_risk], np.exp(self.guide.doom[k + 1, state, cage, 0].clip(max=0))
+        total = true * odds + (1 - true)
+        lost = self.rng.random(len(true)) * total < true * odds
+        np.add.at(self.spared, (cage, particle), np.log(np.where(lost, total / odds, total)))
+        after[state[lost], cage[lost], particle[lost]] = 0.0
+
+
+def _resample(weights: Array, hopes: Array, rng: np.random.Generator) -> tuple[Indices, Array]:
+    """Parents and their children's log weights, for rows of (filters, N) whose `hopes` have grown uneven."""
+    size, shares = weights.shape[1], normalised(hopes)
+    parents, weights = np.arange(weights.size).reshape(weights.shape), weights.copy()
+    uneven = np.flatnonzero((shares**2).sum(axis=1) * size > 2)
+    shares = (1 - _DEFENCE) * shares[uneven] + _DEFENCE * normalised(weights[uneven])
+    chosen = systematic(shares, size, rng)
+    parents[uneven] = chosen + size * uneven[:, None]
+    weights[uneven] = np.take_along_axis(weights[uneven] - np.log(size * shares), chosen, axis=1)
+    return parents.ravel(), weights
+
+
+def normalised(logs: Array) -> Array:
+    """Shares along the last axis; equal ones where all is lost."""
+    shares = np.exp(np.nan_to_num(logs - logs.max(axis=-1, keepdims=True), nan=0.0, neginf=-np.inf))
+    return np.asarray(shares / shares.sum(axis=-1, keepdims=True))
+
+
+def systematic(shares: Array, count: int, rng: np.random.Generator) -> Indices:
+    """(rows, count) rising draws from each row of `shares`, each place as nearly as can be in proportion."""
+    sums = shares.cumsum(axis=1)
+    ends = np.floor(count * (sums / sums[:, -1:]) + rng.random((len(shares), 1))).clip(max=count)
+    copies = np.diff(ends, axis=1, prepend=0).astype(np.intp)
+    return np.tile(np.arange(shares.shape[1]), len(shares)).repeat(copies.ravel()).reshape(-1, count)
