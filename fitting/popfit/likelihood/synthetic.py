@@ -28,7 +28,7 @@ from popfit.solve.diffusion import Diffusion
 from popfit.solve.paths import sample_paths
 from popfit.solve.simulate import MOST_TIMES, Trajectory
 
-Threshold: TypeAlias = float | Mapping[str, float] | None  # for every state, or by state
+LossSizes: TypeAlias = float | Mapping[str, float] | None  # for every state, or by state
 ProcessLevels: TypeAlias = Mapping[tuple[str, str], float]  # by role and state
 
 
@@ -39,7 +39,7 @@ def simulate(
     parameters: Mapping[str, float] | None = None,
     *,
     preset: str | None = None,
-    lost_below: Threshold = None,
+    lost_below: LossSizes = None,
     replicates: int | None = None,
     seed: int = 1,
 ) -> Trajectory:
@@ -86,7 +86,7 @@ def noise_names(model: Model) -> dict[str, tuple[str, str]]:
 
 
 def split_noise(
-    model: Model, parameters: Mapping[str, float], lost_below: Threshold = None
+    model: Model, parameters: Mapping[str, float], lost_below: LossSizes = None
 ) -> tuple[dict[str, float], ProcessLevels]:
     """The model's own `parameters`, and those of process noise and loss, checked."""
     names = noise_names(model)

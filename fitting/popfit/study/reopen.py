@@ -7,7 +7,7 @@ from popfit.errors import InputError
 from popfit.estimate.posterior.result import spread
 from popfit.likelihood.likelihood import Likelihood
 from popfit.long_run.risk.draws import MOST_DRAWS, UNCONVERGED, ParameterDraws
-from popfit.long_run.risk.result import Source
+from popfit.long_run.risk.result import RiskBasis
 from popfit.model.model import Model
 from popfit.results.records.fit import PointRecord
 from popfit.results.records.posterior import PosteriorRecord
@@ -56,10 +56,10 @@ def saved_draws(results: Results, name: str, likelihood: Likelihood) -> Paramete
     risk, posterior = results.read(RiskRecord, name), results.read(PosteriorRecord, name)
     notes = (UNCONVERGED,) if posterior and not posterior.summary.converged else ()
     if posterior and posterior.summary.converged:
-        names, source = posterior.names, Source.POSTERIOR
+        names, source = posterior.names, RiskBasis.POSTERIOR
         x = posterior.draws[spread(len(posterior.draws), MOST_DRAWS)]
     elif risk and len(risk.draws):
         names, x, source = risk.names, risk.draws, risk.risk[0].risk.over
     else:
-        names, x, source = tuple(fitted), np.array([list(fitted.values())]), Source.BEST_FIT
+        names, x, source = tuple(fitted), np.array([list(fitted.values())]), RiskBasis.BEST_FIT
     return ParameterDraws(x[:, [names.index(each) for each in likelihood.names]], source, notes)

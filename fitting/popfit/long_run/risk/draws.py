@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from popfit.estimate.posterior.result import PosteriorSample
 from popfit.estimate.result import PointEstimate
-from popfit.long_run.risk.result import Source
+from popfit.long_run.risk.result import RiskBasis
 from popfit.records import Array
 
 MOST_DRAWS = 4000
@@ -19,18 +19,18 @@ UNCONVERGED = "Sampling did not converge, so the posterior is not used."
 @dataclass(frozen=True, eq=False)
 class ParameterDraws:
     x: Array  # (S, k) free parameters
-    source: Source
+    source: RiskBasis
     notes: tuple[str, ...] = ()
 
 
 def parameter_draws(fit: PointEstimate, posterior: PosteriorSample | None, seed: int) -> ParameterDraws:
     """The posterior if it can be trusted, else the sampling distribution if that can, else the best fit."""
     if posterior is not None and posterior.converged:
-        return ParameterDraws(posterior.thinned(MOST_DRAWS), Source.POSTERIOR)
+        return ParameterDraws(posterior.thinned(MOST_DRAWS), RiskBasis.POSTERIOR)
     notes = () if posterior is None else (UNCONVERGED,)
     if (normal := _normal_draws(fit, np.random.default_rng(seed))) is not None:
-        return ParameterDraws(normal, Source.SAMPLING, notes)
-    return ParameterDraws(fit.x[None], Source.BEST_FIT, notes)
+        return ParameterDraws(normal, RiskBasis.SAMPLING, notes)
+    return ParameterDraws(fit.x[None], RiskBasis.BEST_FIT, notes)
 
 
 def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:

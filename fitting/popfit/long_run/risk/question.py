@@ -10,10 +10,10 @@ from popfit.errors import InputError, unknown
 from popfit.likelihood.design import Culture
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import kept_going
-from popfit.likelihood.synthetic import Threshold, given_diffusion, refuse_lost_starts, split_noise
+from popfit.likelihood.synthetic import LossSizes, given_diffusion, refuse_lost_starts, split_noise
 from popfit.long_run.risk.cultures import Alterations, alike, labelled, setups_of
 from popfit.long_run.risk.draws import ParameterDraws
-from popfit.long_run.risk.result import Risk, Source
+from popfit.long_run.risk.result import Risk, RiskBasis
 from popfit.long_run.risk.tally import Setups, tally
 from popfit.model.model import Model
 from popfit.records import Array
@@ -32,7 +32,7 @@ class RiskQuestion:
     until: float | None
     initial: Mapping[str, float] = field(default_factory=dict)
     parameters: Mapping[str, float] = field(default_factory=dict)  # the model's and the noise's
-    lost_below: Threshold = None
+    lost_below: LossSizes = None
     paths: int = 20_000
     step: float | None = None
     seed: int = 1
@@ -49,7 +49,7 @@ class RiskQuestion:
         changes, noise = split_noise(model, self.parameters, self.lost_below)
         start, values = initial_state(model, self.initial)[None], model.values(preset, changes)
         return self._answer(
-            Setups(model, start, values, given_diffusion(model, noise)), self.until, Source.GIVEN
+            Setups(model, start, values, given_diffusion(model, noise)), self.until, RiskBasis.GIVEN
         )
 
     def of_fit(
@@ -91,7 +91,7 @@ class RiskQuestion:
             found.append(labelled(self._answer(setups, until, draws.source), likelihood, cultures, notes))
         return found
 
-    def _answer(self, setups: Setups, until: float, over: Source) -> Risk:
+    def _answer(self, setups: Setups, until: float, over: RiskBasis) -> Risk:
         model, diffusion, times = setups.model, setups.diffusion, self._times(setups.t0, until)
         random = bool(np.any(diffusion.environmental) or np.any(diffusion.demographic))
         if not (random or np.any(diffusion.lost_below)):

@@ -8,7 +8,7 @@ from popfit.records import INLINE, Array, Frame, Storable, as_frame
 from popfit.wording import counted
 
 
-class Source(StrEnum):
+class RiskBasis(StrEnum):
     """Where the parameter values of the paths came from."""
 
     POSTERIOR = "posterior"
@@ -20,10 +20,10 @@ class Source(StrEnum):
     def scope(self) -> str:
         """A clause on how much of the parameters' uncertainty a probability holds."""
         return {
-            Source.POSTERIOR: "over the posterior of the parameters",
-            Source.SAMPLING: "over the sampling distribution of the estimates",
-            Source.BEST_FIT: "at the best fit, which leaves out the uncertainty of the parameters",
-            Source.GIVEN: "at the given values",
+            RiskBasis.POSTERIOR: "over the posterior of the parameters",
+            RiskBasis.SAMPLING: "over the sampling distribution of the estimates",
+            RiskBasis.BEST_FIT: "at the best fit, which leaves out the uncertainty of the parameters",
+            RiskBasis.GIVEN: "at the given values",
         }[self]
 
 
@@ -45,7 +45,7 @@ class Risk(Storable):
     failed: Array  # could not be followed so far, and count as neither lost nor persisting
     species: tuple[str, ...]  # the populations that were ever present
     safe: tuple[str, ...]  # those of them that nothing can take to zero, however rare they become
-    over: Source
+    over: RiskBasis
     cultures: tuple[str, ...] = ()
     treatment: str = ""
     simulated: bool = False  # the data behind the fit

@@ -9,7 +9,7 @@ import numpy as np
 
 from popfit.errors import InputError, NoResultError
 from popfit.likelihood.process.declared import changing_sign
-from popfit.long_run.risk.result import MonteCarloError, Risk, Source
+from popfit.long_run.risk.result import MonteCarloError, Risk, RiskBasis
 from popfit.model.model import Model
 from popfit.parallel import tracked_map
 from popfit.records import Array, Indices
@@ -51,7 +51,7 @@ class Setups:
         )
 
 
-def tally(setups: Setups, times: Array, paths: int, seed: Sequence[int], over: Source) -> Risk:
+def tally(setups: Setups, times: Array, paths: int, seed: Sequence[int], over: RiskBasis) -> Risk:
     """The risk at rising (T,) `times`. Each batch of paths has a run of the setups to itself."""
     model, count = setups.model, len(setups.initial)
     edges = np.unique(np.arange(BATCHES + 1) * paths // BATCHES)

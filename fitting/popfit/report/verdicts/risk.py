@@ -7,7 +7,7 @@ from math import nan
 import numpy as np
 
 from popfit.estimate.compare import ComparisonRow
-from popfit.long_run.risk.result import CultureRisk, Risk, Source
+from popfit.long_run.risk.result import CultureRisk, Risk, RiskBasis
 from popfit.report.page.section import Sentence, Topic
 from popfit.report.text.fates import CLOSE_RIVAL, open_rates
 from popfit.report.text.names import species_names, time_unit
@@ -132,7 +132,7 @@ def _hedge(results: Results, model: str, record: RiskRecord) -> str:
     if sampled and not sampled.summary.converged:
         faults.insert(len(missed[:1]), "sampling did not converge")
     free = any(entry.status != "fixed" for entry in results.fits[model].parameters.values())
-    if over == Source.BEST_FIT and free:
+    if over == RiskBasis.BEST_FIT and free:
         faults = ["this is for the best fit alone", *faults]
     return f"But {listed(faults[:2])}, so take it as a rough guide." if faults else ""
 

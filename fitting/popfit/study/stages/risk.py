@@ -6,7 +6,7 @@ from popfit.estimate.posterior.posterior import Posterior
 from popfit.likelihood.interface import Latent
 from popfit.long_run.risk.cultures import culture_risks
 from popfit.long_run.risk.draws import parameter_draws
-from popfit.long_run.risk.result import CultureRisk, Source
+from popfit.long_run.risk.result import CultureRisk, RiskBasis
 from popfit.results.records.risk import RiskRecord
 from popfit.study.stage import Candidate, Output, Run
 
@@ -17,7 +17,7 @@ def weigh_risk(run: Run, candidate: Candidate, posterior: Posterior | None) -> O
         return None
     draws = parameter_draws(candidate.fit, posterior, run.settings.seed)
     found = culture_risks(likelihood, draws, run.settings.seed)
-    unsaved = draws.x[:0] if draws.source == Source.POSTERIOR else draws.x
+    unsaved = draws.x[:0] if draws.source == RiskBasis.POSTERIOR else draws.x
     return Output(
         [RiskRecord(found, likelihood.names, unsaved)], tables={"risk": pd.concat(map(_table, found))}
     )
