@@ -271,6 +271,10 @@ class Latent(Objective):
         """(count, G, T, states) for one (k,) x: each cage's path given all its counts, and on past the last."""
 
     @abstractmethod
+    def counted(self, x: Array, values: Array) -> tuple[Array, Array, Array]:
+        """`pointwise` and the two of `cdf`, each (B, n), were the true sizes the (B, n) `values`."""
+
+    @abstractmethod
     def unbiased(self, x: Array, rng: np.random.Generator, error: float | None = None) -> Unbiased:
         """For one (k,) x. It aims at this `error`, by default one that grows with the data, with limited effort."""
 

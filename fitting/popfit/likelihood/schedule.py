@@ -6,6 +6,7 @@ import numpy as np
 
 from popfit.errors import InputError
 from popfit.likelihood.design import Culture
+from popfit.likelihood.interface import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.settings import Event
 from popfit.records import Array, Indices
@@ -26,6 +27,40 @@ def at_times(likelihood: Likelihood, rows: Indices, times: Array) -> Likelihood:
     copies = likelihood.data.select(np.repeat(rows, len(times)))
     filler = likelihood.noise.observable(copies.value)
     return likelihood.with_data(replace(copies, time=np.tile(times, len(rows)), value=filler))
+
+
+def new_sizes(likelihood: Likelihood, x: Array, rng: np.random.Generator) -> Array:
+    """(B, n) the true sizes behind its observations, were its cages run again at each of the (B, k) x."""
+    objective, data = likelihood.offering(Latent, "New replicates"), likelihood.data
+    times, time = np.unique(data.time, return_inverse=True)
+    cultures = [likelihood.cultures[index] for index in objective.cages.culture]
+    values = likelihood.measured(x, objective.paths(x, cultures, times, rng), times, cultures)
+    return values[:, objective.cages.of, time, _columns(likelihood)]
+
+
+def true_sizes(known: Likelihood, asked: Likelihood, x: Array, rng: np.random.Generator, count: int) -> Array:
+    """(count, n) draws of the true sizes behind the observations of `asked`, at one (k,) x.
+
+    A cage's path is given its counts in `known`, of the same design, and is a new one if it has none there.
+    """
+    own, other = (each.offering(Latent, "A forecast").cages for each in (asked, known))
+    same = (own.replicate[:, None] == other.replicate) & (own.culture[:, None] == other.culture)
+    seen, sizes = same.any(axis=1)[own.of], np.empty((count, len(asked.data)))
+    if not seen.all():
+        new = asked.with_data(asked.data.select(~seen))
+        sizes[:, ~seen] = new_sizes(new, np.tile(x, (count, 1)), rng)
+    if seen.any():
+        times, time = np.unique(asked.data.time[seen], return_inverse=True)
+        states = known.offering(Latent, "A forecast").smoothed(x, times, rng, count)
+        values = known.measured(x[None], states, times, [known.cultures[index] for index in other.culture])
+        sizes[:, seen] = values[:, same.argmax(axis=1)[own.of[seen]], time, _columns(asked)[seen]]
+    return sizes
+
+
+def _columns(likelihood: Likelihood) -> Indices:
+    """(n,) each observation's place in `curve_names`."""
+    data = likelihood.data
+    return np.array([likelihood.curve_names.index(name) for name in data.quantities])[data.quantity]
 
 
 def kept_going(likelihood: Likelihood, end: float) -> Likelihood:

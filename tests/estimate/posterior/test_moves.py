@@ -7,11 +7,14 @@ from scipy import stats
 from popfit.estimate.posterior.ensemble import MOVES, Pace, Tuning, walk
 from popfit.estimate.posterior.mixture import Mixture, refit
 from popfit.estimate.posterior.moves import Proposal
+from popfit.estimate.posterior.surrogate import fit_surrogate
 from popfit.estimate.posterior.target import Target
 from popfit.estimate.posterior.transport import fit_transport
 
 # An exponential against a wall, and a normal.
-TARGET = Target(lambda x: -x[:, 0] - 0.5 * x[:, 1] ** 2, np.array([0, -np.inf]), np.full(2, np.inf))
+TARGET = Target(
+    lambda x: -x[:, 0] - 0.5 * x[:, 1] ** 2, np.array([0, -np.inf]), np.full(2, np.inf), expense=3
+)
 POOR = Mixture(
     np.array([0.8, 0.2]),
     np.array([[0.3, 0.7], [2.0, -0.5]]),
@@ -31,10 +34,15 @@ def twisted(count, seed):
 TRANSPORT = fit_transport(twisted(1024, 1)[:, ::2])
 
 
+def poor_surrogate(x):
+    return -0.6 * x[:, 0] - 0.4 * (x[:, 1] - 0.5) ** 2
+
+
 def after(move):
     rng = np.random.default_rng(1)
     points = np.column_stack([rng.exponential(size=1000), rng.normal(size=1000)])
-    tuning = Tuning(Proposal(POOR, TRANSPORT, 0.5), np.eye(len(MOVES))[MOVES.index(move)], 0.5, POOR.spread)
+    weights = np.eye(len(MOVES))[MOVES.index(move)]
+    tuning = Tuning(Proposal(POOR, TRANSPORT, 0.5), weights, 0.5, POOR.spread, poor_surrogate)
     run = walk(TARGET, tuning, points, TARGET.log_density(points), Pace(0, 4, 15), [1])
     assert (run.draws[-1] != points).mean() > 0.9
     draws = run.draws.reshape(-1, 2)
@@ -52,6 +60,22 @@ def test_control_without_the_proposal_ratio_does_not(move, monkeypatch):
     monkeypatch.setattr(Mixture, "shares", lambda self, d: (np.zeros(d.shape[1]), shares(self, d)[1]))
     monkeypatch.setattr(Proposal, "log_density", lambda self, points: np.zeros(len(points)))
     assert after(move) > 0.1
+
+
+def test_a_surrogate_learns_a_bent_ridge_with_a_plateau_from_points_around_it():
+    def exact(u):  # the first acts through its natural value, and the second follows that
+        return -0.5 * (
+            (np.exp(u[:, 0]) - 0.5) ** 2 + ((u[:, 1] - np.exp(u[:, 0]) * u[:, 2]) / 0.3) ** 2 + u[:, 2] ** 2
+        )
+
+    def around(count, width):
+        a, c = rng.uniform(-6, 0.8, count), width * rng.normal(size=count)
+        return np.column_stack([a, np.exp(a) * c + 0.3 * width * rng.normal(size=count), c])
+
+    rng = np.random.default_rng(1)
+    tried, fresh = around(3000, 1.5), around(1000, 1)
+    surrogate = fit_surrogate(np.c_[tried, exact(tried)], around(500, 1), 1500, np.random.RandomState(1))
+    assert np.quantile(np.abs(surrogate(fresh) - exact(fresh)), 0.9) < 0.2 * exact(fresh).std()
 
 
 def test_mixture_density_is_scipys():

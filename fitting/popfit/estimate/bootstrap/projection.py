@@ -3,23 +3,29 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS, Bootstrap, bootstrap
 from popfit.estimate.refits import LEVEL
 from popfit.estimate.result import PointEstimate
-from popfit.likelihood.interface import Simulation
+from popfit.likelihood.interface import Latent, Simulation
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.schedule import at_times, kept_going, series_rows
-from popfit.records import Array, Frame, Indices, Storable, as_frame, stacked
+from popfit.likelihood.schedule import at_times, kept_going, new_sizes, series_rows, true_sizes
+from popfit.parallel import tracked_map
+from popfit.records import Array, Frame, Indices, Mask, Storable, as_frame, stacked
 
 _MOST_DRAWS = 1000
 _COUNTS_PER_DRAW = 4
 _MOST_CULTURES = 4  # of those with their own starts, pooled in a treatment's bands
 _TIMES_BEHIND, _TIMES_AHEAD = 120, 60
 _TIMES_STRETCHED = 4
+# Where each replicate has a path of its own:
+_OWN_TIMES, _OWN_VALUES, _TRACINGS = 40, 6_000_000, 1200
+_OWN_DRAWS, _OWN_PATHS = (40, 200), (200, 2000)
 _TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 
 
@@ -34,6 +40,13 @@ class Band:
     upper: Array
     count_lower: Array  # and of a new observation; NaN if each count came with its own standard deviation
     count_upper: Array
+
+
+@dataclass(frozen=True)
+class ReplicateBand(Band):
+    """The same for one replicate, where each has a path of its own."""
+
+    replicate: str
 
 
 @dataclass(frozen=True)
@@ -55,6 +68,7 @@ class Projection(Storable):
     unsolved: int  # draws that could not be solved to the end in some culture, and are left out of its bands
     simulated: bool
     notes: tuple[str, ...] = ()  # what a reader of the bands must know, as whole sentences
+    by_replicate: tuple[ReplicateBand, ...] = ()  # with process noise; `bands` then pool the replicates
 
     def summary(self) -> ProjectionSummary:
         ends = [
@@ -63,8 +77,9 @@ class Projection(Storable):
         return ProjectionSummary(self.times[-1], self.draws, self.unsolved, ends, self.notes)
 
     def to_frame(self) -> Frame:
-        """The bands from the last observation on."""
-        frame = stacked(as_frame({"time": self.times} | vars(band)) for band in self.bands)
+        """The bands from the last observation on. With process noise, each replicate's follow the pooled ones."""
+        bands = *self.bands, *self.by_replicate
+        frame = stacked(as_frame({"time": self.times} | vars(band)) for band in bands)
         return frame[frame["time"] >= self.last].reset_index(drop=True)
 
     def _heading(self) -> str:
@@ -90,6 +105,9 @@ def project(
     points = likelihood.as_batch(draws.draws if isinstance(draws, Bootstrap) else draws)[0]
     if len(points) < FEWEST_FOR_LIMITS:
         raise InputError(f"95% bands need at least {FEWEST_FOR_LIMITS} draws, and there are {len(points)}.")
+    notes = _notes(fit, events_go_on=likelihood is not fit.likelihood, resampled=resampled is not None)
+    if likelihood.one_step_ahead:
+        return _from_last_states(likelihood, points, horizon, seed, notes)
     # Each draw is used again with fresh noise, until the bands of a new count are smooth.
     chosen = np.linspace(0, len(points), _MOST_DRAWS, endpoint=False).astype(int)
     behind = np.linspace(data.t0, last, max(_TIMES_BEHIND, min(2 * len(np.unique(data.time)), 600)))
@@ -101,14 +119,11 @@ def project(
         own = rows[series == code]
         own = own[np.unique(np.linspace(0, len(own) - 1, _MOST_CULTURES).astype(int))]
         future = at_times(likelihood, own, times)
-        curves = future.predict(points[chosen]).reshape(len(chosen), len(own), len(times))
+        curves = _curves(future, points[chosen], rng).reshape(len(chosen), len(own), len(times))
         solved = np.all(np.isfinite(curves), axis=2)
         unsolved |= ~solved.all(axis=1)
         if not solved.any():
-            raise NoResultError(
-                f"{fit.name} cannot be solved as far as time {times[-1]:g}, most often because a population grows "
-                "without limit. Give a shorter horizon."
-            )
+            raise _unsolvable(fit.name, times[-1])
         if not curves[solved].any():  # a species that was left out needs no forecast
             continue
         if resampled is not None:
@@ -122,8 +137,68 @@ def project(
         labels = data.treatments[data.treatment[own[0]]], data.quantities[data.quantity[own[0]]]
         bands.append(Band(*labels, *np.quantile(curves[solved], [0.5, *_TAILS], axis=0), *count_limits))
     used, failed = len(np.unique(chosen)), len(np.unique(chosen[unsolved]))
-    notes = _notes(fit, events_go_on=likelihood is not fit.likelihood, resampled=resampled is not None)
     return Projection(fit.name, last, times, tuple(bands), used, failed, data.simulated, notes)
+
+
+def _from_last_states(
+    likelihood: Likelihood, points: Array, horizon: float, seed: int, notes: tuple[str, ...]
+) -> Projection:
+    """Each replicate goes on from where its own counts leave it."""
+    data, name = likelihood.data, likelihood.model.name
+    behind = np.unique(np.r_[data.t0, data.time])
+    behind, last = behind[np.unique(np.linspace(0, len(behind) - 1, _OWN_TIMES).astype(int))], behind[-1]
+    times = np.r_[behind, np.linspace(last, last + horizon, _OWN_TIMES // 2 + 1)[1:]]
+    rows = np.sort(np.unique(data.replicate * len(data.quantities) + data.quantity, return_index=True)[1])
+    future = at_times(likelihood, rows, times)
+    # Tracing the paths costs much for each draw and replicate, and little for each further path.
+    count = min(int(np.clip(_TRACINGS // len(np.unique(data.replicate)), *_OWN_DRAWS)), len(points))
+    each = int(np.clip(_OWN_VALUES // len(future.data), *_OWN_PATHS)) // count
+    chosen = points[np.linspace(0, len(points), count, endpoint=False).astype(int)]
+    tasks = [(x, (seed, index)) for index, x in enumerate(chosen)]
+    traced = tracked_map(f"Forecast of {name}", partial(_onward, likelihood, future, each), tasks)
+    both = np.concatenate(list(traced), axis=1).reshape(2, count * each, len(rows), len(times))
+    solved = np.isfinite(both[0]).all(axis=2)
+    if not solved.any(axis=0).all():
+        raise _unsolvable(name, times[-1])
+
+    def band(own: Mask) -> Band:
+        (sizes, counts), row = both[:, solved & own], rows[own][0]
+        limits = np.quantile(counts, _TAILS, axis=0) if data.sd is None else np.full((2, len(times)), np.nan)
+        labels = data.treatments[data.treatment[row]], data.quantities[data.quantity[row]]
+        return Band(*labels, *np.quantile(sizes, [0.5, *_TAILS], axis=0).astype(float), *limits.astype(float))
+
+    present = np.nan_to_num(both[0]).any(axis=(0, 2))  # a species that was left out needs no forecast
+    series = data.treatment[rows] * len(data.quantities) + data.quantity[rows]
+    pooled = tuple(band(series == code) for code in np.unique(series[present]))
+    own = tuple(
+        ReplicateBand(**vars(band(rows == row)), replicate=data.replicates[data.replicate[row]])
+        for row in (rows[present] if data.has_replicates else ())
+    )
+    # A draw counts as unsolved in proportion to its paths.
+    failed = round(count * float(1 - solved.mean()))
+    return Projection(name, float(last), times, pooled, count, failed, data.simulated, notes, own)
+
+
+def _onward(
+    likelihood: Likelihood, future: Likelihood, count: int, task: tuple[Array, tuple[int, int]]
+) -> NDArray[np.float32]:
+    """(2, count, entries of `future`): true sizes, and counts of them."""
+    x, rng = task[0], np.random.default_rng(task[1])
+    sizes = true_sizes(likelihood, future, x, rng, count)
+    counts = future.offering(Simulation, "A forecast").observe(np.tile(x, (count, 1)), sizes, rng)
+    return np.array([sizes, counts], dtype=np.float32)
+
+
+def _unsolvable(name: str, time: float) -> NoResultError:
+    return NoResultError(
+        f"{name} cannot be solved as far as time {time:g}, most often because a population grows "
+        "without limit. Give a shorter horizon."
+    )
+
+
+def _curves(future: Likelihood, points: Array, rng: np.random.Generator) -> Array:
+    """(S, entries). With a threshold, `predict` would look back at the values that only fill the places."""
+    return new_sizes(future, points, rng) if isinstance(future.objective, Latent) else future.predict(points)
 
 
 def _widened(curves: Array, refits: Indices, resampled: Bootstrap) -> Array:
@@ -153,6 +228,12 @@ def _new_counts(future: Likelihood, points: Array, curves: Array, rng: np.random
 
 def _notes(fit: PointEstimate, events_go_on: bool, resampled: bool) -> tuple[str, ...]:
     notes = []
+    if fit.likelihood.one_step_ahead:
+        pooled = " A treatment's bands hold one of its replicates, picked at random."
+        notes.append(
+            "Each replicate goes on from its own last state, with process noise."
+            + (pooled if fit.likelihood.data.has_replicates else "")
+        )
     if events_go_on:
         notes.append("Repeated events with no end given go on through the forecast.")
     if fit.likelihood.data.sd is not None:

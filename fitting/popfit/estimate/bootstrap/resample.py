@@ -1,6 +1,6 @@
 """New versions of the data, and a model's refits to them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
@@ -106,7 +106,9 @@ def refit_versions(fit: PointEstimate, resampling: Resampling) -> Refits:
         )
         for first in range(0, count, size)
     ]
-    return Refits.joined(tracked_map(f"Bootstrap of {fit.name} ({resampling.method})", _refit, tasks))
+    found = Refits.joined(tracked_map(f"Bootstrap of {fit.name} ({resampling.method})", _refit, tasks))
+    # An approximate likelihood is taken to be off by as much as it was for the real counts.
+    return replace(found, aicc=found.aicc - 2 * fit.shortfall)
 
 
 def _refit(task: _RefitTask) -> Refits:

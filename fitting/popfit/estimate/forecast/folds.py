@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
+from scipy.special import logsumexp
 
 from popfit.data.dataset import Dataset
 from popfit.errors import InputError
 from popfit.estimate.bootstrap.resample import replicates_by_treatment
 from popfit.estimate.refits import best_refits, enough_accuracy
 from popfit.estimate.search.multistart import SAME_OPTIMUM, search
-from popfit.likelihood.interface import Pointwise, Versions
+from popfit.likelihood.interface import Latent, Pointwise, Versions
 from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.schedule import true_sizes
 from popfit.records import Array, Mask
 
 PURPOSE = "Scoring forecasts"
@@ -21,6 +24,8 @@ MOST_REPLICATES = 200  # left out in turn
 _GROUPS = 4
 _WARM_STARTS = 3
 _MOST_VALUES = 1_000_000  # in versions of the data held at once
+_PATHS, _FEWEST_PATHS = 2000, 10  # for each cage; and in effect, behind the density of one count
+_MOST_UNSOLVED = 0.01  # of those paths
 
 
 @dataclass(frozen=True)
@@ -141,11 +146,16 @@ def predict_folds(
             problem = objective.versions(weights=weights[:, used] * 1.0)
             refits = best_refits(problem.at(accuracy), len(weights), found.coordinates, found.x[distinct])
             x[first : first + size] = np.where(np.isfinite(refits.loglik)[:, None], refits.x, np.nan)
-    held_out = [blind.with_data(data.select(fold.test)).offering(Pointwise, PURPOSE) for fold in folds]
-    return [
-        score(objective, _with_typical_starts(blind, own, fold.train)[None])[0]
-        for objective, fold, own in zip(held_out, folds, x, strict=True)
-    ]
+    predictions, rng = [], np.random.default_rng(seed)
+    for fold, own in zip(folds, x, strict=True):
+        own = _with_typical_starts(blind, own, fold.train)
+        if isinstance(blind.objective, Latent):
+            predictions.append(score_by_paths(blind.with_data(data), fold, own, rng))
+        else:
+            predictions += score(
+                blind.with_data(data.select(fold.test)).offering(Pointwise, PURPOSE), own[None]
+            )
+    return predictions
 
 
 def _with_typical_starts(likelihood: Likelihood, x: Array, train: Mask) -> Array:
@@ -171,3 +181,28 @@ def score(held_out: Pointwise, x: Array) -> list[Prediction]:
     density = np.nan_to_num(objective.pointwise(x), nan=-np.inf, neginf=-np.inf)
     parts = (value, np.where(np.isfinite(value), density, np.nan), np.minimum(no_larger, 1 - smaller))
     return [Prediction(*each) for each in zip(*parts, strict=True)]
+
+
+@np.errstate(all="ignore")
+def score_by_paths(likelihood: Likelihood, fold: Fold, x: Array, rng: np.random.Generator) -> Prediction:
+    """Each held-out count given its cage's training counts alone, from paths that go on from those, at (k,) x."""
+    data, nothing = likelihood.data, np.full(fold.test.sum(), np.nan)
+    if not np.isfinite(x).all():
+        return Prediction(nothing, nothing, nothing)
+    known, asked = (likelihood.with_data(data.select(rows)) for rows in (fold.train, fold.test))
+    count = _PATHS if likelihood.one_step_ahead else 1
+    sizes = true_sizes(known, asked, x, rng, count)
+    if np.isnan(sizes).mean() > _MOST_UNSOLVED:
+        return Prediction(nothing, nothing, nothing)
+    terms, smaller, no_larger = asked.offering(Latent, PURPOSE).counted(np.tile(x, (count, 1)), sizes)
+    terms = np.nan_to_num(terms, nan=-np.inf, neginf=-np.inf)
+    total = logsumexp(terms, axis=0)
+    density = total - np.log(count)
+    # Few paths pass near a count that is far out, or made very precisely. The filter has a density there too.
+    sparse = ~(2 * total - logsumexp(2 * terms, axis=0) >= np.log(_FEWEST_PATHS))
+    if likelihood.one_step_ahead and sparse.any():
+        given = likelihood.offering(Versions, PURPOSE).versions(weights=fold.train.astype(float))
+        filtered = cast(Pointwise, given).pointwise(x[None])[0, fold.test]
+        density = np.where(sparse, np.nan_to_num(filtered, nan=-np.inf, neginf=-np.inf), density)
+    tail = np.minimum(np.nanmean(no_larger, axis=0), 1 - np.nanmean(smaller, axis=0))
+    return Prediction(np.nanmean(sizes, axis=0), density, tail)

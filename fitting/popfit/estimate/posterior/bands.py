@@ -8,6 +8,7 @@ import numpy as np
 
 from popfit.estimate.posterior.predictive import Predictive, Values
 from popfit.estimate.posterior.result import PosteriorSample
+from popfit.likelihood.interface import Latent
 from popfit.likelihood.schedule import curve_times
 from popfit.records import INLINE, Array, Mask
 
@@ -25,7 +26,7 @@ class PosteriorBand:
     treatment: str
     quantity: str
     clock: Array  # (T,)
-    credible: Array  # (3, T) of the curve
+    credible: Array  # (3, T) of the curve, or with process noise of a new replicate's true size
     times: Array  # (C,) of counting
     predictive: Array  # (3, C) of a new observation
 
@@ -99,12 +100,15 @@ def _predictive_band(time: Array, replicated: Values, rows: Mask) -> tuple[Array
     index = np.flatnonzero(rows)
     times = np.unique(time[index])
     times = times[np.unique(np.linspace(0, len(times) - 1, MOST_TIMES).astype(int))]
-    ends = [np.quantile(replicated[:, index[time[index] == moment]], _ENDS) for moment in times]
+    ends = [np.nanquantile(replicated[:, index[time[index] == moment]], _ENDS) for moment in times]
     return times, np.transpose(ends)
 
 
 def _mean_curves(posterior: PosteriorSample, rows: Mask) -> tuple[Array, dict[int, Array]]:
-    """Times (T,), and by quantity code the quantiles (3, T) of the curve averaged over one treatment's cultures."""
+    """Times (T,), and by quantity code the quantiles (3, T) of the curve averaged over one treatment's cultures.
+
+    With process noise they are those of a new replicate, of each culture in turn.
+    """
     likelihood, data = posterior.likelihood, posterior.likelihood.data
     culture_of, time = likelihood.design.culture_of(data), data.time[rows]
     indices = np.unique(culture_of[rows])
@@ -116,8 +120,18 @@ def _mean_curves(posterior: PosteriorSample, rows: Mask) -> tuple[Array, dict[in
     members = [np.isin(indices, culture_of[rows & (data.quantity == code)]) for code in quantities]
     columns = [names.index(data.quantities[code]) for code in quantities]
     size, means = max(MOST_CURVE_VALUES // (len(cultures) * len(clock) * len(names)), 1), []
+    objective, rng = likelihood.objective, np.random.default_rng([posterior.seed, 4, int(indices[0])])
     for first in range(0, len(draws), size):
-        curves = likelihood.curves(draws[first : first + size], clock, cultures)
-        means.append([curves[..., c][:, own].mean(axis=1) for own, c in zip(members, columns, strict=True)])
-    ends = np.quantile(np.concatenate(means, axis=1), _ENDS, axis=1).swapaxes(0, 1)
+        x = draws[first : first + size]
+        if isinstance(objective, Latent):
+            curves = likelihood.measured(x, objective.paths(x, cultures, clock, rng), clock, cultures)
+        else:
+            curves = likelihood.curves(x, clock, cultures)
+        parts = [curves[..., c][:, own] for own, c in zip(members, columns, strict=True)]
+        if likelihood.one_step_ahead:
+            turns = np.arange(len(x))
+            means.append([part[turns, (first + turns) % part.shape[1]] for part in parts])
+        else:
+            means.append([part.mean(axis=1) for part in parts])
+    ends = np.nanquantile(np.concatenate(means, axis=1), _ENDS, axis=1).swapaxes(0, 1)
     return clock, dict(zip(quantities, ends, strict=True))

@@ -72,9 +72,10 @@ def _not_converged(posterior: PosteriorSample) -> str:
     )
     if len(posterior.modes) > 1 or not run.weights.agree:
         remedy += ", or set bounds that leave one mode"
+    least = round(250_000 / posterior.density.expense)
     return (
         f"The posterior did not converge in {run.evaluations:,} evaluations: {'; '.join(faults)}. Do not report "
-        f"its intervals or probabilities. Raise the budget (budget = {4 * max(posterior.budget, 250_000)} under "
+        f"its intervals or probabilities. Raise the budget (budget = {4 * max(posterior.budget, least)} under "
         f"[mcmc] in the study file){remedy}."
     )
 

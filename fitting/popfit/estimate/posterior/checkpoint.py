@@ -14,6 +14,7 @@ import numpy as np
 
 from popfit.estimate.posterior.ensemble import Walk
 from popfit.estimate.posterior.mixture import Mixture
+from popfit.estimate.posterior.surrogate import Surrogate
 from popfit.estimate.posterior.transport import TransportMap
 from popfit.estimate.posterior.warm_up import Knowledge
 from popfit.progress import announce
@@ -77,5 +78,9 @@ def _rebuild(arrays: Mapping[str, Any]) -> Progress:
 
     mixtures = {name: read(Mixture, f"knowledge.{name}.") for name in ("fitted", "patches", "anchors")}
     transport = read(TransportMap, "knowledge.transport.") if arrays["knowledge.transport_share"] else None
-    knowledge = read(Knowledge, "knowledge.", transport=transport, **mixtures)
+    examples = arrays.get("knowledge.examples")
+    surrogate = None if examples is None else read(Surrogate, "knowledge.surrogate.")
+    knowledge = read(
+        Knowledge, "knowledge.", transport=transport, surrogate=surrogate, examples=examples, **mixtures
+    )
     return read(Progress, "", knowledge=knowledge, run=read(Walk, "run."))

@@ -30,6 +30,7 @@ class Density:
 
     objective: Objective
     priors: tuple[Prior, ...]
+    expense: float = 1.0  # as a `Target` has it
 
     def __call__(self, u: Array) -> Array:
         firsts = range(0, len(u), self._batch_size)
@@ -52,7 +53,7 @@ class Density:
 
     @property
     def target(self) -> Target:
-        return Target(self, self.coordinates.lower, self.coordinates.upper)
+        return Target(self, self.coordinates.lower, self.coordinates.upper, self.expense)
 
     @cached_property
     def middle(self) -> Array:

@@ -3,25 +3,34 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import emcee
 import numpy as np
 
-from popfit.estimate.posterior.moves import TRIES, IndependenceMove, LocalMove, Proposal, axis_move
+from popfit.estimate.posterior.moves import (
+    TRIES,
+    IndependenceMove,
+    LocalMove,
+    Proposal,
+    ScreenedMove,
+    axis_move,
+)
+from popfit.estimate.posterior.surrogate import Surrogate
 from popfit.estimate.posterior.target import Target
 from popfit.records import Array, Mask
 
-MOVES = ("independence", "local", "axis", "differential evolution", "stretch")
+MOVES = ("independence", "local", "axis", "differential evolution", "stretch", "screened")
 
 
 @dataclass(frozen=True)
 class Tuning:
     proposal: Proposal
-    weights: Array  # how often each of MOVES is used
+    weights: Array  # how often each of MOVES is used; the last is left out unless there is a surrogate
     local_size: float
     spread: Array  # (k,) standard deviations
+    surrogate: Surrogate | None = None
 
     @property
     def evaluations_per_move(self) -> float:
@@ -39,6 +48,7 @@ class Walk:
     cost: Array  # (moves,) evaluations
     travel: Array  # (moves, k) sums of squared jumps
     failures: int
+    examples: Array  # (N, k + 1) the points tried and their log densities, if the target is costly
 
     @staticmethod
     def together(walks: Sequence[Walk]) -> Walk:
@@ -51,6 +61,7 @@ class Walk:
             np.sum([walk.cost for walk in walks], axis=0),
             np.sum([walk.travel for walk in walks], axis=0),
             sum(walk.failures for walk in walks),
+            np.concatenate([walk.examples for walk in walks]),
         )
 
     @property
@@ -78,6 +89,10 @@ def walk(
         emcee.moves.DEMove(sigma=0.5),
         emcee.moves.StretchMove(),
     ]
+    if tuning.surrogate is not None:
+        cheap = replace(target, log_density=tuning.surrogate)
+        inner = [IndependenceMove(tuning.proposal, cheap, np.inf), *moves[1:3]]
+        moves.append(ScreenedMove(cheap, inner, target.expense))
     sampler = _Sampler(target, len(points), moves, tuning.weights)
     state = emcee.State(points, log_density, random_state=random_stream(seed).get_state())
     if pace.burn:
@@ -85,9 +100,8 @@ def walk(
     sampler.run_mcmc(state, pace.records, thin_by=pace.thin, skip_initial_state_check=True)
     offered, accepted, cost = np.array([(t.offered, t.accepted, t.cost) for t in sampler.tallies], float).T
     travel = np.array([tally.travel for tally in sampler.tallies])
-    return Walk(
-        sampler.get_chain(), sampler.get_log_prob(), offered, accepted, cost, travel, sampler.failures
-    )
+    draws, examples = sampler.get_chain(), np.concatenate(sampler.examples)
+    return Walk(draws, sampler.get_log_prob(), offered, accepted, cost, travel, sampler.failures, examples)
 
 
 def random_stream(seed: Sequence[int]) -> np.random.RandomState:
@@ -100,6 +114,7 @@ class _Sampler(emcee.EnsembleSampler):
 
     def __init__(self, target: Target, walkers: int, moves: Sequence[Any], weights: Array) -> None:
         self.target, self.evaluations, self.failures = target, 0, 0
+        self.examples = [np.empty((0, len(target.lower) + 1))]
         self.tallies = [_Tally(move, self) for move in moves]
         schedule = list(zip(self.tallies, weights, strict=True))
         super().__init__(walkers, len(target.lower), target.log_density, moves=schedule, vectorize=True)
@@ -108,6 +123,8 @@ class _Sampler(emcee.EnsembleSampler):
         log_density, failures = self.target.evaluate(coords)
         self.evaluations += len(coords)
         self.failures += failures
+        if self.target.costly:
+            self.examples.append(np.c_[coords, log_density][self.target.contains(coords)])
         return log_density, None
 
 

@@ -27,7 +27,7 @@ QUIET_ROUNDS = 3  # without a new mode, which end the search once there are seve
 NOTABLE = 0.002  # of the probability: a round that finds less than this is quiet
 LIGHTEST = 1e-4  # of the probability. Light modes are kept, since a long row of aliases adds up
 APART = 5.0  # standard deviations between peaks that count as two
-LEADS = 6  # of each kind that a round follows, and one more for each known mode
+LEADS, COSTLY_LEADS = 6, 1  # of each kind that a round follows, and one more for each known mode
 CANDIDATES_PER_LEAD = 16
 FIRST_ITERATIONS = 8  # enough to see whether a lead is going anywhere new
 # A series with T times tells apart frequencies 1/T of the way from one alias to the next.
@@ -52,7 +52,7 @@ def search_modes(prober: Prober, found: list[Found], times: int, seed: int) -> M
     for _ in range(MOST_ROUNDS):
         home = peaks[random.choice(len(peaks), p=_masses(peaks))].start.centre
         ends = rough.climbed(_leads(rough, home, labels.max() + 1, times, random), FIRST_ITERATIONS)
-        found = cover(found + prober.peaks(_promising(rough.density, ends, found)))
+        found = cover(found + prober.peaks(_promising(rough.density, ends, found), found))
         known, peaks = len(peaks), _far_apart(found, peaks)
         if len(peaks) > known:
             labels = _modes_of(prober, peaks)
@@ -112,7 +112,8 @@ def _leads(prober: Prober, home: Array, modes: int, times: int, random: np.rando
     """(B, k) points that may lie below other peaks than `home`. The more `modes` are known, the more of them."""
     points = min(max(SCAN_POINTS_PER_TIME * times * modes, FEWEST_SCAN_POINTS), LARGEST_SCAN // prober.moving)
     kinds = partial(_along_axes, points=points), _exchanged, _from_priors
-    return np.vstack([kind(prober, home, LEADS + modes, random) for kind in kinds])
+    count = modes + (COSTLY_LEADS if prober.density.target.costly else LEADS)
+    return np.vstack([kind(prober, home, count, random) for kind in kinds])
 
 
 def _along_axes(prober: Prober, home: Array, count: int, random: np.random.Generator, points: int) -> Array:

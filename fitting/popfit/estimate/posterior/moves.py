@@ -1,10 +1,11 @@
-"""Our three emcee moves. Two propose from a fitted density q, and so accept by the ratio of posterior / q.
+"""Our own emcee moves. Two propose from a fitted density q, and so accept by the ratio of posterior / q.
 
 emcee's own differential-evolution and stretch moves complete the set. Its snooker move is left out
 because it does not keep the target distribution in emcee 3.1.6.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +19,7 @@ from popfit.records import Array, Mask
 
 TRIES = 4  # independence proposals per walker and step
 MOST_STEPS_AHEAD = 6
+SCREENED_SHARES = (0.4, 0.3, 0.3)  # of independence, local and axis steps on a surrogate
 
 
 @dataclass(frozen=True)
@@ -129,3 +131,29 @@ def axis_move(spread: Array) -> emcee.moves.MHMove:
         return proposals, np.zeros(walkers)
 
     return emcee.moves.MHMove(leap)
+
+
+@dataclass(frozen=True)
+class ScreenedMove(emcee.moves.Move):
+    """Many steps on a surrogate, and one evaluation to accept or reject where they end (Liu 2001, section 9.4).
+
+    The `moves` must each be reversible and move each walker by itself. Taken in an order that reads the same both
+    ways, they are reversible together, and the target is then kept exactly, however poor the surrogate.
+    """
+
+    surrogate: Target
+    moves: Sequence[Any]
+    steps: float  # on average
+
+    def propose(self, model: Any, state: emcee.State) -> tuple[emcee.State, Mask]:
+        random, before = model.random, self.surrogate.evaluate(state.coords)[0]
+        cheap = model._replace(compute_log_prob_fn=lambda points: (self.surrogate.evaluate(points)[0], None))
+        # Short trips get away from where the surrogate is too low.
+        order = random.choice(len(self.moves), random.randint(1, round(self.steps) + 1), p=SCREENED_SHARES)
+        end = emcee.State(state.coords.copy(), before.copy())
+        for index in np.r_[order, order[-2::-1]]:
+            end = self.moves[index].propose(cheap, end)[0]
+        log_prob: Array = model.compute_log_prob_fn(end.coords)[0]
+        gain = (log_prob - end.log_prob) - (state.log_prob - before)
+        accepted = gain + random.standard_exponential(len(gain)) > 0
+        return self.update(state, emcee.State(end.coords, log_prob), accepted), accepted

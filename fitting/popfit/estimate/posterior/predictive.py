@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import NDArray
 
+from popfit.data.dataset import Dataset
 from popfit.estimate.posterior.result import PosteriorSample, spread
 from popfit.likelihood.interface import Pointwise, Simulation
 from popfit.parallel import parallel_map
@@ -13,6 +14,7 @@ from popfit.records import Array, Indices
 
 # Draws times observations. Larger data get fewer draws, but ENOUGH_DRAWS for as long as memory allows.
 USUAL_VALUES, MOST_VALUES, ENOUGH_DRAWS = 4_000_000, 12_000_000, 1000
+COSTLY_DRAWS = 2000
 VALUES_PER_TASK = 100_000
 
 Values = NDArray[np.float32]
@@ -26,6 +28,12 @@ class Predictive:
     log_likelihood: Values  # (ensembles, D, n)
     replicated: Values  # (ensembles, D, n) simulated observations
 
+    def by_replicate(self, data: Dataset) -> tuple[Indices, Array]:
+        """The codes of the R replicates, and the (ensembles, D, R) log-likelihood of each as a whole."""
+        codes = np.unique(data.replicate)
+        sums = [self.log_likelihood[..., data.replicate == code].sum(axis=2, dtype=float) for code in codes]
+        return codes, np.stack(sums, axis=2)
+
 
 def predictive(posterior: PosteriorSample) -> Predictive:
     ensembles, length, k = posterior.chains.shape
@@ -33,6 +41,8 @@ def predictive(posterior: PosteriorSample) -> Predictive:
     terms = likelihood.offering(Pointwise, "Checking the posterior's predictions").at(accuracy)
     simulation = likelihood.offering(Simulation, "Checking the posterior's predictions").at(accuracy)
     values = min(max(USUAL_VALUES, ENOUGH_DRAWS * n), MOST_VALUES)
+    if posterior.density.target.costly:
+        values = min(values, COSTLY_DRAWS * n)
     chosen = spread(length, max(values // (ensembles * n), 2))
     x, size = posterior.chains[:, chosen].reshape(-1, k), max(VALUES_PER_TASK // n, 1)
     firsts = range(0, len(x), size)

@@ -17,6 +17,7 @@ from popfit.records import Array
 # A default's 95% range is four orders of magnitude either side of the starting value.
 DEFAULT_LOG_SD = 4.7
 DEFAULT_WIDTH = 100  # times the starting value, for a parameter that may be zero or negative
+NOISE_WIDTH = 3  # likewise, for one of several noises
 # A prior with less than this inside the bounds is a slip in one or the other.
 LEAST_MASS = 1e-9
 
@@ -79,6 +80,13 @@ _FAMILIES = {
         _positive_line,
         lambda x, shape, rate: (shape - 1) * np.log(x) - rate * x,
         lambda shape, rate: ("gamma", (shape, 0, 1 / rate)),
+    ),
+    "invgamma": _Family(
+        ("shape", "scale"),
+        ("shape", "scale"),
+        _positive_line,
+        lambda x, shape, scale: -(shape + 1) * np.log(x) - scale / x,
+        lambda shape, scale: ("invgamma", (shape, 0, scale)),
     ),
     "beta": _Family(
         ("a", "b"),
@@ -177,9 +185,27 @@ def parse_prior(text: str, where: str = "") -> Prior:
     return Prior(name, tuple(values.values()), lower, upper)
 
 
-def priors_for(free: Iterable[Unknown]) -> tuple[Prior, ...]:
-    """Each parameter's own prior, or else the default, cut to its bounds."""
-    return tuple(_default(parameter) if parameter.prior is None else _given(parameter) for parameter in free)
+def priors_for(free: Iterable[Unknown], drifting: bool = False) -> tuple[Prior, ...]:
+    """Each parameter's own prior, or else the default, cut to its bounds. `drifting`: there is process noise."""
+    return tuple(
+        _given(each) if each.prior is not None else (drifting and _share_of_scatter(each)) or _default(each)
+        for each in free
+    )
+
+
+def _share_of_scatter(parameter: Unknown) -> Prior | None:
+    """Where several noises share the scatter, any one may be nil. Each is then flat near zero as a standard
+    deviation (Gelman 2006): flat in its logarithm, "next to nothing" would outweigh all that the data allow.
+    """
+    role = parameter.base.removeprefix("noise_").partition("_")[0] if parameter.kind == "noise" else ""
+    ends = max(parameter.lower, 0.0), parameter.upper
+    if role in ("environmental", "demographic", "sigma"):
+        prior = Prior("halfcauchy", (float(f"{NOISE_WIDTH * parameter.value:.3g}"),), *ends, default=True)
+    elif role == "dispersion":  # 1/sqrt(dispersion), the extra coefficient of variation, is halfnormal(2)
+        prior = Prior("invgamma", (0.5, 0.125), *ends, default=True)
+    else:
+        return None
+    return prior if prior.mass >= LEAST_MASS else None
 
 
 def _given(parameter: Unknown) -> Prior:

@@ -1,6 +1,6 @@
 """Climbing from given points to where the posterior is high, and thinning what is found to a cover of it."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import TypeVar
@@ -21,6 +21,7 @@ PROBES = 32  # in one task
 PEAK_ITERATIONS, PROBE_ITERATIONS = 50, 12
 NEGLIGIBLE = 12.0  # below the best, in the log of both height and mass
 SPACING = 2.0  # standard deviations between neighbouring starts
+SLOPE_POINTS, SLOPE_DIP = 12, 1.0  # a line to a peak with no deeper dip in log density is on its slope
 LARGEST_JACOBIANS = 2_000_000  # numbers in one task
 
 _Task = tuple[RandomisedFit, Array]  # and its bases
@@ -58,9 +59,25 @@ class Prober:
     def terms(self) -> int:
         return int(self.density.objective.terms.max()) + 1
 
-    def peaks(self, bases: Array) -> list[Found]:
-        """The peaks above `bases`."""
-        return self._gather(partial(self._land, True), self._plain(bases), bases)
+    def peaks(self, bases: Array, known: Sequence[Found] = ()) -> list[Found]:
+        """The peaks above `bases`. Where that is costly, only those that matter and are not `known`."""
+        target = self.density.target
+        if not target.costly:
+            return self._gather(partial(self._land, True), self._plain(bases), bases)
+        found, heights = list(known), target.evaluate(bases)[0]
+        for row in np.argsort(-heights, kind="stable"):
+            if any(self._on_slope(bases[row], peak) for peak in found):
+                continue
+            top = self.climbed(bases[[row]], PROBE_ITERATIONS)
+            floor = max((peak.height for peak in found), default=-np.inf) - 2 * NEGLIGIBLE
+            if target.evaluate(top)[0][0] > floor and not any(self._on_slope(top[0], peak) for peak in found):
+                found += self._land(True, (self._plain(top), top))
+        return found[len(known) :]
+
+    def _on_slope(self, point: Array, peak: Found) -> bool:
+        heights = self.density.target.evaluate(np.linspace(point, peak.start.centre, SLOPE_POINTS))[0]
+        rims = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
+        return bool(heights[0] < peak.height + SLOPE_DIP and (heights > rims - SLOPE_DIP).all())
 
     def climbed(self, bases: Array, iterations: int) -> Array:
         """A few steps towards those peaks, at a fraction of the cost."""

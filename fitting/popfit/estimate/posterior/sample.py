@@ -1,6 +1,7 @@
 """From a fit to its posterior."""
 
 import hashlib
+import math
 import os
 from collections.abc import Sequence
 from numbers import Integral
@@ -20,6 +21,7 @@ from popfit.estimate.posterior.priors import priors_for
 from popfit.estimate.posterior.sampler import DEFAULT_BUDGET, DEFAULT_DRAWS, run_sampler
 from popfit.estimate.posterior.starts import find_starts
 from popfit.estimate.posterior.target import Peak
+from popfit.likelihood.interface import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import workers
 from popfit.progress import track
@@ -27,6 +29,7 @@ from popfit.records import Array
 
 MOST_PARAMETERS = 200
 MOST_VALUES = 20_000_000  # draws times parameters
+EXPENSES = (5.0, 40.0)  # the least at which a surrogate pays, and the most that leaves a dozen rounds
 
 
 def sample(
@@ -42,16 +45,18 @@ def sample(
     """Sample the posterior of a fit, or of a likelihood after fitting it. Check `.converged` on the result.
 
     At least `draws` draws are kept (4,000 by default, and no fewer), worth a quarter as many independent
-    ones. `budget` limits the evaluations of the likelihood (5 million). With a folder for `checkpoints`,
-    the same call resumes after an interruption and gives the same draws.
+    ones. `budget` limits the evaluations of the likelihood (5 million, or fewer where each is costly).
+    With a folder for `checkpoints`, the same call resumes after an interruption and gives the same draws.
     """
     if not isinstance(source, Fit | Likelihood):
         raise InputError("sample takes a fit or a Likelihood, as in sample(fit(Likelihood(model, data))).")
     likelihood = source.likelihood if isinstance(source, Fit) else source
-    draws, budget = _whole("draws", draws, DEFAULT_DRAWS, 1), _whole("budget", budget, DEFAULT_BUDGET, 1)
+    expense = _expense(likelihood)
+    usual = int(round(DEFAULT_BUDGET / expense, -4))
+    draws, budget = _whole("draws", draws, DEFAULT_DRAWS, 1), _whole("budget", budget, usual, 1)
     seed, label = _whole("seed", seed, 1, 0), f"Sampling {likelihood.model.name}"
     _check_size(likelihood, draws)
-    density = Density(likelihood.objective, priors_for(likelihood.free))
+    density = Density(likelihood.objective, priors_for(likelihood.free, likelihood.one_step_ahead), expense)
     # Threaded linear algebra rounds differently from one machine load to the next, and gains nothing here.
     with workers(jobs, scheduler), threadpool_limits(1):
         best = source if isinstance(source, Fit) else fit(likelihood, seed=seed)
@@ -73,6 +78,13 @@ def sample(
             label=label,
         )
     return Posterior(best, density, chains, seed, budget, found.complete)
+
+
+def _expense(likelihood: Likelihood) -> float:
+    """It divides the budget. As the root of the cost, ten times the cages get three times as long."""
+    objective = likelihood.objective
+    costly = objective.cost > 1 or isinstance(objective, Latent)  # a filter is slow to call, however small
+    return float(np.clip(2 * math.sqrt(objective.cost), *EXPENSES)) if costly else 1.0
 
 
 def _whole(name: str, value: object, default: int, least: int) -> int:

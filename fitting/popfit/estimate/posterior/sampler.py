@@ -22,7 +22,7 @@ from popfit.estimate.posterior.regions import divide
 from popfit.estimate.posterior.ridges import Crest, joined
 from popfit.estimate.posterior.summary import LEAST_MODE
 from popfit.estimate.posterior.target import Peak, Target
-from popfit.estimate.posterior.warm_up import around, first_guess, learn, new_ground, scatter
+from popfit.estimate.posterior.warm_up import around, first_guess, learn, new_ground, scatter, with_surrogate
 from popfit.parallel import parallel_map
 from popfit.progress import track
 from popfit.records import Array
@@ -49,6 +49,11 @@ class _Job:
     per_walker: int  # draws to keep
     ess_target: int
 
+    @property
+    def shortest(self) -> int:
+        """Steps in a run. A screened step is worth many plain ones."""
+        return FIRST_STEPS // 2 if self.target.costly else FIRST_STEPS
+
 
 def run_sampler(
     target: Target,
@@ -69,7 +74,8 @@ def run_sampler(
     `checkpoint_file` must be particular to all the other arguments.
     """
     walkers = 32 * max(2, math.ceil(len(target.lower) / 12))
-    least = FIRST_STEPS if room >= FIRST_STEPS * ENSEMBLES * walkers else FIRST_STEPS // 2
+    roomy = room >= FIRST_STEPS * ENSEMBLES * walkers and not target.costly
+    least = FIRST_STEPS if roomy else FIRST_STEPS // 2
     per_walker = max(least, math.ceil(draws / (ENSEMBLES * walkers)))
     # Walkers that never moved would each count as one draw, so their number must not be enough.
     ess_target = max(ESS_TARGET, draws // 4, 2 * ENSEMBLES * walkers)
@@ -94,7 +100,7 @@ def _next_round(job: _Job, progress: Progress) -> Progress | Chains:
     affordable = (job.budget - progress.evaluations) / cost
     # However long this run was drawn out, a new one risks only a fraction of what has been spent.
     longer = min(GROWTH * steps, (GROWTH - 1) * progress.evaluations / cost)
-    can_start_again = affordable > 3 * max(longer, FIRST_STEPS)
+    can_start_again = affordable > 3 * max(longer, job.shortest)
     if progress.new_ground > NEW_GROUND_LIMIT and can_start_again:
         # Walkers gain ground with each refit rather than with each step, so these runs stay short.
         return _new_run(job, progress, min(SPREADING_GROWTH * steps, longer))
@@ -122,7 +128,7 @@ def _first_run(job: _Job) -> Progress:
     knowledge = first_guess(job.starts)
     placed = [scatter(job.target, knowledge.fitted, job.walkers, (job.seed, 0, i)) for i in range(ENSEMBLES)]
     points, log_density, evaluations, failures = (np.array(column) for column in zip(*placed, strict=True))
-    steps = FIRST_STEPS if len(job.starts.weights) > 1 else FIRST_STEPS // 2
+    steps = job.shortest if len(job.starts.weights) > 1 else job.shortest // 2
     run = _walk_all(job, knowledge.tuning, points, log_density, Pace(steps // 2, steps), 1)
     spent, failed = int(evaluations.sum()), int(failures.sum()) + run.failures
     return Progress(1, knowledge, run, 1, 1.0, spent + run.evaluations, spent, failed)
@@ -130,10 +136,12 @@ def _first_run(job: _Job) -> Progress:
 
 def _new_run(job: _Job, progress: Progress, length: float) -> Progress:
     """Learn from the last run, discard it, and start another from where it ended."""
-    steps = min(max(math.ceil(length), FIRST_STEPS), LONGEST_ROUND)
+    steps = min(max(math.ceil(length), job.shortest), LONGEST_ROUND)
     last, number, thin = progress.run, progress.rounds + 1, math.ceil(steps / MOST_RECORDS)
     settled = progress.new_ground < 5 * NEW_GROUND_LIMIT
     knowledge = learn(progress.knowledge, last, first=progress.rounds == 1, settled=settled)
+    if job.target.costly:
+        knowledge = with_surrogate(knowledge, last, job.target.expense, (job.seed, number, ENSEMBLES + 1))
     pace = Pace(4 + steps // 8, steps // thin, thin)
     run = _walk_all(job, knowledge.tuning, last.draws[-1], last.log_density[-1], pace, number)
     spent, failures = progress.evaluations, progress.failures + run.failures
@@ -147,6 +155,7 @@ def _continued(job: _Job, progress: Progress, records: int) -> Progress:
     more = _walk_all(job, progress.knowledge.tuning, last.draws[-1], last.log_density[-1], pace, number)
     draws = np.concatenate([last.draws, more.draws])
     log_density = np.concatenate([last.log_density, more.log_density])
+    examples = np.concatenate([more.examples, last.examples])
     while len(draws) >= 2 * max(MOST_RECORDS, job.per_walker):
         alternate = slice(1 - len(draws) % 2, None, 2)
         draws, log_density, thin = draws[alternate].copy(), log_density[alternate].copy(), 2 * thin
@@ -154,7 +163,7 @@ def _continued(job: _Job, progress: Progress, records: int) -> Progress:
         progress,
         rounds=number,
         continued=True,
-        run=replace(more, draws=draws, log_density=log_density),
+        run=replace(more, draws=draws, log_density=log_density, examples=examples),
         thin=thin,
         evaluations=progress.evaluations + more.evaluations,
         failures=progress.failures + more.failures,
@@ -200,7 +209,8 @@ def _sample(job: _Job, progress: Progress, diagnostics: Diagnostics) -> Chains:
     # The starts are there for any mode that warm-up has lost.
     reference = Mixture.blend([progress.knowledge.tuning.proposal.mixture, job.starts], [0.75, 0.25])
     random = random_stream((job.seed, progress.rounds, ENSEMBLES))
-    weights = weigh(job.target, regions, reference, sample, progress.evaluations, random)
+    spare = math.ceil(progress.evaluations / 4) if job.target.costly else progress.evaluations
+    weights = weigh(job.target, regions, reference, sample, spare, random)
     pieces = names[np.bincount(labels, minlength=len(names)) >= LEAST_MODE * len(labels)]
     return Chains(
         draws,
@@ -214,5 +224,5 @@ def _sample(job: _Job, progress: Progress, diagnostics: Diagnostics) -> Chains:
         progress.evaluations + weights.evaluations,
         progress.warm_up_evaluations,
         progress.failures,
-        dict(zip(MOVES, progress.knowledge.weights.tolist(), strict=True)),
+        dict(zip(MOVES, progress.knowledge.weights.tolist(), strict=False)),
     )

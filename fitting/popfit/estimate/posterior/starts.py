@@ -51,9 +51,11 @@ def find_starts(density: Density, likelihood: Likelihood, optima: Array, seed: i
         return Starts([each.start for each in found], prober.crest)
     searched = search_modes(prober, found, len(np.unique(likelihood.data.time)), seed)
     effort = min(searched.heavy, MOST_EFFORT)
-    found = _traced(prober, searched.found, effort, random, far=False)
-    if effort > 1 and len(found) > len(searched.modes):
-        found = _traced(prober, found, effort, random, far=True)
+    found = searched.found
+    if not density.target.costly:  # or else the walkers' many steps on the surrogate follow the ridges
+        found = _traced(prober, found, effort, random, far=False)
+        if effort > 1 and len(found) > len(searched.modes):
+            found = _traced(prober, found, effort, random, far=True)
     kept = found[: effort * STARTS_PER_MODE]
     centres = np.array([each.start.centre for each in kept])
     kept += [mode for mode in searched.modes if mode.distances(centres).min() > APART**2]

@@ -15,6 +15,11 @@ class Target:
     log_density: Callable[[Array], Array]
     lower: Array
     upper: Array
+    expense: float = 1.0  # above 1, an evaluation is costly, and worth this many steps on a surrogate to save
+
+    @property
+    def costly(self) -> bool:
+        return self.expense > 1
 
     def contains(self, points: Array) -> Mask:
         return np.logical_and.reduce((points > self.lower) & (points < self.upper), axis=1)

@@ -11,6 +11,7 @@ from popfit.errors import NoResultError
 from popfit.estimate.posterior.ensemble import Tuning, Walk, random_stream
 from popfit.estimate.posterior.mixture import Mixture, cholesky, prune, refit, separate_groups
 from popfit.estimate.posterior.moves import Proposal
+from popfit.estimate.posterior.surrogate import Surrogate, fit_surrogate
 from popfit.estimate.posterior.target import Peak, Target
 from popfit.estimate.posterior.transport import TransportMap, fit_transport
 from popfit.records import Array, Indices
@@ -20,6 +21,9 @@ LOCAL_ONLY = (0.0, 0.75, 0.25, 0.0, 0.0)
 FIRST_WEIGHTS = (0.65, 0.17, 0.12, 0.03, 0.03)
 LEAST_WEIGHTS = np.array([0.15, 0.25, 0.2, 0.02, 0.02])  # when no independence proposal is accepted
 CALL_COST = np.array([0, 2, 2, 4, 4])  # of a move's small batches, in evaluations per walker
+# With a surrogate. The plain moves go where it is wrongly low, and so teach it.
+SCREENED_WEIGHTS = np.array([0.03, 0.06, 0.11, 0.0, 0.0, 0.8])
+MOST_EXAMPLES, TRAINING_PER_EXPENSE = 30_000, 250
 LOCAL_ACCEPTANCE, LARGEST_LOCAL_SIZE = 0.3, 0.3
 
 PATCH_SHARE, ANCHOR_SHARE = 0.2, 0.05  # of all proposals
@@ -44,6 +48,8 @@ class Knowledge:
     memory: Array  # (steps, walkers, k) thinned from earlier runs, latest first
     transport: TransportMap | None = None
     transport_share: float = 0.0
+    surrogate: Surrogate | None = None
+    examples: Array | None = None  # (N, k + 1) that it was fitted to, latest first
 
     @cached_property
     def tuning(self) -> Tuning:
@@ -56,6 +62,7 @@ class Knowledge:
             self.weights,
             self.local_size,
             self.fitted.spread,
+            self.surrogate,
         )
 
 
@@ -129,12 +136,24 @@ def learn(knowledge: Knowledge, lesson: Walk, *, first: bool, settled: bool) -> 
         fitted,
         _patches(fitted, recent, excess),
         heavy_tailed if first else knowledge.anchors,
-        _move_weights(lesson, variance),
+        _move_weights(lesson, variance) if knowledge.surrogate is None else knowledge.weights,
         min(knowledge.local_size * math.exp(4 * surplus), LARGEST_LOCAL_SIZE),
         knowledge.memory if first else draws[::2].copy(),
         transport,
         transport_share,
+        knowledge.surrogate,
+        knowledge.examples,
     )
+
+
+def with_surrogate(knowledge: Knowledge, lesson: Walk, expense: float, seed: Sequence[int]) -> Knowledge:
+    """Fitted afresh to all that has been tried. Where a walker stuck counts once more for each step there."""
+    earlier = [] if knowledge.examples is None else [knowledge.examples]
+    examples = np.concatenate([lesson.examples, *earlier])[:MOST_EXAMPLES]
+    visited = np.dstack([lesson.draws, lesson.log_density]).reshape(-1, examples.shape[1])
+    steps = round(TRAINING_PER_EXPENSE * expense)
+    surrogate = fit_surrogate(np.vstack([examples, visited]), visited[:, :-1], steps, random_stream(seed))
+    return replace(knowledge, weights=SCREENED_WEIGHTS, surrogate=surrogate, examples=examples)
 
 
 def _move_weights(lesson: Walk, variance: Array) -> Array:

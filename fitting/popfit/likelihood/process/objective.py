@@ -194,6 +194,11 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
     def observe(self, x: Array, values: Array, rng: np.random.Generator) -> Array:
         return self.noise.draw(values, self.levels(x), rng)
 
+    @np.errstate(all="ignore")
+    def counted(self, x: Array, values: Array) -> tuple[Array, Array, Array]:
+        noise, levels = self.noise, self.levels(x)
+        return noise.pointwise(values, levels), *noise.cdf(values, levels)
+
     def versions(self, values: Array | None = None, weights: Array | None = None) -> Self:
         given = (self.sample.data.value if values is None else values, 1.0 if weights is None else weights)
         values, weights = np.atleast_2d(*np.broadcast_arrays(*given))

@@ -30,6 +30,7 @@ def band_figure(
     labels: Mapping[str, str],
     time_label: str,
     colour: str,
+    random: bool = False,
 ) -> Figure:
     """Each of `series` is the bands, the observations, and the `log_floor` of their quantity."""
     columns = 1 if len(series) == 1 else 2 if len(series) in (2, 4) else 3
@@ -41,7 +42,10 @@ def band_figure(
         inner = axes.fill_between(own.clock, low, high, color=colour, alpha=0.5, linewidth=0)
         axes.plot(own.clock, middle, color=colour, linewidth=0.9)
         entries |= draw_observations(axes, observed)
-        entries |= {"90% credible band": inner, "90% predictive band": outer}
+        entries |= {
+            "90% of new replicates" if random else "90% credible band": inner,
+            "90% predictive band": outer,
+        }
         if log_floor is not None:
             log_axis(axes, log_floor, shown_values(observed), np.r_[own.predictive.ravel(), middle])
         few_ticks(axes)

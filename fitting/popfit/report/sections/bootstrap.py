@@ -7,6 +7,7 @@ from popfit.report.page.section import Section
 from popfit.report.text.fates import rates_were_given
 from popfit.report.text.names import data_summary, species_names
 from popfit.report.text.outcomes import fate_label, fate_rows
+from popfit.report.text.process import skeleton_note
 from popfit.results.records.intervals import BesideRecord, BootstrapRecord, WinsRecord
 from popfit.results.records.long_run import RefitOutcomesRecord
 from popfit.results.saved import Results
@@ -100,6 +101,7 @@ def _outcomes(results: Results, best: str) -> list[Block]:
                 f"{listed(loose, most=4)}, and refits that leave such values alone would seem to agree."
             )
         elif record.outcomes:
+            blocks += skeleton_note(results, [name], "The count of outcomes")
             if name == best and not rates_were_given(results, name):
                 blocks.append(_outcome_sentence(results, name, record.outcomes))
             table = _fates(results, name, record.outcomes)

@@ -13,6 +13,7 @@ from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import column_labels, time_label
+from popfit.report.text.process import is_random
 from popfit.report.verdicts.ranking import clearly_behind
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.records.forecast import ProjectionRecord, ScoresRecord
@@ -35,6 +36,11 @@ def build(results: Results) -> Section | None:
         against = _baseline(results, scheme, scores)
         cautions += [block.text for block in against if isinstance(block, Caution)]
         blocks += [*against, _table(scheme, scores, found.ranked)]
+    if found.scores and any(is_random(results, name) for name in results.fits):
+        blocks.append(
+            "With process noise, a replicate's later counts are predicted from its own state at the last count "
+            "fitted, and a replicate left out is predicted as a new one. No held-out count helps to predict another."
+        )
     blocks += found.skipped.values()
     blocks += _ahead(results, results.ranked[0])
     sentences = [Sentence(Topic.CAUTION, text, Weight.MAJOR + 5) for text in cautions[:1]]
@@ -105,12 +111,13 @@ def _ahead(results: Results, model: str) -> list[Block]:
     curves = results.read(CurvesRecord, model)
     observed = {(own.treatment, own.quantity): own.observed for own in curves.series} if curves else {}
     bands = sorted(record.bands, key=lambda band: (band.treatment, list(labels).index(band.quantity)))
+    truth = "a replicate's true size" if is_random(results, model) else "the curve"
     figure, all_axes = panels(min(len(bands), MOST_PANELS), height=1.9)
     for axes, band in zip(all_axes, bands, strict=False):
         shade: dict[str, Any] = {"color": colour, "linewidth": 0, "zorder": 0}
         entries: dict[str, Artist] = {
             "median": axes.plot(times, band.median, color=colour, linewidth=1.2)[0],
-            "the curve, 95%": axes.fill_between(times, band.lower, band.upper, alpha=0.4, **shade),
+            f"{truth}, 95%": axes.fill_between(times, band.lower, band.upper, alpha=0.4, **shade),
         }
         if np.isfinite(band.count_lower).any():
             entries["a new count, 95%"] = axes.fill_between(

@@ -11,6 +11,13 @@ from popfit.results.records.posterior import PredictiveRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, listed
 
+_CAVEATS = {
+    "observation": "The score treats observations as independent. Where those from one cage or series stray "
+    "together, its differences are too confident, like those of AICc.",
+    "replicate": "With process noise a replicate's counts inform one another, so whole replicates are left out, "
+    "for every model. The score of a model with process noise rests on its filter, an approximation.",
+}
+
 
 def build(results: Results) -> Section | None:
     ranking = results.rows(ComparisonRow)
@@ -25,13 +32,11 @@ def build(results: Results) -> Section | None:
     sentences = []
     if len(scores) > 1:
         verdict, overturns = _verdict(scores, [row for name, row in ranking.items() if name in scores])
-        blocks += [
-            f"{verdict} The score treats observations as independent. Where those from one cage or series "
-            "stray together, its differences are too confident, like those of AICc.",
-            _table(scores),
-        ]
+        whole = any(record.loo.by_replicate for record in results.each(PredictiveRecord).values())
+        unit = "replicate" if whole else "observation"
+        blocks += [f"{verdict} {_CAVEATS[unit]}", _table(scores, unit)]
         if doubtful := {name: own.high_pareto_k for name, own in scores.items() if own.high_pareto_k}:
-            counts = (f"{counted(count, 'observation')} under {name}" for name, count in doubtful.items())
+            counts = (f"{counted(count, unit)} under {name}" for name, count in doubtful.items())
             blocks.append(
                 Caution(f"Pareto k is too high for {listed(counts, most=4)}, which flatters the score.")
             )
@@ -47,7 +52,7 @@ def _verdict(scores: Mapping[str, LooScore], by_aicc: Sequence[ComparisonRow]) -
     if len(tied) > 1:
         gap = _gap(scores[tied[1]])
         text = f"Leave-one-out prediction cannot tell {listed(tied, most=4)} apart (difference {gap})."
-        lead = by_aicc[1].delta_aicc - by_aicc[0].delta_aicc
+        lead = by_aicc[1].least_gap - by_aicc[0].delta_aicc
         return text, lead >= 10 or by_aicc[0].model not in tied
     disagrees = best != by_aicc[0].model
     who = "Leave-one-out prediction, unlike AICc," if disagrees else "Leave-one-out prediction"
@@ -58,7 +63,7 @@ def _gap(row: LooScore) -> str:
     return f"{decimals(row.delta_elpd_loo)}, standard error {decimals(row.delta_elpd_loo_se)}"
 
 
-def _table(scores: Mapping[str, LooScore]) -> Table:
+def _table(scores: Mapping[str, LooScore], unit: str) -> Table:
     rows = list(scores.values())
     columns: dict[str, list[Cell]] = {
         "Model": list(scores),
@@ -70,7 +75,7 @@ def _table(scores: Mapping[str, LooScore]) -> Table:
         "High Pareto k": [row.high_pareto_k for row in rows],
     }
     caption = (
-        "PSIS-LOO. ELPD sums the log probability given to each observation when it is left out; higher is "
-        "better. SE is one standard error. The last column counts observations for which the estimate is unreliable."
+        f"PSIS-LOO. ELPD sums the log probability given to each {unit} when it is left out; higher is "
+        f"better. SE is one standard error. The last column counts {unit}s for which the estimate is unreliable."
     )
     return Table.by_column(caption, columns, [0] if all(map(clearly_worse, rows[1:])) else [])

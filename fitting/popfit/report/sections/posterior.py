@@ -11,6 +11,7 @@ from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Bullets, Caution, Cell, Folded, Heading, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import column_labels, species_names, time_label
+from popfit.report.text.process import is_random
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.records.posterior import PosteriorRecord, PredictiveRecord
 from popfit.results.saved import Results
@@ -69,7 +70,7 @@ def _describe(results: Results, model: str, colour: str, in_full: bool) -> Itera
     if in_full:
         yield from _marginals(model, saved, colour)
         yield from _pairs(model, saved, colour)
-    detail: list[Block] = [_priors(model, record)]
+    detail: list[Block] = [_priors(model, record, is_random(results, model))]
     if in_full or not record.converged:
         detail.append(_ranks(model, saved, colour))
     if in_full and record.converged:
@@ -121,7 +122,7 @@ def _parameters(model: str, record: PosteriorSummary, derived: Mapping[str, Marg
     return Table(caption, columns, rows)
 
 
-def _priors(model: str, record: PosteriorSummary) -> Table:
+def _priors(model: str, record: PosteriorSummary, random: bool) -> Table:
     rows: list[list[Cell]] = [
         [name, entry.prior, "default" if entry.prior_is_default else "given"]
         for name, entry in record.parameters.items()
@@ -129,6 +130,11 @@ def _priors(model: str, record: PosteriorSummary) -> Table:
     caption = f"Priors of {model}, as densities on the natural scale, independent of one another."
     if any(row[2] == "default" for row in rows):
         caption += " Defaults come from a parameter's bounds or starting value, never from its fitted value."
+    if random and any(own.prior_is_default for own in record.parameters.values()):
+        caption += (
+            " With process noise, the default for each kind of noise is flat near zero as a standard deviation (for "
+            "a dispersion, 1/√dispersion), so that any of them may be nil but none is pushed there."
+        )
     return Table(caption, ["Parameter", "Prior", "Source"], rows)
 
 
@@ -158,16 +164,18 @@ def _bands(
         (banded[own.treatment, own.quantity], own.observed, curves.quantities[own.quantity].log_floor)
         for own in curves.in_order()
     ]
+    random = is_random(results, model)
+    truth = "the true size in a new replicate" if random else "the true curve"
     caption = (
-        f"The posterior of {model} over the data. At each time the dark band holds the true curve with "
+        f"The posterior of {model} over the data. At each time the dark band holds {truth} with "
         "probability 90% (the line is its median), and the pale band holds a new observation with probability 90%."
     )
-    if any(own.averaged or len(own.curves) > 1 for own in curves.series):
+    if not random and any(own.averaged or len(own.curves) > 1 for own in curves.series):
         caption += " The curve is the mean over the replicates' own starts."
     if len(series) > MOST_BANDS:
         caption += f" The first {MOST_BANDS} of {len(series)} series are drawn."
     figure = figures.band_figure(
-        series[:MOST_BANDS], column_labels(results, model), time_label(results, model), colour
+        series[:MOST_BANDS], column_labels(results, model), time_label(results, model), colour, random
     )
     yield Plot("posterior-bands", figure, caption + caveat)
 

@@ -23,7 +23,7 @@ def addition(results: Results, model: str) -> str:
     return "process noise" if is_random(results, model) else "the threshold of loss"
 
 
-def skeleton_note(results: Results, models: Iterable[str]) -> list[str]:
+def skeleton_note(results: Results, models: Iterable[str], what: str = "This section") -> list[str]:
     """A paragraph to head findings on these models' equations; none if no model has [process]."""
     models = list(models)
     if not (own := [name for name in models if has_process(results, name)]):
@@ -31,6 +31,6 @@ def skeleton_note(results: Results, models: Iterable[str]) -> list[str]:
     whose = "" if len(own) == len(models) else f"For {listed(own, most=4)}, "
     noise = "process noise or " if any(is_random(results, name) for name in own) else ""
     return [
-        f"{whose}{'t' if whose else 'T'}his section describes the skeleton: the fitted equations without {noise}a "
+        f"{whose}{what.lower() if whose else what} describes the skeleton: the fitted equations without {noise}a "
         "threshold of loss. A replicate can lose a species that persists here."
     ]

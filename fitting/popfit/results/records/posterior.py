@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from popfit.estimate.posterior.bands import Coverage, PosteriorBand
 from popfit.estimate.posterior.summary import LooScore, Marginal, PosteriorSummary
-from popfit.records import BULKY, INLINE, Array, Mask
+from popfit.records import BULKY, INLINE, SPARSE, Array, Mask
 from popfit.results.record import Record
 
 
@@ -30,6 +30,7 @@ class PosteriorRecord(Record):
 class LooAttempt:
     skipped: str | None  # why there is no score
     score: LooScore | None = field(metadata=INLINE)
+    by_replicate: bool = field(default=False, metadata=SPARSE)  # whole replicates are left out
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,8 @@ def project_model(
     source, draws, by_replicates = "bootstrap", None, False
     if resampled is not None and len(resampled.draws) >= FEWEST_FOR_LIMITS:
         draws, by_replicates = resampled, resampled.method == "replicates"
-    # Resampled replicates allow for correlated errors, which the posterior does not.
+    # Resampled replicates allow for correlated errors, which the posterior does only with process noise.
+    by_replicates &= not candidate.likelihood.one_step_ahead
     if posterior is not None and posterior.converged and not by_replicates:
         source, draws = "posterior", posterior.draws
     try:

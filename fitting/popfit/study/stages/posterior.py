@@ -57,13 +57,15 @@ def check_predictions(run: Run, candidate: Candidate, posterior: Posterior) -> O
     from popfit.estimate.posterior.loo import leave_one_out, obstacle
     from popfit.estimate.posterior.predictive import predictive
 
+    # Scores are comparable only if every model leaves out the same thing.
+    by_replicate = any(each.likelihood.one_step_ahead for each in run.candidates.values())
     with track(f"Checking the predictions of {candidate.name}"):
         scores = predictive(posterior)
         covered, series = coverage(posterior, scores), bands(posterior, scores)
-        reason = obstacle(posterior, scores)
-        loo = None if reason else leave_one_out(posterior, scores)
+        reason = obstacle(posterior, scores, by_replicate)
+        loo = None if reason else leave_one_out(posterior, scores, by_replicate)
     return Output(
-        [PredictiveRecord(covered, LooAttempt(reason, loo.score if loo else None), series)],
+        [PredictiveRecord(covered, LooAttempt(reason, loo.score if loo else None, by_replicate), series)],
         files={"posterior.nc": partial(exchange.write, exchange.groups(posterior, scores))},
         warnings=list(loo.warnings(candidate.likelihood.data)) if loo else [],
         product=loo,
