@@ -105,7 +105,7 @@ def test_a_simulated_path_has_the_stated_variance_and_follows_its_seed():
 def test_the_result_depends_on_the_seed_but_not_on_the_jobs():
     def lost(**more):
         return (
-            popfit.risk("decline.toml", {"N": 4}, 5, {"demographic_N": 1}, paths=333, **more)
+            popfit.risk("decline.toml", {"N": 4}, 5, {"demographic_N": 1}, paths=5333, **more)
             .lost["N"]
             .tolist()
         )

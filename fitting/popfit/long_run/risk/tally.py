@@ -18,9 +18,10 @@ from popfit.solve.ode import Jump
 from popfit.solve.paths import sample_paths
 from popfit.wording import listed, with_verb
 
-BATCHES = 20
+BATCHES = 20  # of paths, whose spread gives the Monte Carlo error
 MOST_FAILED = 0.5
-_MOST_NUMBERS = 2_000_000  # held by one batch at a time
+_TASK = 5000  # paths; with fewer, the cost of each step is mostly Python's
+_MOST_NUMBERS = 2_000_000  # held by one task
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,18 +53,20 @@ class Setups:
 
 
 def tally(setups: Setups, times: Array, paths: int, seed: Sequence[int], over: RiskBasis) -> Risk:
-    """The risk at rising (T,) `times`. Each batch of paths has a run of the setups to itself."""
-    model, count = setups.model, len(setups.initial)
-    edges = np.unique(np.arange(BATCHES + 1) * paths // BATCHES)
-    tasks = []
-    for batch, (first, last) in enumerate(zip(edges[:-1].tolist(), edges[1:].tolist(), strict=True)):
-        own = np.arange(first * count // paths, math.ceil(last * count / paths))
-        tasks.append((setups.take(own), times, last - first, [*seed, batch]))
-    counts = np.array(list(tracked_map(f"Risk of loss under {model.name}", _count, tasks)))
-    shares, n = counts.sum(axis=0) / paths, len(model.states)
+    """The risk at rising (T,) `times`. The paths go through the setups in order."""
+    model, n, batches = setups.model, len(setups.model.states), min(BATCHES, paths)
+    size = int(np.clip(_MOST_NUMBERS // (n * (len(times) + 3 * len(setups.events) + 50)), 1, _TASK))
+    tasks = [
+        (setups, times, range(paths)[first : first + size], paths, seed) for first in range(0, paths, size)
+    ]
+    counts = np.zeros((batches, len(times), 2 * n + 2))
+    for part in tracked_map(f"Risk of loss under {model.name}", _count, tasks):
+        counts += part
+    shares = counts.sum(axis=0) / paths
     errors = np.sqrt(shares * (1 - shares) / paths)
-    if count > 1 and len(tasks) > 1:  # paths that share a draw, or a stretch of a chain, are not independent
-        errors = np.maximum(errors, (counts.T / np.diff(edges)).T.std(axis=0, ddof=1) / math.sqrt(len(tasks)))
+    if len(setups.initial) > 1 and batches > 1:  # paths that share a draw, or a stretch of a chain, are alike
+        sizes = np.diff(-(-np.arange(batches + 1) * paths // batches))
+        errors = np.maximum(errors, (counts.T / sizes).T.std(axis=0, ddof=1) / math.sqrt(batches))
     lost, present, failed = shares[:, :n], shares[-1, n + 2 :] > 0, shares[:, n + 1]
     if failed[-1] > MOST_FAILED:
         raise NoResultError(
@@ -108,26 +111,21 @@ def _failures(model: Model, times: Array, failed: Array, paths: int) -> str:
     )
 
 
-def _count(task: tuple[Setups, Array, int, list[int]]) -> Array:
-    """(T, 2n + 2) numbers of paths: each state lost, all persisting, failed, and each state present so far."""
-    setups, times, paths, seed = task
-    model, rng, n = setups.model, np.random.default_rng(seed), len(setups.model.states)
-    population = ~np.isin(model.states, changing_sign(model))
-    size = max(_MOST_NUMBERS // (n * (len(times) + 3 * len(setups.events) + 50)), 1)
-    counts = np.zeros((len(times), 2 * n + 2))
-    for first in range(0, paths, size):
-        own = setups.take(np.arange(first, min(first + size, paths)) * len(setups.initial) // paths)
-        states = sample_paths(
-            model, own.initial, own.parameters, times, own.diffusion, rng, t0=own.t0, events=own.events
-        )
-        # A species that is put in may be gone again before any of the times.
-        present = (states > 0) | (own.initial > 0)[:, None]
-        for event in own.events:
-            if (after := np.searchsorted(times, event.time, side="right")) < len(times):
-                present[:, after] |= np.asarray(event.shift) > 0
-        present = np.logical_or.accumulate(present, axis=1) & population
-        failed = ~np.isfinite(states.sum(axis=2))
-        lost = present & (states <= 0) & ~failed[..., None]
-        persist = ~failed & ~lost.any(axis=2)
-        counts += np.dstack([lost, persist, failed, present]).sum(axis=0)
-    return counts
+def _count(task: tuple[Setups, Array, range, int, Sequence[int]]) -> Array:
+    """(batches, T, 2n + 2) numbers of paths: each state lost, all persisting, failed, each state present so far."""
+    setups, times, part, paths, seed = task
+    model, rng, numbers = setups.model, np.random.default_rng([*seed, part.start]), np.array(part)
+    own = setups.take(numbers * len(setups.initial) // paths)
+    states = sample_paths(
+        model, own.initial, own.parameters, times, own.diffusion, rng, t0=own.t0, events=own.events
+    )
+    # A species that is put in may be gone again before any of the times.
+    present = (states > 0) | (own.initial > 0)[:, None]
+    for event in own.events:
+        if (after := np.searchsorted(times, event.time, side="right")) < len(times):
+            present[:, after] |= np.asarray(event.shift) > 0
+    present = np.logical_or.accumulate(present, axis=1) & ~np.isin(model.states, changing_sign(model))
+    failed = ~np.isfinite(states.sum(axis=2))
+    lost = present & (states <= 0) & ~failed[..., None]
+    outcomes, batches = np.dstack([lost, ~failed & ~lost.any(axis=2), failed, present]), min(BATCHES, paths)
+    return np.array([outcomes[numbers * batches // paths == batch].sum(axis=0) for batch in range(batches)])
