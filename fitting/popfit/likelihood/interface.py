@@ -100,6 +100,27 @@ class SumOfSquares(Problem):
         return self.loglik_given(x, self.solve(x))
 
 
+class SumOfTerms(Problem):
+    """The log-likelihood is a sum of terms whose slopes are uncorrelated, as those of one-step-ahead scores are."""
+
+    @property
+    @abstractmethod
+    def term_count(self) -> int: ...
+
+    @abstractmethod
+    def shares(self, x: Array) -> Array:
+        """(B, terms); NaN or minus infinity where x cannot be solved or could not give the data."""
+
+    def curvature(self, slopes: Array) -> Array:
+        """(B, k, k) what the (B, k, terms) slopes of the shares say of minus the Hessian."""
+        return slopes @ slopes.swapaxes(1, 2)
+
+    @np.errstate(all="ignore")
+    def loglik(self, x: Array) -> Array:
+        total = self.shares(x).sum(axis=1)
+        return np.where(np.isfinite(total), total, -np.inf)
+
+
 @dataclass(frozen=True, eq=False)
 class Objective(Problem):
     """A likelihood in batches. Only `loglik` has to be written."""
@@ -233,7 +254,7 @@ class Unbiased:
 
 
 @dataclass(frozen=True, eq=False)
-class Latent(Objective):
+class Latent(Objective, SumOfTerms):
     """Each of G cages follows a path of its own, and `loglik` is a smooth approximation to the sum over paths.
 
     Predictions and each observation's probability are one step ahead: given that cage's earlier counts.
@@ -248,10 +269,6 @@ class Latent(Objective):
     @abstractmethod
     def exact(self) -> bool:
         """Whether `loglik` is no approximation but for its resolution, as for linear and Gaussian models."""
-
-    @abstractmethod
-    def shares(self, x: Array) -> Array:
-        """(B, n) terms that add up to `loglik`, each from the same cage and about the same time as its observation."""
 
     @property
     @abstractmethod

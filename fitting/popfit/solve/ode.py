@@ -217,7 +217,7 @@ def integrate(
     progress = np.zeros((jobs, 5))
     progress[:, driver.STEP] = first_step * stops[:, -1] + 1e-300
     progress[:, driver.STEPS_LEFT] = accuracy.max_steps
-    first_size = np.abs(variables[:, : len(model.states)]).max(axis=1)
+    first = variables.copy()
     rtol = max(
         accuracy.rtol, 1e-9 * build_system(model, tangents).has_ramps
     )  # a ramp is no more exact than this
@@ -238,7 +238,7 @@ def integrate(
     status[status == row.ARRIVED] = SolveStatus.OK
     if status.any():
         # Growth to infinity in finite time uses up the clock's digits before it reaches any fixed size.
-        size = np.abs(variables[:, : len(model.states)]).max(axis=1)
+        size, first_size = (np.abs(y[:, : len(model.states)]).max(axis=1) for y in (variables, first))
         status[(status == SolveStatus.STALLED) & (size > 1e4 * first_size)] = SolveStatus.BLOW_UP
         status[(status == SolveStatus.NOT_A_NUMBER) & (size > 1e100)] = (
             SolveStatus.BLOW_UP

@@ -1,12 +1,13 @@
 """Climbing any likelihood from many starts, by the best method that it allows."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.search import levenberg_marquardt, quasi_newton
-from popfit.likelihood.interface import Problem, SumOfSquares
+from popfit.estimate.search import levenberg_marquardt, quasi_newton, scoring
+from popfit.likelihood.interface import Problem, SumOfSquares, SumOfTerms
 from popfit.records import Array, Mask
 
 
@@ -36,10 +37,11 @@ def descend(
     loglik, converged = np.full(len(x), -np.inf), np.zeros(len(x), dtype=bool)
     if not len(x):
         return Descent(x, loglik, converged)
-    if isinstance(problem, SumOfSquares):
-        together = levenberg_marquardt.batch_size(problem, x)
+    if isinstance(problem, SumOfSquares | SumOfTerms):
+        method: Any = levenberg_marquardt if isinstance(problem, SumOfSquares) else scoring
+        together = method.batch_size(problem, x)
         for rows in np.split(np.arange(len(x)), np.arange(together, len(x), together)):
-            x[rows], loglik[rows], converged[rows] = levenberg_marquardt.climb(
+            x[rows], loglik[rows], converged[rows] = method.climb(
                 problem.take(rows), coordinates, x[rows], held[rows], iterations, tolerance
             )
     else:

@@ -7,13 +7,13 @@ the best start (`polish`); this does the searching, and the refits for profiles 
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
+from popfit.estimate.search.bounded import Room, or_zero, solve_pinned
 from popfit.likelihood.interface import SumOfSquares
 from popfit.records import Array, Mask
 
 # Each iteration tries these multiples of the damping together: a plain solve costs far less than a Jacobian.
 _DAMPINGS = np.array([0.01, 0.1, 1.0, 10.0])
 _PATIENCE = 3
-_LONGEST_STEP = 3.0  # in any one coordinate
 _LARGEST_JACOBIAN = 1_500_000  # numbers held at once
 
 
@@ -64,23 +64,14 @@ def _step(
     jacobian = np.where(np.abs(jacobian) < 1e100, jacobian, 0.0)
     gradient, hessian = (r[:, None] @ jacobian)[:, 0], jacobian.swapaxes(1, 2) @ jacobian
 
-    longest = _LONGEST_STEP * np.where(coordinates.log, 1.0, np.maximum(1.0, np.abs(u)))[:, :p]
-    down = np.where(held[:, :p], 0.0, np.maximum((coordinates.lower - u)[:, :p], -longest))
-    up = np.where(held[:, :p], 0.0, np.minimum((coordinates.upper - u)[:, :p], longest))
-    pressed = held[:, :p] | ((down >= 0) & (gradient > 0)) | ((up <= 0) & (gradient < 0))
+    room = Room.around(coordinates, u, held, gradient)
     # Damping is the same in every coordinate. Marquardt's scaling would let a parameter with little effect
     # run off to where it has none (Transtrum & Sethna 2012).
-    damping = np.where(np.isnan(damping), np.linalg.norm(np.where(pressed, 0.0, gradient), axis=1), damping)
+    damping = np.where(np.isnan(damping), np.linalg.norm(np.where(room.pressed, 0.0, gradient), axis=1), damping)
     damping = np.maximum(damping, 1e-13 * hessian.trace(axis1=1, axis2=2) + 1e-30)
     dampings = damping[:, None] * _DAMPINGS
     matrix = hessian[:, None] + dampings[..., None, None] * np.eye(p)
-    down, up, pinned = down[:, None], up[:, None], np.repeat(pressed[:, None], tries, axis=1)
-
-    # What would cross a bound stops on it, and the other parameters make up for that.
-    step = _solve(matrix, -gradient[:, None], pinned, np.zeros(pinned.shape))
-    if (crossing := (step < down) | (step > up)).any():
-        pinned = pinned | crossing
-        step = _solve(matrix, -gradient[:, None], pinned, step.clip(down, up)).clip(down, up)
+    step, pinned = room.step(matrix, gradient)
 
     repeated = problem.take(np.repeat(np.arange(members), tries))
 
@@ -95,10 +86,10 @@ def _step(
 
     straight = attempt(step)
     # What the linear model missed bends the step along a curved valley: geodesic acceleration at no extra cost.
-    missed = _or_zero(straight[2] - r[:, None] - step @ jacobian.swapaxes(1, 2))
-    bend = _solve(matrix, -(missed @ jacobian), pinned, np.zeros(pinned.shape))
+    missed = or_zero(straight[2] - r[:, None] - step @ jacobian.swapaxes(1, 2))
+    bend = solve_pinned(matrix, -(missed @ jacobian), pinned, np.zeros(pinned.shape))
     sensible = (bend**2 - step**2).sum(axis=2, keepdims=True) < 0
-    curved = attempt(np.clip(np.where(sensible, step + bend, 0.5 * step), down, up))
+    curved = attempt(room.clip(np.where(sensible, step + bend, 0.5 * step)))
 
     squares = np.concatenate([(straight[2] ** 2).sum(axis=2), (curved[2] ** 2).sum(axis=2)], axis=1)
     best, everyone = np.where(np.isnan(squares), np.inf, squares).argmin(axis=1), np.arange(members)
@@ -109,15 +100,3 @@ def _step(
         np.where(improved[:, None], np.where(was_curved, curved[1][chosen], straight[1][chosen]), predicted),
         np.where(improved, dampings[everyone, best % tries], damping * 1e4),
     )
-
-
-def _solve(matrix: Array, right: Array, pinned: Mask, given: Array) -> Array:
-    """Solve matrix @ step = right in the coordinates that are not pinned; the others take `given`."""
-    known = np.where(pinned, given, 0.0)
-    right = np.where(pinned, 0.0, right - (matrix @ known[..., None])[..., 0])
-    reduced = np.where(pinned[..., None] | pinned[..., None, :], np.eye(pinned.shape[-1]), matrix)
-    return known + _or_zero(np.linalg.solve(reduced, right[..., None])[..., 0])
-
-
-def _or_zero(values: np.ndarray) -> Array:
-    return np.where(np.isfinite(values), values, 0.0)

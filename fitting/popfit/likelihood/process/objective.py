@@ -139,10 +139,9 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
     def _terms(self, x: Array, record: bool) -> Array:
         return np.concatenate([found.terms for found in self._run(x, record)])
 
-    @np.errstate(all="ignore")
-    def loglik(self, x: Array) -> Array:
-        total = self.shares(x).sum(axis=1)
-        return np.where(np.isfinite(total), total, -np.inf)
+    @property
+    def term_count(self) -> int:
+        return len(self.sample.data)
 
     @np.errstate(all="ignore")
     def shares(self, x: Array) -> Array:

@@ -22,7 +22,7 @@ from popfit.likelihood.process.gaussian.mixture import (
 from popfit.likelihood.process.gaussian.plan import Steps
 from popfit.records import Array, Indices, Mask
 
-_DROPPED = math.log(1e-8)  # the weight, after a stop's counts, of a component that is followed no further
+_DROPPED = math.log(1e-6)  # the weight, after a stop's counts, of a component that is followed no further
 UNFED, FED_BY_OTHERS, FED_FROM_OUTSIDE = range(3)
 
 
