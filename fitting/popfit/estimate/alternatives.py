@@ -60,7 +60,7 @@ def equally_good(fit: PointEstimate) -> Array:
     refits = _held(fit, columns, fit.x[columns] * np.tile(_FACTORS, len(moved)))
     points = np.vstack([refits.x, *(optimum.x for optimum in fit.optima[1:])])
     logliks = np.r_[refits.loglik, [optimum.loglik for optimum in fit.optima[1:]]]
-    return points[logliks > fit.loglik - RIVAL_LOGLIK]
+    return points[logliks > fit.height - RIVAL_LOGLIK]
 
 
 @np.errstate(all="ignore")
@@ -84,7 +84,7 @@ def at_zero(fit: PointEstimate, x: Array, regular: Callable[[Array], bool]) -> d
     starts, held = np.where(zeroed, 0.0, x), zeroed | (x != fit.x)
     refits = descend(objective, fit.coordinates, starts, iterations=20, tolerance=0.05, held=held)
     points = np.where(held, starts, refits.x)  # the search's coordinates stop short of a limit
-    good = objective.loglik(points) > fit.loglik - drop
+    good = objective.loglik(points) > fit.height - drop
     return {free[column].name: point for column, point, ok in zip(columns, points, good, strict=True) if ok}
 
 
@@ -108,7 +108,7 @@ def at_the_limits(fit: PointEstimate, margins: Callable[[Array], Array]) -> Arra
     own = limit * matrix[widest] / errors[widest, None]
     steps = np.vstack([own, -own, _towards_zero(fit, matrix, varying, margins, limit)])
     refits = _held(fit, *_far_values(fit, rates, widest[relative[widest] > _LOOSE], limit * errors))
-    return np.vstack([_furthest(fit, steps, drop), refits.x[refits.loglik > fit.loglik - drop]])
+    return np.vstack([_furthest(fit, steps, drop), refits.x[refits.loglik > fit.height - drop]])
 
 
 def _towards_zero(
@@ -170,7 +170,7 @@ def _furthest(fit: PointEstimate, steps: Array, drop: float) -> Array:
         logliks = objective.loglik_given(flat, solved)
     else:
         logliks = objective.loglik(flat)
-    good = (logliks > fit.loglik - drop).reshape(points.shape[:2])
+    good = (logliks > fit.height - drop).reshape(points.shape[:2])
     rows = np.flatnonzero(good.any(axis=1))
     return flat.reshape(points.shape)[rows, good[rows].argmax(axis=1)]
 

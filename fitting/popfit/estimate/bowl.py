@@ -132,7 +132,7 @@ def _revisions(fit: PointEstimate, axes: Sequence[Axis], errors: Sequence[float]
     # No refit brings back by itself a parameter that has run off to where it has no effect.
     around = replace(around, weak=around.weak & ~fit.errors.at_bound)
     edge = math.sqrt(2 * threshold(fit))
-    party = Party(fit.likelihood, around, fit.loglik, edge, patient=True, reviving=True)
+    party = Party(fit.likelihood, around, fit.height, edge, patient=True, reviving=True)
     party = replace(party, iterations=_ITERATIONS, tolerance=_TOLERANCE)
     for walks in in_parties(worth_refitting(party, [claim.walk for claim in claims])):
         step(party, walks)

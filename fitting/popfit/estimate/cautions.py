@@ -6,6 +6,7 @@ import numpy as np
 
 from popfit.estimate.covariance import LEAST_SPARE
 from popfit.estimate.limits import limits_reached
+from popfit.estimate.process import vanished_noise
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.aliases import is_aliased
 from popfit.likelihood.interface import LeastSquares
@@ -30,11 +31,8 @@ def cautions(fit: PointEstimate, converged: bool) -> Iterator[str]:
     yield from weak_noise(fit)
     yield from constant_series(fit)
     yield from vanished(fit)
-    if errors.at_bound.any():
-        pinned = [
-            f"{name} = {value:g}"
-            for name, value in zip(names[errors.at_bound], fit.x[errors.at_bound], strict=True)
-        ]
+    if (bounded := errors.at_bound & ~np.isin(names, vanished_noise(fit))).any():
+        pinned = [f"{name} = {value:g}" for name, value in zip(names[bounded], fit.x[bounded], strict=True)]
         yield (
             f"On a bound: {named(pinned)}. Such a value is set by the bound, not by the data: widen "
             "the bound, or ask whether the model needs that term."
@@ -127,12 +125,12 @@ def rival_optimum(fit: PointEstimate) -> Iterator[str]:
     error = fit.errors.stderr / fit.coordinates.slopes(fit.x)
     for other in fit.optima[1:]:
         apart = np.abs(fit.coordinates.to_u(other.x) - best) > 4 * error
-        if fit.loglik - other.loglik < RIVAL_LOGLIK and apart.any():
+        if fit.height - other.loglik < RIVAL_LOGLIK and apart.any():
             values = [
                 f"{name} = {value:.3g}" for name, value in zip(names[apart], other.x[apart], strict=True)
             ]
             yield (
-                f"Other values fit almost as well (log-likelihood lower by {abs(fit.loglik - other.loglik):.2f}), "
+                f"Other values fit almost as well (log-likelihood lower by {abs(fit.height - other.loglik):.2f}), "
                 f"with {named(values)}. The standard errors do not allow for them."
             )
             return

@@ -7,12 +7,14 @@ import numpy as np
 from popfit.data.dataset import Dataset
 from popfit.estimate import differences
 from popfit.estimate.coordinates import LOG_LIMIT, Coordinates
-from popfit.likelihood.interface import LeastSquares, Objective
+from popfit.estimate.information import observed_correction, term_slopes
+from popfit.likelihood.interface import LeastSquares, Objective, SumOfTerms
 from popfit.records import Array, Indices, Mask
 
 # A direction is flat when its singular value is this small beside the largest. The Jacobian is good to about
 # 1e-10, so a smaller threshold would take rounding for information.
 FLAT = 1e-7
+_FLAT_BY_DIFFERENCES = 1e-4
 # Past this standard error on the log scale, a 95% interval spans more than a factor of 2,500.
 WIDEST_LOG_ERROR = 2.0
 # With fewer degrees of freedom the curve runs through the counts, and their likelihood has no upper limit.
@@ -47,6 +49,9 @@ def covariance(objective: Objective, coordinates: Coordinates, x: Array, data: D
     at_bound = on_edge & ~(coordinates.log & (np.abs(u) >= LOG_LIMIT))
     if isinstance(objective, LeastSquares):
         matrix, flat, directions, spare = _from_fisher(objective, coordinates, x, on_edge, data)
+    elif isinstance(objective, SumOfTerms):
+        matrix, flat, directions = _from_terms(objective, coordinates, x, on_edge)
+        spare = np.full(len(data.quantities), np.inf)
     else:
         matrix, flat = _from_curvature(objective, coordinates, x, on_edge)
         directions, spare = np.zeros((0, len(x))), np.full(len(data.quantities), np.inf)
@@ -55,6 +60,19 @@ def covariance(objective: Objective, coordinates: Coordinates, x: Array, data: D
     return Covariance(
         matrix * np.outer(slopes, slopes), at_bound, flat, vague, directions, spare, np.ones(len(x))
     )
+
+
+def _from_terms(
+    problem: SumOfTerms, coordinates: Coordinates, x: Array, on_edge: Mask
+) -> tuple[Array, Mask, Array]:
+    """The covariance of u, which parameters are flat, and the flat directions."""
+    slopes = term_slopes(problem, coordinates, x)
+    # As for least squares, a parameter can leave its bound by about 1/gradient.
+    matrix, flat, directions = _inverse(
+        np.vstack([slopes, np.diag(slopes.sum(axis=0))[on_edge]]), _FLAT_BY_DIFFERENCES
+    )
+    correction = observed_correction(problem, coordinates, x, slopes, ~on_edge)
+    return correction @ matrix @ correction.T, flat, directions
 
 
 def _from_curvature(
@@ -166,14 +184,14 @@ def _couple(matrix: Array, cross: Array, noise: Indices) -> None:
         matrix[noise, :p] = matrix[:p, noise].T
 
 
-def _inverse(jacobian: Array) -> tuple[Array, Mask, Array]:
+def _inverse(jacobian: Array, flat_below: float = FLAT) -> tuple[Array, Mask, Array]:
     """The pseudo-inverse of J'J, which parameters lie in flat directions, and those directions."""
     p = jacobian.shape[1]
     norms = np.linalg.norm(jacobian, axis=0)
     norms = np.where(norms > 1e-100, norms, 1.0)
     padded = np.vstack([jacobian / norms, np.zeros((max(p - len(jacobian), 0), p))])
     _, singular, vectors = np.linalg.svd(padded, full_matrices=False)
-    least = FLAT * max(singular.max(initial=0.0), 1.0)
+    least = flat_below * max(singular.max(initial=0.0), 1.0)
     kept, null = vectors[singular > least] / singular[singular > least, None], vectors[singular <= least]
     # Rounding puts a trace of every parameter into a flat direction. It counts only if, even with the most
     # information that direction could hide, it would outweigh the parameter's other uncertainty.

@@ -14,6 +14,7 @@ from popfit.estimate.checks.misfit import Misfit, misfit
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import covariance
 from popfit.estimate.identifiability.identify import identify
+from popfit.estimate.process import COARSEST, resolved_enough, with_unbiased_loglik
 from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_quantities
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.multistart import search
@@ -77,19 +78,46 @@ def fit(
         )
     first = None if start is None else likelihood.as_batch(start)[0][0]
     with workers(jobs, scheduler):
-        try:
-            return _search_and_finish(likelihood, seed, starts, first)
-        except _Unreliable as doubt:
-            return _more_strictly(likelihood, doubt, seed, starts, first)
+        if likelihood.settings.process:
+            return _with_process(likelihood, seed, starts, first)
+        return _reliably(likelihood, seed, starts, first)
+
+
+def _with_process(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
+    """The fit without it comes first, as a start and as the rival that shows whether it is needed."""
+    given = np.array([entry.value for entry in likelihood.free], dtype=float)
+    known, plain, notes = [given if start is None else start], None, []
+    try:
+        plain = _reliably(likelihood.without_process(), seed, starts, None)
+    except NoResultError as failure:
+        notes.append(f"There is no fit without [process] to compare with, since then {failure}")
+    else:
+        shared = [likelihood.names.index(name) for name in plain.likelihood.names]
+        nearly_none, usual = 0.1 * given, given.copy()
+        nearly_none[shared], usual[: likelihood.moving] = plain.x, plain.x[: likelihood.moving]
+        known += [usual, nearly_none]
+    found = _reliably(likelihood.resolved(COARSEST), seed, starts, np.array(known))
+    found = replace(found, deterministic=plain, warnings=(*found.warnings, *notes))
+    return with_unbiased_loglik(found, seed)
+
+
+def _reliably(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
+    try:
+        return _search_and_finish(likelihood, seed, starts, start)
+    except _Unreliable as doubt:
+        return _more_strictly(likelihood, doubt, seed, starts, start)
 
 
 def refit(earlier: Fit, better: Array) -> Fit:
     """The fit from a (k,) point that some later analysis found to beat `earlier`."""
     optima = [Optimum(better, float(earlier.likelihood(better)), 0), *earlier.optima]
     try:
-        return _finish(earlier.likelihood, earlier.coordinates, better, optima, earlier.multistart)
+        found = _finish(earlier.likelihood, earlier.coordinates, better, optima, earlier.multistart)
     except _Unreliable as doubt:
-        return _more_strictly(earlier.likelihood, doubt, 1, None, better)
+        found = _more_strictly(earlier.likelihood, doubt, 1, None, better)
+    if earlier.likelihood.settings.process:
+        return with_unbiased_loglik(replace(found, deterministic=earlier.deterministic), 1)
+    return found
 
 
 class _Unreliable(Exception):
@@ -115,7 +143,14 @@ def _search_and_finish(likelihood: Likelihood, seed: int, starts: int | None, st
     if not np.isfinite(found.loglik[0]):
         raise _why_every_start_failed(found, likelihood)
     multistart = tally(found.loglik, found.loglik[0], found.settled)
-    return _finish(likelihood, found.coordinates, found.x[0], distinct_optima(likelihood, found), multistart)
+    x, optima = found.x[0], distinct_optima(likelihood, found)
+    if likelihood.settings.process:
+        likelihood, x = resolved_enough(likelihood, found.coordinates, x)
+        # The other starts keep their distances from the best, which is all that they are compared by.
+        rise = float(likelihood(x)) - found.loglik[0]
+        optima = [replace(each, loglik=each.loglik + rise) for each in optima]
+        multistart = replace(multistart, logliks=multistart.logliks + rise)
+    return _finish(likelihood, found.coordinates, x, optima, multistart)
 
 
 def _finish(

@@ -35,7 +35,7 @@ def limits_reached(fit: PointEstimate) -> dict[int, float]:
             continue
         tiny, huge = x[column] < trials[2, column], x[column] > trials[-1, column]
         trial, barred = (trials[0], entry.lower > 0) if tiny else (trials[1], math.isfinite(entry.upper))
-        gain = exact.loglik(trial[None])[0] - fit.loglik
+        gain = exact.loglik(trial[None])[0] - fit.height
         # A bound that the data cannot tell from the limit only stands in for it. Any other is meant.
         if (tiny or huge) and -NO_LOSS < gain < (NO_LOSS if barred else math.inf):
             x, found[column] = trial, float(trial[column])
@@ -57,7 +57,7 @@ def vanishing_pairs(fit: PointEstimate, x: Array, among: list[int]) -> Iterator[
         factors = np.r_[0.1 * VANISHING / x[pair].max(), usual[pair[0]] * _USUAL / x[pair[0]]]
         trials = np.tile(x, (len(factors), 1))
         trials[:, pair] *= factors[:, None]
-        if exact.loglik(trials[:1])[0] > fit.loglik - NO_LOSS and _pressed(fit, trials[1:]):
+        if exact.loglik(trials[:1])[0] > fit.height - NO_LOSS and _pressed(fit, trials[1:]):
             yield trials[0]
 
 
@@ -68,4 +68,4 @@ def suspects(fit: PointEstimate) -> list[int]:
 
 
 def _pressed(fit: PointEstimate, ordinary: Array) -> bool:
-    return bool((fit.likelihood.objective.loglik(ordinary) < fit.loglik - CLEAR_LOSS).any())
+    return bool((fit.likelihood.objective.loglik(ordinary) < fit.height - CLEAR_LOSS).any())

@@ -52,7 +52,7 @@ def surroundings(fit: PointEstimate) -> Surroundings:
     errors, coordinates = fit.errors, fit.coordinates
     symmetric = np.isin(fit.likelihood.names, list(fit.identifiability.symmetric))
     weak = errors.at_bound | errors.vague | (errors.flat & ~symmetric)
-    rivals = [other.x for other in fit.optima[1:] if fit.loglik - other.loglik < _RIVAL_LOGLIK]
+    rivals = [other.x for other in fit.optima[1:] if fit.height - other.loglik < _RIVAL_LOGLIK]
     apart = [x for x in rivals if _differs(fit, x)][:_MOST_RIVALS]
     return Surroundings(
         coordinates,

@@ -58,6 +58,8 @@ def _disagreements(likelihood: Likelihood, x: Array) -> Iterator[str]:
         gaps = np.abs(other.predict(x) - predicted) / (np.abs(predicted) + _EXACT * np.abs(predicted).max())
         if not abs(other_loglik - loglik) < _SAME_LOGLIK and (gaps > _EXACT).any():
             yield f"solved again {how}, the log-likelihood is {other_loglik:.6g} instead of {loglik:.6g}"
+        if likelihood.one_step_ahead:  # no replicate follows the curves, which may well be chaotic
+            continue
         again = other.curves(x, times)
         sizes = np.fmax.reduce(np.abs(np.where(counted, curves, 0.0)), axis=(0, 1)) + np.sqrt(usual.floor)
         for culture, time, name in np.argwhere(counted & (np.abs(again - curves) > _SAME_CURVE * sizes))[:1]:

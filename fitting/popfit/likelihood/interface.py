@@ -266,6 +266,11 @@ class Latent(Objective, SumOfTerms):
     resolution: int = field(default=FINEST, kw_only=True)  # even; a fit uses the coarsest that will do
 
     @property
+    def noise_columns(self) -> Mask:
+        """(k,) the parameters of the noise and of loss."""
+        return np.array([entry.kind == "noise" for entry in self._experiment.free], dtype=bool)
+
+    @property
     @abstractmethod
     def exact(self) -> bool:
         """Whether `loglik` is no approximation but for its resolution, as for linear and Gaussian models."""

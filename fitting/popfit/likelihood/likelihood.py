@@ -33,6 +33,7 @@ from popfit.likelihood.lmfit_view import LmfitView, lmfit_names
 from popfit.likelihood.noise.choice import choose_noise
 from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.predictor import Predictor
+from popfit.likelihood.process.declared import process_role
 from popfit.likelihood.process.noise import ProcessNoise
 from popfit.likelihood.recipe import Recipe
 from popfit.likelihood.settings import Process, Settings
@@ -241,6 +242,12 @@ class Likelihood(Tabular):
     def rebuilt(self, data: Dataset, settings: Settings) -> Self:
         """Of the same model and kind, with the design and the starting values worked out afresh."""
         return type(self)(self.model, data, **dict(settings)).resolved(self._resolution).at(self._loosest)
+
+    def without_process(self) -> Self:
+        """The same model and counts, with one curve for all the replicates of a culture."""
+        dropped = {name for name, entry in self.parameters.items() if process_role(entry)}
+        kept = {name: entry for name, entry in self.settings.parameters.items() if name not in dropped}
+        return self.rebuilt(self.data, self.settings.model_copy(update={"process": None, "parameters": kept}))
 
     def lmfit_parameters(self) -> lmfit.Parameters:
         """The free parameters for `residual`. Those of the noise do not vary: least squares cannot fit them."""

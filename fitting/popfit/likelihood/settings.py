@@ -92,15 +92,15 @@ def _thresholds(raw: Any) -> Any:
     return raw
 
 
-States = Annotated[list[str] | StrictBool, BeforeValidator(_states)]
+NoisyStates = Annotated[list[str] | StrictBool, BeforeValidator(_states)]
 Threshold = float | Literal["fit"]
 
 
 class Process(StrictTable):
     """Noise in the populations themselves, and loss below a threshold."""
 
-    environmental: States = False
-    demographic: States = False
+    environmental: NoisyStates = False
+    demographic: NoisyStates = False
     lost_below: Annotated[Threshold | dict[str, Threshold] | None, BeforeValidator(_thresholds)] = None
 
     def __bool__(self) -> bool:

@@ -15,7 +15,7 @@ def flow(
     `states[:, 0]` of the result is where they arrive. It differs from `solve` only in being quicker for one hop.
     """
     y = np.array(states, dtype=float, order="C")
-    p, begun, stops = (np.require(given, float, "CW") for given in (parameters, start, span))
+    p, begun, stops = (np.require(given, float, ("C", "W")) for given in (parameters, start, span))
     if accuracy.grid:
         accuracy = Accuracy(accuracy.rtol, accuracy.floor, accuracy.max_steps, 0, accuracy.method)
     jumps = np.zeros((len(y), 0, 3, y.shape[1]))

@@ -16,7 +16,7 @@ from popfit.estimate.covariance import Covariance
 from popfit.estimate.identifiability.redundancy import Redundancy, redundancy
 from popfit.estimate.identifiability.scaling import ScalingSymmetry, scalings
 from popfit.estimate.quantity import Estimate, Quantity, free_symbol, quantity, standard_error
-from popfit.likelihood.interface import LeastSquares
+from popfit.likelihood.interface import Latent, LeastSquares
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import UNSAVED, Array, Frame, Mask, Storable, Tabular, as_frame
 from popfit.wording import named
@@ -76,12 +76,15 @@ def identify(
     """The symmetries, and `errors` with no standard error left for any of their parameters."""
     # A parameter on a bound would make a poor unit for its partners.
     order = np.argsort(errors.at_bound[: likelihood.moving], kind="stable").tolist()
+    plain = likelihood.without_process() if likelihood.settings.process else likelihood
     # A symmetry of the curves is one of the likelihood only if nothing else enters it.
-    basis, unused = (
-        scalings(likelihood, order) if isinstance(likelihood.objective, LeastSquares) else ([], [])
-    )
+    basis, unused = scalings(plain, order) if isinstance(plain.objective, LeastSquares) else ([], [])
+    if isinstance(likelihood.objective, Latent):  # a threshold or demographic noise sets a state's scale
+        diffusion = likelihood.objective.diffusion(x[None])
+        sized = np.compress(diffusion.demographic[0] + diffusion.lost_below[0] > 0, likelihood.model.states)
+        basis = [each for each in basis if not set(each.states) & set(sized)]
     groups = [_scaling_group(likelihood, linked) for linked in _linked(basis, len(x))]
-    if len(errors.flat_directions) > len(basis) + len(unused) and (exact := redundancy(likelihood)):
+    if len(errors.flat_directions) > len(basis) + len(unused) and (exact := redundancy(plain)):
         groups = _with_redundant(likelihood, groups, unused, exact)
     symmetries = [symmetry for symmetry, _ in groups]
     if unused:

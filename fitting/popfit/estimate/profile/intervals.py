@@ -93,7 +93,7 @@ def profile(
     if fit is not given:
         notes.append(
             f"Profiling found a better fit than the search did (log-likelihood higher by "
-            f"{fit.loglik - given.loglik:.2g}). It is the one reported."
+            f"{fit.height - given.height:.2g}). It is the one reported."
         )
     if better is not None:
         notes.append("Profiling kept finding slightly better fits, so its intervals are approximate.")
@@ -106,7 +106,7 @@ def profile(
             f"The profile interval of {named(propped)} ends where it does because other parameters reach their "
             "bounds. With wider bounds it would be wider."
         )
-    return Profiles(fit, fit.loglik - given.loglik, threshold(fit), curves, tuple(notes))
+    return Profiles(fit, fit.height - given.height, threshold(fit), curves, tuple(notes))
 
 
 def _columns(fit: Fit, parameters: Sequence[str] | str | None) -> tuple[list[int], list[str]]:
@@ -131,7 +131,7 @@ def _trace(
     around, edge = surroundings(fit), math.sqrt(2 * threshold(fit))
     sides = {axis.quantity.name: [begin(fit, around, axis, sign) for sign in (-1, 1)] for axis in axes}
     optima = [
-        ProfilePoint(math.nan, math.sqrt(2 * max(fit.loglik - other.loglik, 0)), other.x, other.loglik)
+        ProfilePoint(math.nan, math.sqrt(2 * max(fit.height - other.loglik, 0)), other.x, other.loglik)
         for other in fit.optima[1:]
     ]
     better = None
@@ -141,7 +141,7 @@ def _trace(
             if passes:
                 _widen(walks, [*optima, *(point for walk in walks for point in walk.trail[1:])], edge)
             tasks = in_parties([walk for walk in walks if not walk.why])
-            parties = [Party(fit.likelihood, around, fit.loglik, edge, patient, own) for own in tasks]
+            parties = [Party(fit.likelihood, around, fit.height, edge, patient, own) for own in tasks]
             for party in parallel_map(walk_out, parties):
                 for walk in party.walks:
                     sides[walk.axis.quantity.name][walk.sign > 0] = walk
@@ -150,7 +150,7 @@ def _trace(
                 if better and not patient:
                     return {}, better
     for own in in_parties([walk for pair in sides.values() for walk in pair]):
-        for walk in ends_on_other_bounds(Party(fit.likelihood, around, fit.loglik, edge, True, own), fit.x):
+        for walk in ends_on_other_bounds(Party(fit.likelihood, around, fit.height, edge, True, own), fit.x):
             walk.why = "bound" if walk.axis.column is None else "other-bound"
     return {name: _curve(fit, *pair) for name, pair in sides.items()}, better
 

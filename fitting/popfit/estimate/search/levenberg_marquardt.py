@@ -67,7 +67,9 @@ def _step(
     room = Room.around(coordinates, u, held, gradient)
     # Damping is the same in every coordinate. Marquardt's scaling would let a parameter with little effect
     # run off to where it has none (Transtrum & Sethna 2012).
-    damping = np.where(np.isnan(damping), np.linalg.norm(np.where(room.pressed, 0.0, gradient), axis=1), damping)
+    damping = np.where(
+        np.isnan(damping), np.linalg.norm(np.where(room.pressed, 0.0, gradient), axis=1), damping
+    )
     damping = np.maximum(damping, 1e-13 * hessian.trace(axis1=1, axis2=2) + 1e-30)
     dampings = damping[:, None] * _DAMPINGS
     matrix = hessian[:, None] + dampings[..., None, None] * np.eye(p)

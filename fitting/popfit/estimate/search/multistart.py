@@ -13,6 +13,7 @@ from popfit.estimate.search.descent import descend
 from popfit.estimate.search.hops import along_axes, perturbed
 from popfit.estimate.search.optima import SAME_OPTIMUM, Search
 from popfit.estimate.search.starts import SEARCH_ACCURACY, aimed_points, starting_points
+from popfit.estimate.search.state_space import search_state_space
 from popfit.estimate.search.stopping import (
     CONFIRMATIONS,
     CONTENDING,
@@ -22,6 +23,7 @@ from popfit.estimate.search.stopping import (
     popular,
     weigh,
 )
+from popfit.likelihood.interface import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map
 from popfit.progress import track
@@ -56,6 +58,8 @@ def search(
 ) -> Search:
     """Without `starts`, rounds go on until the evidence is enough or the budget is spent."""
     given = np.array([entry.value for entry in likelihood.free], dtype=float)
+    if isinstance(likelihood.objective, Latent):
+        return search_state_space(likelihood, seed, starts, np.atleast_2d(given if start is None else start))
     none = np.empty((0, len(given))), np.empty(0)
     if not likelihood.moving:
         coordinates = Coordinates.of(likelihood.free)

@@ -6,17 +6,20 @@ import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.search.descent import descend
-from popfit.likelihood.interface import FAILED_RESIDUAL, LeastSquares, Objective
+from popfit.likelihood.interface import FAILED_RESIDUAL, Latent, LeastSquares, Objective
 from popfit.records import Array
 from popfit.solve.ode import Accuracy
 
 FINAL_ACCURACY = Accuracy(rtol=1e-11, max_steps=1_000_000)
 
 _NO_LOSS = 1e-7  # of log-likelihood: within the solver's own error
+_FILTER_TOLERANCE = 1e-3
 
 
 def polish(objective: Objective, coordinates: Coordinates, x: Array) -> tuple[Array, bool]:
     """The (k,) optimum near x, and whether the climb to it came to an end."""
+    if isinstance(objective, Latent):
+        return _polish_filtered(objective, coordinates, x)
     near = descend(objective, coordinates, x[None], iterations=300, tolerance=1e-6)
     objective = objective.at(FINAL_ACCURACY)
     x = _onto_bounds(objective, coordinates, near.x[0])
@@ -32,7 +35,23 @@ def polish(objective: Objective, coordinates: Coordinates, x: Array) -> tuple[Ar
     return x, bool(near.converged[0])
 
 
-def _onto_bounds(objective: Objective, coordinates: Coordinates, x: Array) -> Array:
+def _polish_filtered(objective: Latent, coordinates: Coordinates, x: Array) -> tuple[Array, bool]:
+    """A noise that the counts do not need is put at its bound, which says more than where the climb left it."""
+    tolerance = _FILTER_TOLERANCE * (0.01 if objective.exact else 1.0)
+    near = descend(objective, coordinates, x[None], iterations=60, tolerance=tolerance)
+    x = _onto_bounds(
+        objective, coordinates, near.x[0], np.where(objective.noise_columns, _FILTER_TOLERANCE, 0.0)
+    )
+    if (x != near.x[0]).any():
+        near = descend(
+            objective, coordinates, x[None], iterations=20, tolerance=tolerance, held=x != near.x[0]
+        )
+    return near.x[0], bool(near.converged[0])
+
+
+def _onto_bounds(
+    objective: Objective, coordinates: Coordinates, x: Array, slack: Array | float = 0.0
+) -> Array:
     """On the log scale a parameter creeps towards its bound ever more slowly. Put it there if that fits better."""
     bounds = np.array([coordinates.least, coordinates.most])
     sides, columns = np.nonzero(np.isfinite(bounds) & ((bounds > 0) | ~coordinates.log) & (bounds != x))
@@ -43,7 +62,9 @@ def _onto_bounds(objective: Objective, coordinates: Coordinates, x: Array) -> Ar
     )
     for near in np.flatnonzero(np.array(scores) > best - 1):
         trial = np.where(np.arange(len(x)) == columns[near], trials[near], x)
-        if (score := objective.loglik(trial[None])[0]) > best:
+        if (score := objective.loglik(trial[None])[0]) > best - np.broadcast_to(slack, x.shape)[
+            columns[near]
+        ]:
             x, best = trial, score
     return x
 

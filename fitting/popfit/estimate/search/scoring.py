@@ -44,7 +44,10 @@ def climb(
         room = Room.around(coordinates, u, held[active], gradient)
         first = np.linalg.norm(np.where(room.pressed, 0.0, gradient), axis=1)
         least = 1e-12 * curvature.trace(axis1=1, axis2=2) + 1e-9
-        dampings = np.maximum(np.where(np.isnan(damping[active]), first, damping[active]), least)[:, None] * _DAMPINGS
+        dampings = (
+            np.maximum(np.where(np.isnan(damping[active]), first, damping[active]), least)[:, None]
+            * _DAMPINGS
+        )
         corrected = _corrected(curvature, np.diff(places[active], axis=1), np.diff(gradients[active], axis=1))
         # The uncorrected matrix is tried too, since steps from far away can teach the wrong shape.
         matrices = np.stack([*[corrected] * len(_DAMPINGS), curvature], axis=1)
@@ -73,14 +76,18 @@ def _total(shares: Array) -> Array:
     return np.where(np.isfinite(total), total, -np.inf)
 
 
-def _slopes(problem: SumOfTerms, coordinates: Coordinates, x: Array, shares: Array, held: Mask) -> tuple[Array, Array]:
+def _slopes(
+    problem: SumOfTerms, coordinates: Coordinates, x: Array, shares: Array, held: Mask
+) -> tuple[Array, Array]:
     """The (B, k) gradient of minus the log-likelihood, and the (B, k, k) outer product, by forward differences."""
     u, (member, column) = coordinates.to_u(x), np.nonzero(~held)
     steps = np.where(u + _SLOPE_STEP > coordinates.upper, -_SLOPE_STEP, _SLOPE_STEP)
     points, rows = x[member], np.arange(len(member))
     points[rows, column] = coordinates.to_x(u + steps)[member, column]
     slopes = np.zeros((*x.shape, shares.shape[1]))
-    slopes[member, column] = (problem.take(member).shares(points) - shares[member]) / steps[member, column, None]
+    slopes[member, column] = (problem.take(member).shares(points) - shares[member]) / steps[
+        member, column, None
+    ]
     slopes[~(np.abs(slopes) < 1e100).all(axis=2)] = 0.0
     curvature = problem.curvature(slopes)
     # A forward difference is the slope half a step on. Along a long valley, that would stop the climb short.

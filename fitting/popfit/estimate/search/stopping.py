@@ -49,7 +49,7 @@ def weigh(likelihood: Likelihood, found: Search, earlier: Evidence | None) -> Ev
     known = earlier.modes if earlier and best < earlier.best + SAME_OPTIMUM else 1
     more_modes = len(modes) > known
     unseen_modes = len(modes) > MOST_OPTIMA or (more_modes and min(map(len, modes)) == 1)
-    settled = chance_of_new_optimum(found.loglik) <= _RARE and not unseen_modes
+    settled = is_settled(found.loglik) and not unseen_modes
     needed = _starts_needed(series, residuals, popular(found.loglik))
     if agreeing(found.loglik) < _NEARLY_ALL * len(found.loglik) and _cycles(
         series, series.values - residuals
@@ -70,6 +70,10 @@ def popular(loglik: Array) -> bool:
 def levels(loglik: Array) -> Indices:
     """Where each distinct value begins among the falling, finite `loglik`. Starts strung along a valley are one."""
     return np.flatnonzero(np.diff(loglik[np.isfinite(loglik)], prepend=np.inf) < -SAME_OPTIMUM)
+
+
+def is_settled(loglik: Array) -> bool:
+    return chance_of_new_optimum(loglik) <= _RARE
 
 
 def chance_of_new_optimum(loglik: Array) -> float:

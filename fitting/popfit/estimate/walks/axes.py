@@ -9,7 +9,7 @@ import numpy as np
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.quantity import Quantity, free_symbol
 from popfit.estimate.result import PointEstimate
-from popfit.likelihood.interface import Problem, SumOfSquares
+from popfit.likelihood.interface import Problem, SumOfSquares, SumOfTerms
 from popfit.records import Array, Indices, Mask
 
 
@@ -104,6 +104,25 @@ class TetheredSquares(Tethered, SumOfSquares):
         return self.problem.with_better_noise(x, solved, held)
 
 
+@dataclass(frozen=True)
+class TetheredTerms(Tethered, SumOfTerms):
+    """The spring is one more term. Its stretch, counted once up and once down, gives its curvature."""
+
+    problem: SumOfTerms
+
+    @property
+    def term_count(self) -> int:
+        return self.problem.term_count + 3
+
+    def shares(self, x: Array) -> Array:
+        stretch = self._stretch(x)
+        return np.column_stack([self.problem.shares(x), -0.5 * stretch**2, stretch, -stretch])
+
+    def curvature(self, slopes: Array) -> Array:
+        spring = slopes[..., -1:]
+        return self.problem.curvature(slopes[..., :-3]) + spring @ spring.swapaxes(1, 2)
+
+
 def hold(
     problem: Problem,
     coordinates: Coordinates,
@@ -121,6 +140,8 @@ def hold(
         # Least squares sets the noise's parameters by a rule of its own, which would not feel the spring.
         if isinstance(problem, SumOfSquares) and max(axes[0].quantity.columns) < problem.moving:
             return TetheredSquares(problem, axes[0], targets, slack), starts, held
+        if isinstance(problem, SumOfTerms):
+            return TetheredTerms(problem, axes[0], targets, slack), starts, held
         return Tethered(problem, axes[0], targets, slack), starts, held
     held[np.arange(len(axes)), np.array([axis.column for axis in axes])] = True
     return problem, np.where(held, coordinates.to_x(targets[:, None]), starts), held

@@ -10,7 +10,7 @@ from popfit.estimate.refits import TOLERANCE, Surroundings
 from popfit.estimate.search.descent import descend
 from popfit.estimate.walks.axes import hold
 from popfit.estimate.walks.side import ProfilePoint, ProfileSide
-from popfit.likelihood.interface import SumOfSquares
+from popfit.likelihood.interface import SumOfSquares, SumOfTerms
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
 
@@ -100,7 +100,7 @@ def refit_at(
     slack = np.maximum(0.05 * last, np.minimum(0.01 * total, last)) + 1e-14
     problem, starts, held = hold(objective, coordinates, axes, targets, slack, starts)
     # Without residuals, a climb gains in bursts, and a loose tolerance would stop it between them.
-    tolerance = party.tolerance if isinstance(problem, SumOfSquares) else TOLERANCE
+    tolerance = party.tolerance if isinstance(problem, SumOfSquares | SumOfTerms) else TOLERANCE
     found = descend(problem, coordinates, starts, iterations=party.iterations, tolerance=tolerance, held=held)
     loglik, positions = found.loglik, targets
     if problem is not objective:

@@ -130,7 +130,7 @@ def begin(fit: PointEstimate, around: Surroundings, axis: Axis, sign: int) -> Pr
         response = np.nan_to_num(errors.matrix) @ gradient
         step = min(0.6 * math.sqrt(gradient @ response), 1.0)
         tangent = response / coordinates.slopes(fit.x) / (gradient @ response)
-    start = ProfilePoint(here, 0.0, fit.x, fit.loglik)
+    start = ProfilePoint(here, 0.0, fit.x, fit.height)
     walk = ProfileSide(axis, sign, limit, beyond, centre, step, tangent, [start])  # type: ignore[arg-type]
     if not math.isfinite(here):
         return replace(walk, why="unsolved")

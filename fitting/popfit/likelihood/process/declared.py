@@ -8,11 +8,18 @@ import numpy as np
 from popfit.data.dataset import Dataset
 from popfit.errors import InputError, require_known
 from popfit.likelihood.settings import Process
+from popfit.likelihood.unknowns import Unknown
 from popfit.model.definition import Parameter
 from popfit.model.model import Model
 from popfit.solve.system import build_system
 
 ROLES = ("environmental", "demographic", "lost_below")  # a parameter's name is ROLE_STATE
+
+
+def process_role(entry: Unknown) -> str:
+    """Which of `ROLES` a parameter has; empty if none."""
+    name = entry.name.removeprefix("noise_") if entry.kind == "noise" else ""
+    return next((role for role in ROLES if name.startswith(role)), "")
 
 
 def changing_sign(model: Model, signed: Collection[str] | None = None) -> list[str]:
