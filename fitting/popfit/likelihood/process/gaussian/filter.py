@@ -83,7 +83,17 @@ class GaussianFilter:
             if structure.observables and steps.counted[:, index].max() >= 0:
                 measure = compile_formulas(structure.observables, model_symbols(model))
                 arrived = np.hstack([arrived, measure(model_inputs(arrived, parameters, start + span))])
-            rows = _advance(index, rows, old, arrived, fed, new, steps, setting, counted, *spaces)
+            rows = _advance(
+                index,
+                rows,
+                old,
+                *map(np.ascontiguousarray, (arrived, fed)),
+                new,
+                steps,
+                setting,
+                counted,
+                *spaces,
+            )
             old, new = new, old
             if not rows:
                 break
