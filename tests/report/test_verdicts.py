@@ -16,7 +16,7 @@ from scipy.integrate import solve_ivp
 from popfit import load_results, run_study
 from popfit.api import redraw
 from popfit.report.verdicts.long_run import long_run_verdict, prior_overrules
-from popfit.report.verdicts.ranking import ranking_verdict
+from popfit.report.verdicts.ranking import process_verdict, ranking_verdict
 from popfit.results.records.long_run import OutcomesRecord
 
 STORED = Path(__file__).parents[1] / "results"
@@ -99,6 +99,33 @@ def test_a_ranking_that_other_methods_dispute_is_not_called_clear():
     results = doubted()
     results.comparison[1]["delta_elpd_loo_se"] = results.comparison[1]["delta_elpd_loo"]
     assert re.match("The data do not settle which model .* leave-one-out", ranking_verdict(results).text)
+
+
+@pytest.mark.parametrize(
+    ("error", "said"), [(1, "clearly best"), (7, "but not decisively"), (12, "cannot be told apart")]
+)
+def test_a_lead_is_judged_less_its_monte_carlo_error(error, said):
+    results = doubted()
+    results.comparison[1] |= {"delta_aicc": 20.0, "delta_aicc_error": error}
+    assert said in ranking_verdict(results).text
+
+
+@pytest.mark.parametrize(
+    ("gain", "error", "said"),
+    [
+        (30, 0.5, "clearly support"),
+        (30, 6, "but not decisively"),
+        (30, 9, "cannot be told apart"),
+        (1, None, "cannot be told apart"),
+        (-5, 0.1, "do not support"),
+    ],
+)
+def test_the_verdict_on_process_allows_for_the_error(gain, error, said):
+    results = doubted()
+    best = results.models["logistic"]
+    best |= {"loglik_error": error, "without_process": {"loglik": 0.0, "k": 3, "aicc": best["aicc"] + gain}}
+    assert said in process_verdict(results, "logistic").text
+    assert process_verdict(results, "exponential") is None
 
 
 def simulated(rates, start, time, seed=1, **labels):

@@ -18,6 +18,7 @@ from popfit.report.sections import (
     multistart,
     outcomes,
     parameters,
+    paths,
     persistence,
     posterior,
     profiles,
@@ -44,7 +45,7 @@ class SectionModule(Protocol):
 
 
 PARTS: dict[str, list[SectionModule]] = {
-    "The fit": [data, curves, comparison, loo, parameters],
+    "The fit": [data, curves, paths, comparison, loo, parameters],
     "How far to trust it": [
         identifiability,
         profiles,

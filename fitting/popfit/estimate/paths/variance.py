@@ -1,0 +1,155 @@
+"""How the variance of a log count divides between the process and the counting.
+
+Both parts are simulated, so the answer holds for any model, observable and noise. It is for populations that are
+still large enough to count: loss has no place on a log scale, and is the business of the risk.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from popfit.estimate.result import PointEstimate
+from popfit.likelihood.interface import Latent, Simulation
+from popfit.likelihood.likelihood import Likelihood
+from popfit.records import Array, Indices
+from popfit.solve.ode import Jump
+from popfit.solve.paths import sample_paths
+
+DRAWS = 40  # of the posterior
+_COPIES = 12  # of the best fit, which is worth more paths than a draw
+_PATHS = 200  # for each of those, over all cultures
+_MOST_CULTURES, _MOST_INTERVALS = 8, 4
+_RECOUNTS = 4
+_FEWEST = 20  # degrees of freedom behind a variance
+
+
+@dataclass(frozen=True)
+class Division:
+    """Standard deviations of the natural log, at the best fit."""
+
+    process: float
+    counting: float
+    share: float  # of the variance that is the process's
+    interval: tuple[float, float] | None  # 90% of that share over the posterior
+
+
+@dataclass(frozen=True)
+class VarianceSplit:
+    """Each is None if too few new cages have the species then."""
+
+    next_count: Division | None  # among cages that were truly alike at the count before
+    at_end: Division | None  # among cages that were started alike
+
+
+def variance_split(
+    fit: PointEstimate, draws: Array | None, rng: np.random.Generator
+) -> dict[str, VarianceSplit]:
+    """By counted quantity, pooled over cultures. `draws` are (D, k) of the posterior."""
+    likelihood, data = fit.likelihood, fit.likelihood.data
+    x = np.vstack([np.tile(fit.x, (_COPIES, 1)), *([] if draws is None else [draws])])
+    cages = likelihood.offering(Latent, "Dividing the scatter").cages
+    kinds = {
+        (own.treatment, own.quantities): cage
+        for cage, own in enumerate(likelihood.cultures[i] for i in cages.culture)
+    }
+    chosen = np.array([*kinds.values()])[
+        np.unique(np.linspace(0, len(kinds) - 1, _MOST_CULTURES).round().astype(int))
+    ]
+    paths = 2 * _MOST_INTERVALS * max(_PATHS // (2 * _MOST_INTERVALS * len(chosen)), 4)
+    sums = np.zeros((len(data.quantities), 2, 4, len(x)))
+    for cage in chosen:
+        rows = np.flatnonzero(cages.of == cage)
+        rows = rows[np.unique(data.quantity[rows], return_index=True)[1]]  # one count of each quantity
+        counter = likelihood.with_data(data.select(rows))
+        for horizon, values in _new_cages(likelihood, x, cages.culture[cage], paths, rng):
+            own = values[..., [likelihood.curve_names.index(data.quantities[q]) for q in data.quantity[rows]]]
+            sums[data.quantity[rows], horizon] += _squares(
+                counter, x, own, _floors(likelihood)[data.quantity[rows]], rng
+            )
+    return {
+        name: VarianceSplit(*found)
+        for name in likelihood.curve_names
+        if name in data.quantities and any(found := [*map(_division, sums[data.quantities.index(name)])])
+    }
+
+
+def _new_cages(
+    likelihood: Likelihood, x: Array, place: int, paths: int, rng: np.random.Generator
+) -> Iterator[tuple[int, Array]]:
+    """(0 for the next count or 1 for the end, (D, groups, members, curves)). Only chance parts a group's members."""
+    objective, data = likelihood.offering(Latent, "Dividing the scatter"), likelihood.data
+    cages, culture = objective.cages, likelihood.cultures[place]
+    first = np.flatnonzero(cages.culture == place)[0]
+    times = np.union1d(data.t0, data.time[cages.of == first])
+    if len(times) < 2:
+        return
+    begins: Indices = ((np.arange(_MOST_INTERVALS) + 0.5) / _MOST_INTERVALS * (len(times) - 1)).astype(
+        np.intp
+    )
+    many = np.repeat(x, paths, axis=0)
+    states = objective.paths(many, [culture], times[[*begins, -1]], rng)[:, 0]
+
+    def grouped(points: Array, sizes: Array, time: float, members: int) -> Array:
+        values = likelihood.measured(points, sizes[:, None, None], np.array([time]), [culture])
+        return values.reshape(len(x), -1, members, values.shape[-1])
+
+    yield 1, grouped(many, states[:, -1], times[-1], paths)
+    values, amounts = (part[:, place] for part in cages.inputs(x))
+    for turn, (start, end) in enumerate(zip(times[begins], times[begins + 1], strict=True)):
+        twins = np.repeat(np.arange(turn, len(many), 2 * _MOST_INTERVALS), 2)
+        own = twins // paths
+        jumps = [
+            Jump(event.time, amounts[own, 2 * row + 1], amounts[own, 2 * row + 2])
+            for row, event in enumerate(culture.events)
+            if start <= event.time < end
+        ]
+        noise = objective.diffusion(x[own])
+        later = sample_paths(
+            likelihood.model, states[twins, turn], values[own], [end], noise, rng, t0=start, events=jumps
+        )
+        yield 0, grouped(x[own], later[:, 0], end, 2)
+
+
+def _floors(likelihood: Likelihood) -> Array:
+    """(Q,) the size that stands for a count of zero, well under any that was seen."""
+    data = likelihood.data
+    if likelihood.noise.discrete:
+        return np.full(len(data.quantities), 0.5)
+    positive = np.where(data.value > 0, data.value, np.inf)
+    return np.array(
+        [positive[data.quantity == q].min(initial=np.inf) / 10 for q in range(len(data.quantities))]
+    )
+
+
+@np.errstate(all="ignore")
+def _squares(counter: Likelihood, x: Array, values: Array, floors: Array, rng: np.random.Generator) -> Array:
+    """(Q, 4, D) sums of squares and their degrees of freedom, of the process and then of the counting."""
+    there = (values > floors) & ~(values < 0).any(axis=(0, 1, 2))  # what changes sign has no log
+    sizes = np.where(there, values, 1.0)
+    members = there.sum(axis=2, keepdims=True)
+    off = there * (np.log(sizes) - np.log(sizes).sum(axis=2, keepdims=True) / np.maximum(members, 1))
+    again = np.broadcast_to(sizes[..., None, :], (*sizes.shape[:3], _RECOUNTS, len(floors))).reshape(
+        -1, len(floors)
+    )
+    counts = counter.offering(Simulation, "Dividing the scatter").observe(
+        np.repeat(x, len(again) // len(x), axis=0), again, rng
+    )
+    counting = np.log(np.maximum(counts, floors)).reshape(*sizes.shape[:3], _RECOUNTS, -1).var(axis=3, ddof=1)
+    parts = off**2, np.maximum(members - 1, 0), there * counting, there
+    return np.array([part.sum(axis=(1, 2)) for part in parts]).transpose(2, 0, 1)
+
+
+@np.errstate(all="ignore")
+def _division(sums: Array) -> Division | None:
+    best, draws = sums[:, :_COPIES].sum(axis=1), sums[:, _COPIES:]
+    if best[1] < _FEWEST:
+        return None
+    process, counting = best[::2] / best[1::2]
+    parts = draws[::2] / draws[1::2]
+    shares = (parts[0] / parts.sum(axis=0))[draws[1] >= _FEWEST]
+    ends = np.quantile(shares, [0.05, 0.95]).tolist() if len(shares) > DRAWS / 2 else None
+    share = float(process / (process + counting))
+    return Division(
+        float(np.sqrt(process)), float(np.sqrt(counting)), share, (ends[0], ends[1]) if ends else None
+    )
