@@ -226,7 +226,7 @@ def _quantiles(results: Results, model: str) -> list[Block]:
         few_ticks(axes)
     for axes in all_axes[::3]:
         axes.set_ylabel("Quantile residual")
-    noise = f"{results.fits[model].noise} noise" + " and process noise" * is_random(results, model)
+    noise = results.fits[model].noise + (" and process noise" if is_random(results, model) else " noise")
     caption = (
         f"Quantile residuals of {model}, in order of size, against what its {noise} "
         "would give. If that noise is right, each dot has a 95% chance of lying in the grey band. A steeper run of "

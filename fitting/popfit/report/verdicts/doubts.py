@@ -66,12 +66,13 @@ def _advice(results: Results, model: str) -> str:
 def _for_correlation(results: Results, model: str, bootstrap_helps: bool) -> str:
     """Only what the check itself advised, since it knew what these data and this noise allow."""
     advice = _advice(results, model)
-    if bootstrap_helps and "--bootstrap" in advice and resampled(results, model):
-        return "go by the bootstrap"
-    if process_advised(results, model):
-        return "fit `[process]` noise" + " or add `--bootstrap 200`" * (
-            bootstrap_helps and "--bootstrap" in advice
-        )
+    way_on = ["fit `[process]` noise"] if process_advised(results, model) else []
     if bootstrap_helps and "--bootstrap" in advice:
-        return "add `--bootstrap 200`"
+        return (
+            "go by the bootstrap"
+            if resampled(results, model)
+            else " or ".join([*way_on, "add `--bootstrap 200`"])
+        )
+    if way_on:
+        return way_on[0]
     return "set `autocorrelation = true`" if "autocorrelation = true" in advice else ""
