@@ -1,7 +1,7 @@
 """The likelihood and the fit with process noise, in CPU time on one core, against pypomp and TMB.
 
 Simulated Lotka-Volterra cages with environmental noise and negative-binomial counts. No species is lost, since
-TMB's Laplace approximation cannot express that. Each peer gets its cheapest setting whose log-likelihood is
+TMB's Laplace approximation cannot express that. Each tool gets its cheapest setting whose log-likelihood is
 within TOLERANCE of a reference, as a root mean square over several points. Compiling is left out.
 TMB needs `Rscript` on the path, with the package installed.
 """
@@ -162,7 +162,11 @@ def compare_likelihoods(likelihood, counts, points):
     row("The reference's own standard error", rms(runs.std(axis=0, ddof=1)) / 2, "", note="80,000 particles")
 
     x = pd.DataFrame(points, columns=list(TRUTH))[list(likelihood.names)].to_numpy()
-    row("Error of popfit's smooth likelihood", rms(likelihood(x[:4]) - reference), "", under=TOLERANCE)
+    for steps in STEPS:
+        likelihood = likelihood.resolved(steps)
+        if (error := rms(likelihood(x[:4]) - reference)) < TOLERANCE:
+            break
+    row(f"Error of popfit's smooth likelihood, {steps} steps", error, "", under=TOLERANCE)
     alone = cpu(lambda: [likelihood(each) for each in x])[0] / len(x)
     batched = cpu(lambda: [likelihood(x) for _ in range(5)])[0] / 5 / len(x)
     row("One likelihood: popfit, in a batch of 64", batched * 1e3, "ms", note=f"alone {alone * 1e3:.3g} ms")
@@ -190,7 +194,7 @@ def compare_fits(likelihood, counts, starts, laplace_steps):
         return dict(zip(TRUTH, point, strict=True))
 
     def shortfall(points):
-        return np.array([best.height - likelihood(named(point)) for point in points])
+        return np.array([best.height - best.likelihood(named(point)) for point in points])
 
     def arrivals(points):
         return f"{(shortfall(points) < TOLERANCE).sum()} of {len(points)} arrived"

@@ -29,11 +29,14 @@ class Design:
     def paths(self, present, times, cages, rng, process_noise=True):
         noise = [self.truth[f"environmental_{name}"] * process_noise for name in self.initial]
         start = [size * (name in present) for name, size in self.initial.items()]
-        levels = {"environmental": noise, "lost_below": THRESHOLD, "step": STEP}
+        levels = {"environmental": noise, "lost_below": THRESHOLD * process_noise, "step": STEP}
         return euler_maruyama(lambda *x: self.rates(self.truth, *x), start, times, cages, rng, **levels)
 
     def likelihood(self, rng, process_noise=True):
-        """Of a new experiment. It allows for process noise, whether or not the cages had any."""
+        """Of a new experiment. It allows for process noise, whether or not the cages had any.
+
+        Without the noise there is no threshold either, since AICc would rightly prefer a model for having that.
+        """
         table, treatments = [], {}
         dispersions = [self.truth[f"dispersion_{name}"] for name in self.initial]
         for label, (present, cages) in self.cultures.items():
@@ -47,7 +50,7 @@ class Design:
         columns = {name: name for name in self.initial}
         data = popfit.read_data(pd.DataFrame(table), columns=columns, t0=0, simulated=True, **labels)
         settings = {"noise": "negative-binomial", "initial": self.initial, "treatments": treatments}
-        process = {"environmental": True, "lost_below": THRESHOLD}
+        process = {"environmental": True} | ({"lost_below": THRESHOLD} if process_noise else {})
         return popfit.Likelihood(self.model, data, process=process, **settings)
 
     def fresh_losses(self, cages, rng):
