@@ -7,6 +7,7 @@ from scipy.special import chdtri
 
 from popfit.estimate.posterior.result import PosteriorSample
 from popfit.estimate.result import PointEstimate
+from popfit.likelihood.process.declared import ROLES
 from popfit.long_run.risk.result import RiskBasis
 from popfit.records import Array
 
@@ -36,11 +37,13 @@ def parameter_draws(fit: PointEstimate, posterior: PosteriorSample | None, seed:
 def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
     """Normal in the fit's coordinates. None if the likelihood is too unlike that, as along a curved ridge.
 
-    A parameter on a bound stays there. One that the data leave open would be given a certainty that it lacks.
+    A parameter on a bound stays there, and so does an undetermined one of the counting, which moves no path. Any
+    other that the data leave open would be given a certainty that it lacks.
     """
     errors, coordinates = fit.errors, fit.coordinates
     moved = np.isfinite(errors.stderr)
-    if not moved.any() or not (moved | errors.at_bound).all():
+    counting = [entry.kind == "noise" and not entry.base.startswith(ROLES) for entry in fit.likelihood.free]
+    if not moved.any() or not (moved | errors.at_bound | counting).all():
         return None
     scale = errors.widening[moved] / coordinates.slopes(fit.x)[moved]
     matrix = errors.matrix[np.ix_(moved, moved)] * np.outer(scale, scale)
