@@ -78,6 +78,17 @@ def parallel_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> I
             yield from threads.map(operator.call, calls)
 
 
+def threaded_map(function: Callable[[Task], Result], tasks: Sequence[Task]) -> list[Result]:
+    """On this computer's cores, for tasks of milliseconds that run in compiled code and so leave Python free."""
+    jobs = min(_pool.get().jobs or _core_count(), _core_count(), len(tasks))
+    if jobs < 2:
+        return list(map(function, tasks))
+    with ThreadPoolExecutor(jobs) as threads:
+        return list(
+            threads.map(operator.call, [partial(copy_context().run, function, task) for task in tasks])
+        )
+
+
 @atexit.register
 def dismiss_processes() -> None:
     for crew in list(_crews.values()):

@@ -23,7 +23,8 @@ from popfit.records import Array
 _TASK, _ROUND, _MOST_STARTS = 8, 16, 96
 _WORK_BUDGET = 3e4  # starts times parameters times the cost of a log-likelihood
 _ROUGH_COST, _FEWEST_CAGES = 30.0, 8  # a larger experiment is first searched on a sample of its cages
-_FINALISTS = 6  # of such a search, in each round
+_FINALISTS = 4  # of such a search, in each round
+_SCANNED = 10.0 ** np.arange(-2, 2.1, 0.5)  # times a noise parameter's usual value
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,8 @@ def search_state_space(likelihood: Likelihood, seed: int, starts: int | None, kn
             order = np.argsort(-np.r_[loglik, reached], kind="stable")
             x, loglik = np.vstack([x, ended])[order], np.r_[loglik, reached][order]
             advance(count)
+        if np.isfinite(loglik[0]) and len(x) >= _ROUND:
+            x[0], loglik[0] = _with_noise_rescanned(likelihood, coordinates, x[0], loglik[0])
     settled = bool(starts) or not np.isfinite(loglik[0]) or is_settled(loglik)
     return Search(x, loglik, coordinates, x[:0], loglik[:0], settled)
 
@@ -110,6 +113,24 @@ def _round(
     leading = np.flatnonzero(loglik > loglik.max(initial=best) - 4 * CONTENDING)
     x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 60, SAME_OPTIMUM / 20)
     return x, loglik
+
+
+def _with_noise_rescanned(
+    likelihood: Likelihood, coordinates: Coordinates, x: Array, loglik: float
+) -> tuple[Array, float]:
+    """A noise or a threshold that has run to where it has no effect has no slope, and may belong far from there."""
+    columns = np.repeat(np.arange(likelihood.moving, len(x)), len(_SCANNED))
+    values = np.ravel([entry.value * _SCANNED for entry in likelihood.free[likelihood.moving :]])
+    trials = np.where(np.arange(len(x)) == columns[:, None], values[:, None], x).clip(
+        coordinates.least, coordinates.most
+    )
+    heights = likelihood.objective.loglik(trials)
+    if not heights.max(initial=-np.inf) > loglik + SAME_OPTIMUM / 10:
+        return x, loglik
+    ended, reached = _climb(
+        _Climb(likelihood, coordinates, trials[[heights.argmax()]], 60, SAME_OPTIMUM / 20)
+    )
+    return _with_noise_rescanned(likelihood, coordinates, ended[0], max(reached[0], heights.max()))
 
 
 def _some_cages(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:

@@ -11,7 +11,7 @@ from popfit.likelihood.interface import Latent, LeastSquares
 from popfit.records import Array
 
 _WORK_BUDGET = 1.5e6  # refits times the size of their Jacobian
-_FILTER_SIZE = 100  # entries of a Jacobian that take as long as one unit of a filter's cost
+_FILTER_BUDGET = 1.5e4  # refits times parameters times the cost of a log-likelihood
 _FEWEST_REFITS = 8
 _CHORD_STEPS = 2
 _DAMPING = 0.01  # keeps a parameter with next to no effect from being thrown far
@@ -23,10 +23,10 @@ def worth_refitting(party: Party, walks: list[ProfileSide]) -> list[ProfileSide]
     The rest take that step here, without derivatives of their own, and go no further.
     """
     likelihood, around = party.likelihood, party.surroundings
-    size = len(likelihood.cells) * likelihood.moving
+    affordable = max(int(_WORK_BUDGET / max(len(likelihood.cells) * likelihood.moving, 1)), _FEWEST_REFITS)
     if isinstance(likelihood.objective, Latent):
-        size = int(_FILTER_SIZE * likelihood.objective.cost * len(likelihood.free))
-    affordable = max(int(_WORK_BUDGET / max(size, 1)), _FEWEST_REFITS)
+        size = likelihood.objective.cost * len(likelihood.free)
+        affordable = max(int(_FILTER_BUDGET / size), _FEWEST_REFITS // 2)
     if len(walks) <= affordable or walks[0].axis.column is None:
         return walks
     objective, fitted = likelihood.objective.at(around.accuracy), walks[0].trail[0].x

@@ -1,6 +1,6 @@
 """The state-space likelihood: a smooth approximation to search and sample on, and the SDE itself to check it."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Self
@@ -20,6 +20,7 @@ from popfit.likelihood.process.gaussian.structure import Structure, structure_of
 from popfit.likelihood.process.new_cages import new_paths, new_values
 from popfit.likelihood.process.smoothing import smoothed_paths
 from popfit.likelihood.process.unbiased import unbiased_loglik
+from popfit.parallel import threaded_map
 from popfit.records import Array, Indices, Mask
 from popfit.solve.diffusion import Diffusion
 from popfit.solve.ode import Accuracy
@@ -27,7 +28,7 @@ from popfit.solve.ode import Accuracy
 if TYPE_CHECKING:
     from popfit.likelihood.process.gaussian.filter import Filtered, GaussianFilter
 
-_BATCH = 1024  # cages
+_BATCH = 512  # cages
 _TIGHTEST = 1e-6
 _GRID = np.linspace(-6, 6, 121)  # even, since a count's own error may be far narrower than the prediction's
 _GRID_WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
@@ -119,15 +120,18 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
         steps = plan_steps(self.cages, self.resolution, self.random, bool(self._structure.observables))
         return GaussianFilter(self.cages, self._structure, steps, self.counting, self.sample)
 
-    def _run(self, x: Array, record: bool) -> Iterator["Filtered"]:
-        """In batches that stay in the processor's cache."""
+    def _run(self, x: Array, record: bool) -> list["Filtered"]:
+        """In batches that stay in the processor's cache. A member's result does not depend on its batch."""
         accuracy = self._hop_accuracy
-        for members in np.array_split(np.arange(len(x)), max(-(-len(x) * len(self.cages) // _BATCH), 1)):
-            if len(members) or not len(x):
-                own = x[members]
-                yield self.take(members)._filter.run(
-                    own, self.levels(own), self._diffusion(own), accuracy, record
-                )
+
+        def run(members: Indices) -> "Filtered":
+            own = x[members]
+            return self.take(members)._filter.run(
+                own, self.levels(own), self._diffusion(own), accuracy, record
+            )
+
+        batches = 2 * -(-len(x) * len(self.cages) // (2 * _BATCH)) if len(x) * len(self.cages) > _BATCH else 1
+        return threaded_map(run, np.array_split(np.arange(len(x)), min(batches, len(x)) or 1))
 
     @property
     def _hop_accuracy(self) -> Accuracy:
@@ -164,10 +168,9 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
 
     @np.errstate(all="ignore")
     def predict(self, x: Array) -> Array:
-        """The mean; or with lognormal noise the median, as the model's curve is without process noise."""
-        absent, mean, variance, log = self._ahead(x)
-        spread = 0.0 if self.counting.name == "lognormal" else variance / 2
-        return (1 - absent) * np.where(log, np.exp(mean + spread), mean)
+        """The median if present, times the chance of that. A wide prediction's mean would be its far tail's."""
+        absent, mean, _, log = self._ahead(x)
+        return (1 - absent) * np.where(log, np.exp(mean), mean)
 
     @np.errstate(all="ignore")
     def cdf(self, x: Array) -> tuple[Array, Array]:
