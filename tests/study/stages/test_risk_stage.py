@@ -189,8 +189,8 @@ def test_a_close_rival_with_another_risk_is_heard(results, gap, heard):
     record = json.loads(json.dumps(results.record))
     record["models"]["rival"] = rival = json.loads(json.dumps(record["models"]["decline"]))
     record["comparison"].append(record["comparison"][0] | {"model": "rival", "delta_aicc": gap})
-    rival["risk"][0]["all_persist"] = [0.97] * 6
+    rival["risk"][1]["all_persist"] = [0.97] * 6
     text = risk_verdict(Results(results.folder, record), "decline").text
     assert (
-        "under rival" in text and "“control” keeps its species to week 8 with probability 0.97" in text
+        "under rival" in text and "“harvested” keeps its species to week 8 with probability 0.97" in text
     ) == heard
