@@ -25,6 +25,7 @@ _FARTHEST = 5.0  # deviation that the linear rule is trusted for
 _HARDEST = 8.0  # push on a kick, in its standard deviations
 _IMPOSSIBLE = -30.0  # the least `doom`. Were it minus infinity, a wrong guess would bias the estimate
 _SHARES = np.array([0.0, 0.02, 0.1, 0.3, 0.6, 1.0])  # of a step, all tried at once
+_WIDENED = 0.7  # of a count's curvature, since its density's tails are heavier than a normal's
 _STOPS_AT_ONCE = 3000  # of all cages together, which bounds the memory
 _TRIES, _ITERATIONS, _SETTLED = 48, 15, 0.05
 
@@ -73,19 +74,24 @@ def times(matrix: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("ijg,jgm->igm", matrix[..., 0], vectors))
 
 
-def guided(point: Point, reach: float, rng: np.random.Generator) -> Iterator[tuple[Course, Guide]]:
-    """For all the cages, some at a time: a course with steps of `reach` (see `solve.paths`), and its guide."""
+def guided(point: Point, reach: float, rng: np.random.Generator) -> Iterator[tuple[Course, list[Guide]]]:
+    """For all the cages, some at a time: a course with steps of `reach` (see `solve.paths`), and its guides.
+
+    Zeros at the end of a series may mean that the species was lost at once, or lingered. Each story has its guide.
+    """
     cages, stops = point.cages.time.shape
     for members in np.array_split(np.arange(cages), min(-(-cages * stops // _STOPS_AT_ONCE), cages)):
         course = Course(point, members, np.full(stops - 1, 3))
         # Without noise no bridge stands for the path between steps, so look at it more often.
         course = course.resolving(_Control.greedy(course, rng).path, reach if point.random else reach / 8)
-        control = _Control.greedy(course, rng)
+        controls = [_Control.greedy(course, rng)]
         if point.random:
-            control = control.improved()
+            controls = [controls[0].improved()]
             if course.threshold.any() or course.d.any():
-                control = control.with_losses().improved()
-        yield course, control.guide()
+                stories = [controls[0].with_losses(margin) for margin in (1, np.inf)]
+                same = all((story.kept == stories[0].kept).all() for story in stories)
+                controls = [story.improved() for story in stories[: 1 if same else None]]
+        yield course, [control.guide() for control in controls]
 
 
 def _deviation(x: Array, path: Array, offset: Array) -> Array:
@@ -151,7 +157,7 @@ class _Control:
                 kicks.append(planned + times(aim.gain[k], aim.deviation(path[-1], k)))
                 path.append(_step(course, path[-1], k, kicks[-1], control.kept[k]))
             tried = replace(control, path=np.array(path), kicks=np.array(kicks))
-            worth = tried.worth(aim.rebound)
+            worth = tried.worth()
             best = worth.argmax(axis=1)[None, None, :, None]
             chosen = (np.take_along_axis(each, best, axis=3) for each in (tried.path, tried.kicks))
             control = _Control(course, next(chosen), next(chosen), control.kept, control.needed)
@@ -159,22 +165,25 @@ class _Control:
                 break
         return control
 
-    def worth(self, rebound: Array) -> Array:
+    def worth(self) -> Array:
         """(G, M) the log-density of paths and counts together."""
-        counts, (gap, precision) = self.course.counts, self._crowding()
+        counts, (gap, precision) = self.course.counts, self._misplaced()
         total = -((self.kicks**2).sum(axis=(0, 1)) + (precision * gap**2).sum(axis=(0, 1))) / 2
-        total += _loss(self.course, self.path, rebound).sum(axis=(0, 1))
-        terms = counts.log_densities(self.path[counts.node, :, counts.cage].transpose(2, 0, 1))
-        np.add.at(total, counts.cage, terms.T.clip(min=-1e12))
+        np.add.at(total, counts.cage, counts.log_densities(self._counted()).T.clip(min=-1e12))
         return np.where(np.isnan(total), -np.inf, total)
 
-    def with_losses(self) -> "_Control":
-        """Losing each state at the first count that finds it near its threshold, if no later count needs it."""
-        missed = self._until_refilled(self._if_absent())
-        near = (self.path > 0) & (self.path < self._brink() * np.exp(2 * self._width()))
-        counted = np.zeros(self.path.shape, dtype=bool)
-        counted[self.course.counts.node, :, self.course.counts.cage] = True
-        lost = counted & near & (missed > -2) & self._closed
+    def _counted(self) -> Array:
+        """(M, E, n) the states at each observation."""
+        counts = self.course.counts
+        return (self.path * self.kept)[counts.node, :, counts.cage].transpose(2, 0, 1)
+
+    def with_losses(self, margin: float) -> "_Control":
+        """Losing each state by the first count that can do without it and finds it within `margin` widths of loss."""
+        absent = self._if_absent()
+        missed = self._until_refilled(absent)
+        near = np.log(self.path / self._brink()) < margin * self._width()
+        unseen = (absent > -1) & (absent != 0) & (missed > -2) & (absent + missed > -1)
+        lost = unseen & near & (self._brink() > 0) & self._closed
         return replace(self, kept=~lost, needed=(missed < -4) & self._closed)
 
     @property
@@ -213,19 +222,18 @@ class _Control:
         """(n, G, 1) how far the noise moves a log in that time, at the brink."""
         return np.sqrt(self.course.e**2 * self._interval() + (self.course.d > 0)).clip(0.02, 1.0)
 
-    def _crowding(self) -> tuple[Array, Array]:
-        """How far the logs of needed states are inside a margin above the brink, and the precision of that margin."""
-        width = self._width()
-        gap = np.minimum(np.log(self.path / self._brink()) - width, 0)
-        gap = np.where(self.needed & np.isfinite(gap), gap, 0.0)
+    def _misplaced(self) -> tuple[Array, Array]:
+        """How far the logs are above the brink where lost, or too near it where needed; and the precision of that."""
+        width, height = self._width(), np.log(self.path / self._brink())
+        gap = np.where(self.kept, np.minimum(height - width, 0) * self.needed, np.maximum(height, 0))
+        gap = np.where(np.isfinite(gap), gap, 0.0)
         share = np.concatenate([self.course.h[:1] * 0, self.course.h]) / self._interval()
-        return gap, (gap != 0) * 4 * share / width**2
+        return gap, (gap != 0) * np.where(self.kept, 4 * share, 10.0) / width**2
 
     def _if_absent(self) -> Array:
         """(K + 1, n, G, 1) the change in the log-density of each node's counts, were one state zero."""
         counts, n = self.course.counts, len(self.course.initial)
-        states = self.path[counts.node, :, counts.cage, 0]
-        terms = counts.log_densities(states * (1 - np.eye(n + 1, n, -1))[:, None])
+        terms = counts.log_densities(self._counted() * (1 - np.eye(n + 1, n, -1))[:, None])
         change = np.zeros(self.path.shape)
         np.add.at(change[..., 0].mT, (counts.node, counts.cage), np.nan_to_num(terms[1:] - terms[0]).T)
         return change.clip(-1e6, 1e6)
@@ -237,9 +245,9 @@ class _Control:
             sums[k] = np.where(self.course.shift[k] > 0, 0.0, sums[k + 1] + terms[k + 1])
         return sums
 
-    def _doom(self, rebound: Array) -> Array:
-        """A state that is zero cannot meet its counts, but needs no kicks and has no loss still to come."""
-        saved = self._if_absent() - _loss(self.course, self.path, rebound)
+    def _doom(self) -> Array:
+        """A state that is zero cannot meet its counts, but needs no kicks."""
+        saved = self._if_absent()
         saved[1:] += self.kicks**2 / 2
         doom = self._until_refilled(saved).clip(_IMPOSSIBLE, -_IMPOSSIBLE)
         return np.where(self._closed & (self.path > 0), doom, 0.0)
@@ -249,9 +257,6 @@ class _Control:
         signed = (self.path < 0).any(axis=0)
         offset = signed * 10 * np.nan_to_num(np.abs(self.path)).max(axis=0)
         (a, b), (pull, bend) = self._linearised(offset), self._expanded(offset, cautious)
-        rebound = self._rebound()
-        higher, here = (_loss(self.course, self.path * factor, rebound) for factor in (np.exp(_NUDGE), 1))
-        pull += (higher - here).swapaxes(1, 2) / _NUDGE
         old, one = self.kicks.swapaxes(1, 2), np.eye(len(offset))
         kicks, slope = np.zeros((2, *old.shape))
         gain, precision, curvature = np.zeros((3, *a.shape))
@@ -272,7 +277,7 @@ class _Control:
             root = np.linalg.cholesky(vectors / values.clip(1, 1e12)[..., None, :] @ vectors.mT)
         gain, root, curvature = (np.moveaxis(each, 1, 3)[..., None] for each in (gain, root, curvature))
         kicks, slope = kicks.swapaxes(1, 2), slope.swapaxes(1, 2)
-        return Guide(self.path, offset, kicks, gain, root, slope, curvature, self._doom(rebound), rebound)
+        return Guide(self.path, offset, kicks, gain, root, slope, curvature, self._doom(), self._rebound())
 
     def _linearised(self, offset: Array) -> tuple[Array, Array]:
         """(K, G, n, n) twice: how the next node's deviations go with this one's, and with the kicks."""
@@ -287,7 +292,7 @@ class _Control:
         """(K + 1, G, n, 1) slopes and (K + 1, G, n, n) curvatures of what is gained at each node."""
         counts, n = self.course.counts, len(offset)
         shift = offset[:, counts.cage, 0].T
-        states = self.path[counts.node, :, counts.cage, 0] + shift
+        states = self._counted()[0] + shift
         values = counts.values(states * np.exp(_NUDGE * np.eye(n + 1, n, -1))[:, None] - shift)
         # Gauss-Newton: a count bends the surface only along the direction in which its value changes.
         along = (values[1:] - values[0]).T
@@ -296,9 +301,10 @@ class _Control:
         below, middle, above = counts.log_densities(states * np.exp(nudges * along) - shift)
         first, second = (above - below) / (2 * _NUDGE), (2 * middle - above - below) / _NUDGE**2
         first, second = (np.where(np.isfinite(second), each, 0.0) for each in (first, second))
-        second = np.maximum(second, cautious * np.abs(first) / 2)
-        gap, precision = (each.swapaxes(1, 2) for each in self._crowding())
-        pull, bend = -precision * gap, precision * np.eye(n)
+        second = np.maximum(second, np.abs(first) / 2) if cautious else second.clip(min=0) * _WIDENED
+        gap, precision = (each.swapaxes(1, 2) for each in self._misplaced())
+        # A particle that is lower than the path is lost all the same, so it is not to be pulled back up.
+        pull, bend = -precision * gap, precision * (cautious | self.kept.swapaxes(1, 2)) * np.eye(n)
         place, along = (counts.node, counts.cage), along[..., None]
         np.add.at(pull, place, first[:, None, None] * along)
         np.add.at(bend, place, second[:, None, None] * along * along.mT)

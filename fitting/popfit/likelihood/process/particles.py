@@ -4,7 +4,7 @@ Each cage has R independent filters of N particles, side by side in its M = R N.
 weight at the end is an unbiased estimate of the cage's likelihood.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +19,9 @@ _AT_ONCE = 12_000  # particles
 _LONGEST_LEG = 12  # steps between two chances to resample
 
 
+Guides = Sequence[Guide]
+
+
 @dataclass(frozen=True)
 class Swarm:
     """The particles at a node, after its counts."""
@@ -29,18 +32,21 @@ class Swarm:
     parents: Indices  # (G M,) where the next node's particles come from; empty if each from itself
 
 
-def portions(course: Course, guide: Guide, cages: Indices, particles: int) -> Iterator[tuple[Course, Guide]]:
+def portions(
+    course: Course, guides: Guides, cages: Indices, particles: int
+) -> Iterator[tuple[Course, Guides]]:
     """These cages, with so many `particles` each, in groups that fit the processor's cache."""
     for some in np.array_split(cages, min(-(-len(cages) * particles // _AT_ONCE), len(cages))):
-        yield course.take(some), guide.take(some)
+        own = [guide.take(some) for guide in guides]
+        yield course.take(some), own
 
 
 def run_filter(
-    course: Course, guide: Guide, repeats: int, size: int, rng: np.random.Generator
+    course: Course, guides: Guides, repeats: int, size: int, rng: np.random.Generator
 ) -> Iterator[Swarm]:
     """Node by node. The caller silences floating-point warnings: lost and failed particles raise them all."""
     x, none = course.initial.repeat(repeats * size, axis=2), np.empty(0, dtype=np.intp)
-    weights, leg = course.log_density(x, 0), _Leg(course, guide, x.shape[1:], rng)
+    weights, leg = course.log_density(x, 0), _Leg(course, guides, x.shape[1:], rng)
     yield Swarm(0, x, weights, none)
     for k in range(len(course)):
         x = leg.advance(x, k)
@@ -48,87 +54,90 @@ def run_filter(
             yield Swarm(k + 1, x, weights + leg.weights() + course.log_density(x, k + 1), none)
         elif k + 1 in course.counted or leg.steps == _LONGEST_LEG:
             weights = weights + leg.weights() + course.log_density(x, k + 1)
-            hopes = weights + guide.outlook(course, x, k + 1)
-            parents, drawn = _resample(weights.reshape(-1, size), hopes.reshape(-1, size), rng)
-            yield Swarm(k + 1, x, hopes, parents)
+            hopes = [(weights + guide.outlook(course, x, k + 1)).reshape(-1, size) for guide in guides]
+            shares = np.mean(list(map(normalised, hopes)), axis=0)
+            parents, drawn = _resample(weights.reshape(-1, size), shares, rng)
+            yield Swarm(k + 1, x, np.log(shares).reshape(weights.shape), parents)
             x, weights = x.reshape(len(x), -1)[:, parents].reshape(x.shape), drawn.reshape(weights.shape)
-            leg = _Leg(course, guide, weights.shape, rng)
+            leg = _Leg(course, guides, weights.shape, rng)
         else:
             yield Swarm(k + 1, x, weights, none)
 
 
 class _Leg:
-    """The steps between two resamplings. A particle follows the guide through all of them, or through none."""
+    """The steps between two resamplings. A particle follows one of J guides through all of them, or none."""
 
     def __init__(
-        self, course: Course, guide: Guide, shape: tuple[int, ...], rng: np.random.Generator
+        self, course: Course, guides: Guides, shape: tuple[int, ...], rng: np.random.Generator
     ) -> None:
-        self.course, self.guide, self.rng = course, guide, rng
-        self.guided = rng.random(shape) >= _DEFENCE
-        self.steps = 0
-        self.favour = np.zeros(shape)  # log of the kicks' density under the guide, over their true one
-        self.spared = np.zeros(
-            shape
-        )  # log of the losses' true probability, over that with which they were drawn
+        self.course, self.guides, self.rng, self.steps = course, guides, rng, 0
+        choice = np.floor((rng.random(shape) - _DEFENCE) / (1 - _DEFENCE) * len(guides))
+        self.follows = np.array([choice == index for index in range(len(guides))], dtype=float)  # (J, G, M)
+        self.free = 1 - self.follows.sum(axis=0)
+        self.favour = np.zeros(self.follows.shape)  # log of the kicks' density under each guide, over the true one
+        self.spared = np.zeros(shape)  # log of the losses' true probability, over that they were drawn with
 
     def weights(self) -> Array:
-        return self.spared - np.logaddexp(np.log(_DEFENCE), np.log1p(-_DEFENCE) + self.favour)
+        guided = np.log((1 - _DEFENCE) / len(self.guides)) + self.favour
+        return np.asarray(self.spared - np.logaddexp.reduce(guided, initial=np.log(_DEFENCE)))
 
     def advance(self, x: Array, k: int) -> Array:
-        course, guide = self.course, self.guide
+        course, pushes = self.course, np.array([guide.push(self.course, x, k) for guide in self.guides])
         self.steps += 1
-        push = guide.push(course, x, k)
         if k in course.eventful:
             x = x * course.scale[k] + course.shift[k]
             x = np.where((course.threshold > 0) & (x <= course.threshold) & ~course.fed(x, k), 0.0, x)
-        after = course.step(x, k, lambda middle: self._kick(middle, k, push))
+        after = course.step(x, k, lambda middle: self._kick(middle, k, pushes))
         if course.threshold.any():
             self._lose(x, after, k)
         return after
 
-    def _kick(self, x: Array, k: int, push: Array) -> Array:
-        course, root, h = self.course, self.guide.root[k], self.course.h[k, 0]
+    def _kick(self, x: Array, k: int, pushes: Array) -> Array:
+        course, h = self.course, self.course.h[k, 0]
+        roots = np.array([guide.root[k] for guide in self.guides])
         steered: dict[int, Array] = {}
         for i in np.flatnonzero(course.e + course.d).tolist():
-            e, d = course.e[i], course.d[i]
+            e, d, live = course.e[i], course.d[i], x[i] > 0
+            if not live.any():
+                continue
             near = few(x[i], d, h) if d.any() else None
             # To steer a kick that moves nothing would only add to the weights' variance.
-            live = (x[i] > 0) if near is None else (x[i] > 0) & ~near
-            mean = push[i] + sum(root[i, j] * earlier for j, earlier in steered.items())
+            live = live if near is None else live & ~near
+            mean, sd = pushes[:, i] + sum(roots[:, i, j] * z for j, z in steered.items()), roots[:, i, i]
             normal = self.rng.standard_normal(live.shape)
-            normal = np.where(self.guided & live, mean + root[i, i] * normal, normal)
-            steered[i] = (normal - mean) / root[i, i] * live
-            self.favour += ((normal**2 - steered[i] ** 2) / 2 - np.log(root[i, i])) * live
+            normal = np.where(live, (self.follows * (mean + sd * normal)).sum(axis=0) + self.free * normal, normal)
+            steered[i] = (normal - mean) / sd * live
+            self.favour += ((normal**2 - steered[i] ** 2) / 2 - np.log(sd)) * live
             x[i] = displace(x[i], e, d if near is None else d * ~near, h, normal)
             if near is not None:
                 x[i][near] = self._families(x[i], near, d**2 * h / 2, mean)
         return x
 
-    def _families(self, x: Array, near: Mask, size: Array, push: Array) -> Array:
+    def _families(self, x: Array, near: Mask, size: Array, pushes: Array) -> Array:
         """`feller` for those `near` zero. Tilted by exp(theta x), it keeps its form, with more and larger families."""
         x, size = x[near], np.broadcast_to(size, near.shape)[near]
-        factor = np.exp((push[near] * np.sqrt(size / (2 * x))).clip(-0.4, 0.4))
-        used = np.where(self.guided[near], factor, 1.0)
+        factor = np.exp((pushes[:, near] * np.sqrt(size / (2 * x))).clip(-0.4, 0.4))
+        used = (self.follows[:, near] * factor).sum(axis=0) + self.free[near]
         after = feller(x * used**2, size * used, self.rng)
-        self.favour[near] += (1 - 1 / factor) / size * (after - x * factor)
+        self.favour[:, near] += (1 - 1 / factor) / size * (after - x * factor)
         return after
 
     def _lose(self, before: Array, after: Array, k: int) -> None:
         """A state that later counts need is spared, and its particle pays with the probability of surviving."""
-        course = self.course
+        course, doom = self.course, np.max([guide.doom[k + 1, ..., 0] for guide in self.guides], axis=0)
         chance = touched(before, after, course.e, course.d, course.threshold, course.h[k])
         at_risk = np.nonzero((chance > 0) & (after != 0) & ~course.fed(after, k + 1))
         state, cage, particle = at_risk
-        true, odds = chance[at_risk], np.exp(self.guide.doom[k + 1, state, cage, 0].clip(max=0))
+        true, odds = chance[at_risk], np.exp(doom[state, cage].clip(max=0))
         total = true * odds + (1 - true)
         lost = self.rng.random(len(true)) * total < true * odds
         np.add.at(self.spared, (cage, particle), np.log(np.where(lost, total / odds, total)))
         after[state[lost], cage[lost], particle[lost]] = 0.0
 
 
-def _resample(weights: Array, hopes: Array, rng: np.random.Generator) -> tuple[Indices, Array]:
-    """Parents and their children's log weights, for rows of (filters, N) whose `hopes` have grown uneven."""
-    size, shares = weights.shape[1], normalised(hopes)
+def _resample(weights: Array, shares: Array, rng: np.random.Generator) -> tuple[Indices, Array]:
+    """Parents and their children's log weights, for those of the (filters, N) whose `shares` have grown uneven."""
+    size = weights.shape[1]
     parents, weights = np.arange(weights.size).reshape(weights.shape), weights.copy()
     uneven = np.flatnonzero((shares**2).sum(axis=1) * size > 2)
     shares = (1 - _DEFENCE) * shares[uneven] + _DEFENCE * normalised(weights[uneven])

@@ -27,8 +27,8 @@ def smoothed_paths(point: Point, times: Array, rng: np.random.Generator, count: 
     point = replace(point, cages=point.cages.through(times))
     paths = np.empty((count, len(point.cages), len(times), len(point.cages.model.states)))
     size = max(_FEWEST, _FOR_EACH_DRAW * count) if point.random else 1
-    for whole, guide in guided(point, _REACH, rng):
-        for course, own in portions(whole, guide, np.arange(len(whole.members)), size):
+    for whole, guides in guided(point, _REACH, rng):
+        for course, own in portions(whole, guides, np.arange(len(whole.members)), size):
             stops = set(course.nodes.tolist())
             swarms = [s for s in run_filter(course, own, 1, size, rng) if s.node in stops or s.parents.size]
             for cage, member in enumerate(course.members):

@@ -11,8 +11,8 @@ from scipy.special import logsumexp
 
 from popfit.likelihood.interface import Unbiased
 from popfit.likelihood.process.course import Course, Point
-from popfit.likelihood.process.guide import Guide, guided
-from popfit.likelihood.process.particles import normalised, portions, run_filter
+from popfit.likelihood.process.guide import guided
+from popfit.likelihood.process.particles import Guides, normalised, portions, run_filter
 from popfit.records import Array, Indices
 
 _REPEATS = 12
@@ -30,12 +30,12 @@ def unbiased_loglik(point: Point, rng: np.random.Generator, error: float | None 
     effort = np.clip(_EFFORT * observations, _LEAST_EFFORT, _MOST_EFFORT) * max(1.0, usual / error) ** 2
     runs = np.empty((cages, _REPEATS if point.random else 1))
     # The splitting's own error goes with the square of the step, and should be the smaller of the two.
-    for course, guide in guided(point, float(np.clip(0.6 * np.sqrt(error), 0.1, 0.4)), rng):
+    for course, guides in guided(point, float(np.clip(0.6 * np.sqrt(error), 0.1, 0.4)), rng):
         share, sizes = len(course.members) / cages, np.ones(len(course.members), dtype=np.intp)
         if point.random:
-            pilot = _runs(course, guide, _PILOT * sizes, _REPEATS, rng)
+            pilot = _runs(course, guides, _PILOT * sizes, _REPEATS, rng)
             sizes = _sizes(pilot, share * error**2, share * effort / len(course))
-        runs[course.members] = _runs(course, guide, sizes, runs.shape[1], rng)
+        runs[course.members] = _runs(course, guides, sizes, runs.shape[1], rng)
     return summarise(runs) if point.random else Unbiased(float(runs.sum()), None, runs[:, 0])
 
 
@@ -60,11 +60,11 @@ def _sizes(pilot: Array, variance: float, particles: float) -> Indices:
     return np.asarray(2 ** (np.round(2 * np.log2(sizes)) / 2)).clip(_PILOT, _LARGEST).astype(np.intp)
 
 
-def _runs(course: Course, guide: Guide, sizes: Indices, repeats: int, rng: np.random.Generator) -> Array:
+def _runs(course: Course, guides: Guides, sizes: Indices, repeats: int, rng: np.random.Generator) -> Array:
     """(G, repeats) log-likelihoods from filters of (G,) `sizes`."""
     runs = np.empty((len(sizes), repeats))
     for size in np.unique(sizes).tolist():
-        for part, own in portions(course, guide, np.flatnonzero(sizes == size), repeats * size):
+        for part, own in portions(course, guides, np.flatnonzero(sizes == size), repeats * size):
             (last,) = deque(run_filter(part, own, repeats, size, rng), maxlen=1)
             means = logsumexp(last.weights.reshape(-1, repeats, size), axis=2) - np.log(size)
             runs[np.searchsorted(course.members, part.members)] = means
