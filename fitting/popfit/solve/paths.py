@@ -20,7 +20,7 @@ from popfit.solve.kicks import kick, touched
 from popfit.solve.ode import Accuracy, Jump
 from popfit.solve.system import build_system
 
-HOP_ACCURACY = Accuracy(rtol=1e-6, max_steps=20_000)
+HOP_ACCURACY = Accuracy(rtol=1e-5, max_steps=20_000)
 REACH = 0.25  # a step times the `pace`; a stationary variance is then short by REACH²/6, which is 1%
 _FEWEST_STEPS, _MOST_STEPS = 50, 20_000
 _WATCHED = 64  # members whose pace sets the step

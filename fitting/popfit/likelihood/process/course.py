@@ -115,6 +115,8 @@ class Course:
         rates = pace(self.model, self._flat(path[:-1]), parameters, self.time[:-1].ravel(), noise, span)
         rates = np.add.reduceat(rates.reshape(len(self), -1), self.nodes[:-1]) / self.steps[:, None]
         rates = np.minimum(rates, np.quantile(rates, 0.8, axis=1, method="higher", keepdims=True))
+        # One state's noise may move another with no feedback at all, and so with no pace.
+        rates = np.maximum(rates, len(self.counted) / span / 2)
         needed = (rates * np.diff(self.time[self.nodes, 0, :, 0], axis=0)).max(axis=1) / reach
         return Course(self.point, self.members, np.ceil(needed).clip(1, _MOST_STEPS).astype(np.intp))
 

@@ -24,6 +24,7 @@ _NUDGE = 1e-3  # of a deviation or a kick, for differences
 _FARTHEST = 5.0  # deviation that the linear rule is trusted for
 _HARDEST = 8.0  # push on a kick, in its standard deviations
 _IMPOSSIBLE = -30.0  # the least `doom`. Were it minus infinity, a wrong guess would bias the estimate
+_STRIDES = np.geomspace(0.002, 2, 11)
 _SHARES = np.array([0.0, 0.02, 0.1, 0.3, 0.6, 1.0])  # of a step, all tried at once
 _WIDENED = 0.7  # of a count's curvature, since its density's tails are heavier than a normal's
 _STOPS_AT_ONCE = 3000  # of all cages together, which bounds the memory
@@ -74,16 +75,22 @@ def times(matrix: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("ijg,jgm->igm", matrix[..., 0], vectors))
 
 
-def guided(point: Point, reach: float, rng: np.random.Generator) -> Iterator[tuple[Course, list[Guide]]]:
-    """For all the cages, some at a time: a course with steps of `reach` (see `solve.paths`), and its guides.
+def guided(
+    point: Point, rng: np.random.Generator, fineness: float = 1.0
+) -> Iterator[tuple[Course, list[Guide]]]:
+    """For all the cages, some at a time: a course with steps `fineness` times shorter than usual, and its guides.
 
     Zeros at the end of a series may mean that the species was lost at once, or lingered. Each story has its guide.
     """
     cages, stops = point.cages.time.shape
+    # The splitting's error goes with the square of the step, and is to stay under the particles', which is larger
+    # for more data. Without noise no bridge stands for the path between steps, so it is looked at more often.
+    reach = (
+        float(np.clip(np.sqrt(len(point.sample.data)) / 100, 0.15, 0.55)) / fineness if point.random else 0.05
+    )
     for members in np.array_split(np.arange(cages), min(-(-cages * stops // _STOPS_AT_ONCE), cages)):
         course = Course(point, members, np.full(stops - 1, 3))
-        # Without noise no bridge stands for the path between steps, so look at it more often.
-        course = course.resolving(_Control.greedy(course, rng).path, reach if point.random else reach / 8)
+        course = course.resolving(_Control.greedy(course, rng).path, reach)
         controls = [_Control.greedy(course, rng)]
         if point.random:
             controls = [controls[0].improved()]
@@ -301,7 +308,12 @@ class _Control:
         below, middle, above = counts.log_densities(states * np.exp(nudges * along) - shift)
         first, second = (above - below) / (2 * _NUDGE), (2 * middle - above - below) / _NUDGE**2
         first, second = (np.where(np.isfinite(second), each, 0.0) for each in (first, second))
-        second = np.maximum(second, np.abs(first) / 2) if cautious else second.clip(min=0) * _WIDENED
+        if cautious:  # enough that no count alone would draw the path past its own peak
+            moves = _STRIDES[:, None, None] * np.sign(first)[:, None] * along
+            peak = counts.log_densities(states * np.exp(moves) - shift).argmax(axis=0)
+            second = np.maximum(second, np.abs(first) / _STRIDES[peak])
+        else:
+            second = second.clip(min=0) * _WIDENED
         gap, precision = (each.swapaxes(1, 2) for each in self._misplaced())
         # A particle that is lower than the path is lost all the same, so it is not to be pulled back up.
         pull, bend = -precision * gap, precision * (cautious | self.kept.swapaxes(1, 2)) * np.eye(n)

@@ -74,7 +74,9 @@ class _Leg:
         choice = np.floor((rng.random(shape) - _DEFENCE) / (1 - _DEFENCE) * len(guides))
         self.follows = np.array([choice == index for index in range(len(guides))], dtype=float)  # (J, G, M)
         self.free = 1 - self.follows.sum(axis=0)
-        self.favour = np.zeros(self.follows.shape)  # log of the kicks' density under each guide, over the true one
+        self.favour = np.zeros(
+            self.follows.shape
+        )  # log of the kicks' density under each guide, over the true one
         self.spared = np.zeros(shape)  # log of the losses' true probability, over that they were drawn with
 
     def weights(self) -> Array:
@@ -105,7 +107,9 @@ class _Leg:
             live = live if near is None else live & ~near
             mean, sd = pushes[:, i] + sum(roots[:, i, j] * z for j, z in steered.items()), roots[:, i, i]
             normal = self.rng.standard_normal(live.shape)
-            normal = np.where(live, (self.follows * (mean + sd * normal)).sum(axis=0) + self.free * normal, normal)
+            normal = np.where(
+                live, (self.follows * (mean + sd * normal)).sum(axis=0) + self.free * normal, normal
+            )
             steered[i] = (normal - mean) / sd * live
             self.favour += ((normal**2 - steered[i] ** 2) / 2 - np.log(sd)) * live
             x[i] = displace(x[i], e, d if near is None else d * ~near, h, normal)

@@ -15,7 +15,6 @@ from popfit.likelihood.process.guide import guided
 from popfit.likelihood.process.particles import Swarm, normalised, portions, run_filter, systematic
 from popfit.records import Array, Indices
 
-_REACH = 0.4
 _FEWEST, _FOR_EACH_DRAW = 128, 3  # particles
 _LAG = 4  # resamplings; the guide looks further ahead
 _VARIED = 0.4  # the share of the draws that must still differ
@@ -27,7 +26,7 @@ def smoothed_paths(point: Point, times: Array, rng: np.random.Generator, count: 
     point = replace(point, cages=point.cages.through(times))
     paths = np.empty((count, len(point.cages), len(times), len(point.cages.model.states)))
     size = max(_FEWEST, _FOR_EACH_DRAW * count) if point.random else 1
-    for whole, guides in guided(point, _REACH, rng):
+    for whole, guides in guided(point, rng):
         for course, own in portions(whole, guides, np.arange(len(whole.members)), size):
             stops = set(course.nodes.tolist())
             swarms = [s for s in run_filter(course, own, 1, size, rng) if s.node in stops or s.parents.size]

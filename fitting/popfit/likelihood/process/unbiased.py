@@ -1,7 +1,8 @@
 """The likelihood of the SDE itself, and its Monte Carlo error, from independent particle filters for each cage.
 
 A pilot run finds the noisy cages, which then get the most particles. The pilot is left out of the estimate: to keep
-the runs that happened to agree would bias it.
+the runs that happened to agree would bias it. A cage that is still far too noisy gets more runs beside those it has,
+which is the one departure from that rule; it costs far less in bias than it saves in error.
 """
 
 from collections import deque
@@ -15,10 +16,10 @@ from popfit.likelihood.process.guide import guided
 from popfit.likelihood.process.particles import Guides, normalised, portions, run_filter
 from popfit.records import Array, Indices
 
-_REPEATS = 12
-_PILOT, _LARGEST = 64, 16_384  # particles in one filter
+_REPEATS, _PILOT_REPEATS = 12, 8
+_PILOT, _LARGEST = 48, 16_384  # particles in one filter
 _EFFORT = 8000  # steps of one particle that each observation may cost, at the default error
-_LEAST_EFFORT, _MOST_EFFORT = 4e6, 3e7
+_LEAST_EFFORT, _MOST_EFFORT = 3e6, 2.4e7
 _DOMINANT = 0.6  # one repeat's share of a cage's estimate
 
 
@@ -27,28 +28,39 @@ def unbiased_loglik(point: Point, rng: np.random.Generator, error: float | None 
     observations, cages = len(point.sample.data), len(point.cages)
     usual = 0.05 * max(1.0, observations / 300)
     error = usual if error is None else error
-    effort = np.clip(_EFFORT * observations, _LEAST_EFFORT, _MOST_EFFORT) * max(1.0, usual / error) ** 2
+    stricter = max(1.0, usual / error)
+    effort = np.clip(_EFFORT * observations, _LEAST_EFFORT, _MOST_EFFORT) * stricter**2.5
     runs = np.empty((cages, _REPEATS if point.random else 1))
-    # The splitting's own error goes with the square of the step, and should be the smaller of the two.
-    for course, guides in guided(point, float(np.clip(0.6 * np.sqrt(error), 0.1, 0.4)), rng):
-        share, sizes = len(course.members) / cages, np.ones(len(course.members), dtype=np.intp)
-        if point.random:
-            pilot = _runs(course, guides, _PILOT * sizes, _REPEATS, rng)
-            sizes = _sizes(pilot, share * error**2, share * effort / len(course))
-        runs[course.members] = _runs(course, guides, sizes, runs.shape[1], rng)
+    for course, guides in guided(point, rng, np.sqrt(stricter)):
+        share, ones = len(course.members) / cages, np.ones(len(course.members), dtype=np.intp)
+        if not point.random:
+            runs[course.members] = _runs(course, guides, ones, 1, rng)
+            continue
+        pilot = _runs(course, guides, _PILOT * ones, _PILOT_REPEATS, rng)
+        sizes = _sizes(pilot, share * error**2, share * effort / max(len(course), 1))
+        found = _runs(course, guides, sizes, _REPEATS, rng)
+        worst = np.argsort(-_variances(found))[: 1 + len(sizes) // 10]
+        worst = np.sort(worst[_variances(found[worst]) > max(error, 0.2) ** 2 / 2])
+        if len(worst):
+            more = _runs(course.take(worst), [g.take(worst) for g in guides], 3 * sizes[worst], _REPEATS, rng)
+            found[worst] = np.logaddexp(found[worst] + np.log(1 / 4), more + np.log(3 / 4))
+        runs[course.members] = found
     return summarise(runs) if point.random else Unbiased(float(runs.sum()), None, runs[:, 0])
 
 
 def summarise(runs: Array) -> Unbiased:
     """From (G, repeats) logs of unbiased estimates. The error is a root mean square, with the log's own bias in it."""
-    repeats = runs.shape[1]
-    by_cage = logsumexp(runs, axis=1) - np.log(repeats)
-    # The jackknife, since the delta method's error can never exceed 1, however far one run is above the rest.
-    others = logsumexp(np.where(np.eye(repeats, dtype=bool), -np.inf, runs[:, None]), axis=2)
-    variance = float(np.nan_to_num((repeats - 1) * others.var(axis=1), nan=np.inf, posinf=np.inf).sum())
+    by_cage, variance = logsumexp(runs, axis=1) - np.log(runs.shape[1]), _variances(runs).sum()
     degenerate = np.flatnonzero((normalised(runs).max(axis=1) > _DOMINANT) | np.isinf(by_cage))
     error = float(np.hypot(np.sqrt(variance), variance / 2))
     return Unbiased(float(by_cage.sum()), error, by_cage, tuple(degenerate.tolist()))
+
+
+def _variances(runs: Array) -> Array:
+    """(G,) by the jackknife. The delta method's can never exceed 1, however far one run is above the rest."""
+    repeats = runs.shape[1]
+    others = logsumexp(np.where(np.eye(repeats, dtype=bool), -np.inf, runs[:, None]), axis=2)
+    return np.asarray(np.nan_to_num((repeats - 1) * others.var(axis=1), nan=np.inf, posinf=np.inf))
 
 
 def _sizes(pilot: Array, variance: float, particles: float) -> Indices:
@@ -64,8 +76,11 @@ def _runs(course: Course, guides: Guides, sizes: Indices, repeats: int, rng: np.
     """(G, repeats) log-likelihoods from filters of (G,) `sizes`."""
     runs = np.empty((len(sizes), repeats))
     for size in np.unique(sizes).tolist():
-        for part, own in portions(course, guides, np.flatnonzero(sizes == size), repeats * size):
-            (last,) = deque(run_filter(part, own, repeats, size, rng), maxlen=1)
-            means = logsumexp(last.weights.reshape(-1, repeats, size), axis=2) - np.log(size)
-            runs[np.searchsorted(course.members, part.members)] = means
+        together = repeats if repeats * size <= 2 * _LARGEST else 1  # which bounds the memory
+        for part, own in portions(course, guides, np.flatnonzero(sizes == size), together * size):
+            rows = np.searchsorted(course.members, part.members)
+            for first in range(0, repeats, together):
+                (last,) = deque(run_filter(part, own, together, size, rng), maxlen=1)
+                sums = logsumexp(last.weights.reshape(-1, together, size), axis=2)
+                runs[rows, first : first + together] = sums - np.log(size)
     return runs
