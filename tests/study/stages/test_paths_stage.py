@@ -1,7 +1,9 @@
 """A study that mixes models with and without [process], as its reader meets it."""
 
+import copy
 import html
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,6 +14,7 @@ from popfit import run_study
 from popfit.api import redraw
 from popfit.cli.options import choose_point
 from popfit.cli.running import sum_up
+from popfit.report.verdicts.ranking import process_verdict
 
 TIMES = np.arange(1.0, 11)
 EQUATIONS = '[equations]\nN = "r*N*(1 - N/K)"\n[parameters]\nr = 0.5\nK = 200\n'
@@ -66,7 +69,7 @@ def test_both_kinds_rank_together_by_aicc_and_never_by_sse(mixed, capsys):
     table = pd.read_csv(results.folder / "comparison.csv")
     assert table.loglik_error.isna().tolist() == table.sse_one_step_ahead.isna().tolist() == [False, True]
     text = section(page, "comparison")
-    assert "clearly support process noise in chance" in text and "do not rank by these" in text
+    assert "clearly support process noise plus loss in chance" in text and "do not rank by these" in text
     sum_up(results, [])
     printed = capsys.readouterr().out
     assert re.search(r"chance +\d+ +– +−[\d.]+ ± ", printed) and "clearly support" in printed
@@ -83,10 +86,16 @@ def test_the_cages_that_were_lost_are_the_ones_shown_lost(mixed):
 def test_the_skeleton_is_called_so_once_wherever_it_is_analysed(mixed):
     results, page, _ = mixed
     for anchor in ("curves", "equilibria", "attractors", "tipping"):
-        assert section(page, anchor).count("the skeleton") == 1
+        assert section(page, anchor).count("the skeleton:") == 1
     assert "one step ahead" in section(page, "residuals") and "one step ahead" in section(page, "misfit")
     headings = [choose_point(name, None, None, results.folder, None).heading for name in results.ranked]
     assert ["skeleton" in each for each in headings] == [True, False]
+
+
+def test_a_threshold_does_not_pass_for_evidence_of_noise(mixed):
+    results = replace(mixed[0], record=copy.deepcopy(mixed[0].record))
+    results.models["chance"]["parameters"]["environmental_N"] |= {"stderr": None, "status": "at-bound"}
+    assert "may be the threshold's doing" in process_verdict(results, "chance").text
 
 
 def test_the_saved_folder_is_enough_to_draw_it_again(mixed):

@@ -61,6 +61,7 @@ def _smoothed(likelihood: Likelihood, x: Array, rng: np.random.Generator) -> Ite
         values = likelihood.measured(x[None], drawn[:, [cage]], times, [culture])[:, 0]
         bands = np.quantile(values, ENDS, axis=0)
         lost = ((values == 0) & np.logical_or.accumulate(values > 0, axis=1)).mean(axis=0)
+        lost[np.isnan(bands[1])] = np.nan  # no path could give this cage's counts
         rows = np.flatnonzero(cages.of == cage)
         during, series = times <= data.time[rows].max(), {}
         for column, name in enumerate(names):

@@ -48,7 +48,7 @@ def _apart(cages: Sequence[CagePath], labels: Mapping[str, str], time_label: str
         _draw_cage(axes, cage, [name], colours, 3.2)
         axes.set(title=shortened(_title(cage), 76 // columns), ylabel=shortened(labels[name]))
         few_ticks(axes)
-    figure.supxlabel(shortened(time_label))
+    _label_time(all_axes, columns, time_label)
     legend(figure, _key(cages))
     return figure
 
@@ -59,7 +59,7 @@ def _together(
     names = list(labels)
     cages = [cage for cage in cages if any(name in cage.series for name in names)]
     columns = 3 if len(cages) <= 9 else 4 if len(cages) <= 24 else 5
-    figure, all_axes = panels(len(cages), min(columns, len(cages)), height={3: 1.6, 4: 1.25, 5: 1.0}[columns])
+    figure, all_axes = panels(len(cages), min(columns, len(cages)), height={3: 1.7, 4: 1.45, 5: 1.1}[columns])
     start, end = min(cage.clock[0] for cage in cages), max(cage.clock[-1] for cage in cages)
     for index, (axes, cage) in enumerate(zip(all_axes, cages, strict=True)):
         _scale(axes, cages, names)
@@ -73,12 +73,17 @@ def _together(
         )
         if index % columns:
             axes.yaxis.set_major_locator(FixedLocator([]))
-    figure.supxlabel(shortened(time_label))
+    _label_time(all_axes, columns, time_label)
     species: dict[str, Artist] = {
         shortened(label): Line2D([], [], color=colours.species(name)) for name, label in labels.items()
     }
     legend(figure, species | _key(cages))
     return figure
+
+
+def _label_time(all_axes: Sequence[Axes], columns: int, label: str) -> None:
+    for axes in all_axes[-columns:]:
+        axes.set_xlabel(shortened(label), fontsize=9 if columns <= 3 else 7.5)
 
 
 def _title(cage: CagePath, most: int = 76) -> str:
@@ -100,7 +105,11 @@ def _key(cages: Sequence[CagePath]) -> dict[str, Artist]:
 def _extent(cages: Sequence[CagePath], names: Sequence[str]) -> tuple[Array, Array]:
     """All counts, and all medians."""
     every = [cage.series[name] for cage in cages for name in names if name in cage.series]
-    return np.concatenate([own.value for own in every]), np.concatenate([own.band[1] for own in every])
+    values, medians = (
+        np.concatenate([own.value for own in every]),
+        np.concatenate([own.band[1] for own in every]),
+    )
+    return values, np.nan_to_num(medians, nan=values.max())
 
 
 def _logarithmic(cages: Sequence[CagePath], names: Sequence[str]) -> bool:
@@ -137,7 +146,7 @@ def _draw_cage(axes: Axes, cage: CagePath, names: Sequence[str], colours: Colour
             own.time[zero], np.full(zero.sum(), level), "o", color=colour, mfc="white", ms=size, mew=0.5
         )
         axes.plot(cage.clock[first], np.full(first.sum(), level), "x", color=colour, ms=2 * size, mew=1.1)
-    axes.set_ylim(low + row * (len(names) - 1), high)
+    axes.set_ylim(low + row * (len(names) - 0.6), high)
 
 
 def fan_figure(
@@ -163,7 +172,7 @@ def fan_figure(
             log_axis(axes, observed.value[observed.value > 0].min(), values, fan.counts)
         axes.set(title=shortened(fan.treatment, 76 // columns), ylabel=shortened(labels[fan.quantity]))
         few_ticks(axes)
-    figure.supxlabel(shortened(time_label))
+    _label_time(all_axes, columns, time_label)
     entries["median of new counts"] = Line2D([], [], color=INK)
     entries["single new replicates"] = Line2D([], [], color=INK, linewidth=0.5)
     legend(figure, entries)

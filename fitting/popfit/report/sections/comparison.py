@@ -7,7 +7,7 @@ from popfit.estimate.result import FitSummary
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import species_names
-from popfit.report.text.process import has_process, is_random
+from popfit.report.text.process import has_process, is_random, process_of
 from popfit.report.verdicts.ranking import CLEAR, TIED, process_verdict, ranking_verdict
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.saved import Results
@@ -56,6 +56,8 @@ def _against_no_process(results: Results) -> tuple[list[Block], list[Sentence]]:
             " Process noise also takes up what the equations get wrong, and lasting differences between "
             "replicates, so support for it does not show that chance is the cause."
         )
+    if any(process_of(results, name) == "both" for name in verdicts):
+        caption += " Noise and the threshold of loss are judged together."
     table = Table(
         caption, ["Model", "k", "AICc", "k without", "Log-likelihood without", "AICc without"], rows
     )
@@ -110,7 +112,8 @@ def _criteria(results: Results) -> Table:
     if any(fit.loglik_error is not None for fit in fits):
         columns["Its error"] = [number(fit.loglik_error, 2) for fit in fits]
         caption += (
-            " With process noise the log-likelihood is simulated, and has a Monte Carlo standard error."
+            " With process noise the log-likelihood is simulated, and has a Monte Carlo standard error. "
+            f"“Give or take” is {ERRORS_APART:g} such errors of a gap in AICc, which counts it twice."
         )
     if any(row.tied_with for row in rows):
         caption += (

@@ -21,7 +21,7 @@ from popfit.report.text.fates import (
     other_starts,
 )
 from popfit.report.text.names import species_names, time_unit
-from popfit.report.text.process import skeleton_note
+from popfit.report.text.process import equations_of, skeleton_note
 from popfit.report.text.treatments import what_happens
 from popfit.report.verdicts.long_run import long_run_verdict
 from popfit.results.records.fit import PointRecord
@@ -55,7 +55,7 @@ def fitted_fate(results: Results, model: str) -> str:
     """What becomes of the fullest cultures at the best fit, and all that could make it otherwise."""
     fates, loose = fullest(fates_of(results, model)), open_rates(results, model)
     first, (where, story) = fates[0], what_happens(results, model)
-    text = f"Under the fitted {model}{where}, {story}."
+    text = f"Under {equations_of(results, model)}{where}, {story}."
     if first.after is not None:
         text = f"If left alone after the last event (time {number(first.after)}), u{text[1:]}"
     if limits := limits_taken(results, model):

@@ -27,7 +27,7 @@ from popfit.report.text.outcomes import (
     stable_label,
     survivor_chances,
 )
-from popfit.report.text.process import skeleton_note
+from popfit.report.text.process import has_process, skeleton_note
 from popfit.report.verdicts.doubts import Doubt, despite
 from popfit.report.verdicts.long_run import UNLIKELY, posterior_doubts, prior_overrules
 from popfit.results.records.long_run import OutcomesRecord
@@ -126,6 +126,8 @@ def _from_the_start(results: Results, model: str, odds: OutcomeOdds) -> str:
         lead = "Grown alone" if size == 1 else "In the fullest cultures, which lack some species"
     if any(fate.after is not None for fate in fates_of(results, model)):
         lead += ", once left alone"
+    if has_process(results, model):
+        lead += ", in the skeleton"
     if rates_were_given(results, model):
         lead += ", with the model's parameters taken as exact"
     ends = [_survivors(fate, names) for fate in fates]

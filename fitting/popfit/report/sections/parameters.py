@@ -26,6 +26,7 @@ def build(results: Results) -> Section:
     for name in results.ranked:
         fit = results.fits[name]
         own = [*_equations(results, name), *_tables(name, fit.parameters, time_unit(results, name))]
+        own += _process(results, name)
         own += _intervals(name, fit.parameters, results.require(BesideRecord, name).parameters)
         if doubts := _doubts(fit, most=20):
             own.append(Caution(f"In this fit, {doubts}."))
@@ -58,6 +59,25 @@ def _equations(results: Results, name: str) -> list[Block]:
         key += f" The unit of time is the {unit}."
     equations = Equations(model.written_equations, {**model.definitions, **observed})
     return [block for block in (about, equations, key.strip()) if block]
+
+
+def _process(results: Results, model: str) -> list[Block]:
+    """What the parameters of [process] do, which the equations above do not show."""
+    unit, fit = time_unit(results, model) or "unit of time", results.fits[model]
+    names = [name.removeprefix("noise_") for name, entry in fit.parameters.items() if entry.kind == "noise"]
+    meanings = {
+        "environmental_": (
+            "Environmental noise is good and bad spells that strike a whole population in one replicate: at 0.3, "
+            f"chance typically moves it by 30% in one {unit}."
+        ),
+        "demographic_": (
+            "Demographic noise is the chance in single births and deaths, and matters most at low numbers. For "
+            "counts of individuals, its square is about the birth rate plus the death rate."
+        ),
+        "lost_below_": "A population that falls to its threshold, even between counts, is zero until more arrive.",
+    }
+    said = [text for role, text in meanings.items() if any(name.startswith(role) for name in names)]
+    return [" ".join(["[process] adds to these equations.", *said])] if said else []
 
 
 def _tables(model: str, parameters: Mapping[str, FittedParameter], time: str) -> list[Block]:

@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from popfit.estimate.paths.variance import Division
 from popfit.report.figures.paths import cage_figures, fan_figure
 from popfit.report.figures.style import Colours
@@ -11,7 +13,7 @@ from popfit.report.text.names import column_labels, species_names, time_label
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.records.paths import PathsRecord
 from popfit.results.saved import Results
-from popfit.wording import MISSING, listed, number, percent
+from popfit.wording import MISSING, counted, listed, number, percent
 
 MOST_PANELS = 12
 WIDE = 0.4  # an interval of the process's share that leaves the division open
@@ -48,6 +50,11 @@ def _cages(results: Results, model: str, record: PathsRecord) -> Iterator[Block]
             stem = results.models[model]["file_stem"]
             caption += f" {len(shown)} of {record.cages:,} are drawn; paths-{stem}.csv holds all."
         yield Plot("paths", figure, caption)
+    if pathless := [cage for cage in shown if any(np.isnan(own.band).any() for own in cage.series.values())]:
+        yield Caution(
+            f"No simulated path gave the counts of {counted(len(pathless), 'replicate')}, drawn here without a "
+            "line. The model holds such counts to be next to impossible."
+        )
 
 
 def _fan(results: Results, model: str, record: PathsRecord) -> Iterator[Block]:

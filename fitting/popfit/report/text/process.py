@@ -6,21 +6,30 @@ from popfit.results.records.fit import PointRecord
 from popfit.results.saved import Results
 from popfit.wording import listed
 
+_ADDED = {"threshold": "the threshold of loss", "noise": "process noise", "both": "process noise plus loss"}
+
+
+def process_of(results: Results, model: str) -> str:
+    return point.process if (point := results.read(PointRecord, model)) else ""
+
 
 def has_process(results: Results, model: str) -> bool:
-    point = results.read(PointRecord, model)
-    return point is not None and point.process != ""
+    return process_of(results, model) != ""
 
 
 def is_random(results: Results, model: str) -> bool:
     """Whether each replicate has a path of its own, so that residuals are one step ahead."""
-    point = results.read(PointRecord, model)
-    return point is not None and point.process == "noise"
+    return process_of(results, model) in ("noise", "both")
 
 
 def addition(results: Results, model: str) -> str:
     """What [process] gave the model."""
-    return "process noise" if is_random(results, model) else "the threshold of loss"
+    return _ADDED.get(process_of(results, model), "[process]")
+
+
+def equations_of(results: Results, model: str) -> str:
+    """For a sentence on the long run, which might be quoted without the note above it."""
+    return f"the skeleton of {model}" if has_process(results, model) else f"the fitted {model}"
 
 
 def skeleton_note(results: Results, models: Iterable[str], what: str = "This section") -> list[str]:

@@ -7,8 +7,9 @@ from math import isnan
 from popfit.estimate.compare import ERRORS_APART, ComparisonRow, gap_error
 from popfit.estimate.forecast.scores import Score
 from popfit.estimate.posterior.summary import LooScore
+from popfit.estimate.result import FitSummary
 from popfit.report.page.section import Sentence, Topic, Weight
-from popfit.report.text.process import addition
+from popfit.report.text.process import addition, process_of
 from popfit.report.verdicts.doubts import MISFIT, Doubt, despite, doubts, misfits
 from popfit.results.records.fit import PointRecord
 from popfit.results.records.forecast import ScoresRecord
@@ -79,7 +80,13 @@ def process_verdict(results: Results, model: str) -> Sentence | None:
     margin = ERRORS_APART * gap_error(fit.loglik_error)
     by = decimals(abs(gain)) + (f", give or take {decimals(margin)}" if margin >= 0.05 else "")
     change = f"it {'lowers' if gain > 0 else 'raises'} AICc by {by}"
-    if gain - margin >= CLEAR:
+    if gain - margin >= TIED and process_of(results, model) == "both" and not _noise_is_clear(fit):
+        text = (
+            f"The data support [process] in {model}: {change}. But that may be the threshold's doing, since no "
+            "process noise is clearly above zero: try `lost_below` alone."
+        )
+        weight: int = Weight.CRITICAL
+    elif gain - margin >= CLEAR:
         text, weight = f"The data clearly support {what} in {model}: {change}.", 0
     elif gain - margin >= TIED:
         text, weight = f"The data support {what} in {model}, but not decisively: {change}.", 0
@@ -89,6 +96,16 @@ def process_verdict(results: Results, model: str) -> Sentence | None:
     else:
         text, weight = f"With and without {what}, {model} cannot be told apart: {change}.", Weight.CRITICAL
     return Sentence(Topic.CAUTION, text, weight, model, "process")
+
+
+def _noise_is_clear(fit: FitSummary) -> bool:
+    """Four standard errors of a standard deviation are two of its variance."""
+    return any(
+        entry.stderr is not None and entry.value > 4 * entry.stderr
+        for name, entry in fit.parameters.items()
+        if entry.kind == "noise"
+        and name.removeprefix("noise_").startswith(("environmental_", "demographic_"))
+    )
 
 
 def clearly_worse(row: LooScore) -> bool:

@@ -40,8 +40,8 @@ class PointRecord(Record):
     cautions: Sequence[str] = field(default=(), metadata=BULKY)  # the warnings fit for the report's opening
     all_constant: bool = field(default=False, metadata=BULKY)
     repeats_events: bool = field(default=False, metadata=BULKY)
-    process: Literal["", "threshold", "noise"] = field(default="", metadata=BULKY)
-    """What [process] adds to the equations: nothing, only a threshold of loss, or noise."""
+    process: Literal["", "threshold", "noise", "both"] = field(default="", metadata=BULKY)
+    """What [process] adds to the equations: nothing, a threshold of loss, noise, or both."""
 
 
 @dataclass(frozen=True)

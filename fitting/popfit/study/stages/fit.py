@@ -1,10 +1,13 @@
 """Fitting each model, ranking the fits, and what follows from the fitted point directly."""
 
+from typing import Literal
+
 from popfit.errors import InputError
 from popfit.estimate.cautions import aliased, constant_series, rival_optimum, vanished, weak_noise
 from popfit.estimate.compare import Comparison, compare
 from popfit.estimate.fit import fit
 from popfit.estimate.nested import refit_from_rival
+from popfit.likelihood.likelihood import Likelihood
 from popfit.long_run.communities import treatment_values
 from popfit.results.records import fit as records
 from popfit.results.records.intervals import Beside, beside_values
@@ -53,10 +56,16 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
         ],
         all_constant=len(constant) == len(data.quantities),
         repeats_events=any(event.every for each in protocols for event in each.events or ()),
-        process="noise" if likelihood.one_step_ahead else "threshold" if likelihood.settings.process else "",
+        process=_process(candidate.likelihood),
     )
     table = data.to_frame().assign(fitted=predicted, residual=data.value - predicted)
     return Output([record], tables={"fitted": table})
+
+
+def _process(likelihood: Likelihood) -> Literal["", "threshold", "noise", "both"]:
+    if not (process := likelihood.settings.process):
+        return ""
+    return "threshold" if not likelihood.one_step_ahead else "both" if process.lost_below else "noise"
 
 
 def compare_models(run: Run) -> Output[Comparison]:
