@@ -74,6 +74,7 @@ def gap_error(*loglik_errors: float | None) -> float:
     return 2 * math.hypot(*(error or 0.0 for error in loglik_errors))
 
 
+@np.errstate(invalid="ignore")  # a fit that no simulated path bears out has an infinite AICc
 def compare(fits: Iterable[PointEstimate]) -> Comparison:
     """Rank fits to the same observations. Refuses fits whose likelihoods are not on one scale."""
     fits = [fits] if isinstance(fits, PointEstimate) else list(fits)

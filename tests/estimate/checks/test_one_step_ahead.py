@@ -1,5 +1,7 @@
 """With process noise, a right model is not accused and a wrong one is caught. The cages come from a plain SDE."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,13 +69,18 @@ def test_chance_in_small_numbers_is_sent_to_demographic_noise():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("cages", "start", "threshold"), [(3, 20, None), (15, 4, 2)])
-def test_false_alarms_are_rare_one_step_ahead(cages, start, threshold):
-    """In the second case about a fifth of the cages are lost."""
-    process, runs = NOISE | {"lost_below": threshold}, 20
-    levels = {"environmental": 0.8 if threshold else 0.35, "lost_below": threshold or 0}
-    found = [
-        checks("logistic", counted(logistic, [start], cages, s, **levels), start, process)
-        for s in range(runs)
+@pytest.mark.parametrize(("cages", "start", "noise", "threshold"), [(3, 20, 0.35, 0), (15, 4, 0.8, 2)])
+def test_false_alarms_are_rare_one_step_ahead(cages, start, noise, threshold):
+    """At the true values, with no fit to flatter the residuals. In the second case many cages are lost."""
+    settings = {"initial": {"N": start}, "process": NOISE | {"lost_below": threshold or None}}
+    truth, runs = {"r": 0.8, "K": 400, "dispersion_N": 30, "environmental_N": noise}, 100
+    data = [
+        counted(logistic, [start], cages, s, environmental=noise, lost_below=threshold) for s in range(runs)
     ]
-    assert sum(bool(each.warnings) for each in found) <= stats.binom.ppf(0.99, runs, 0.04)  # four tests at 1%
+    found = fit(Likelihood("logistic", data[0], noise="negative-binomial", **settings), starts=1)
+    x = found.likelihood.as_batch(truth)[0][0]
+    alarms = [
+        replace(found, likelihood=found.likelihood.with_data(each), x=x).misfit().warnings for each in data
+    ]
+    print(sum(map(bool, alarms)), [w[:90] for a in alarms for w in a])
+    assert sum(map(bool, alarms)) <= stats.binom.ppf(0.99, runs, 0.04)  # four tests at 1%

@@ -24,7 +24,7 @@ from popfit.wording import named
 _DOMINANT_SHARE = 0.6
 _DOMINANT_VARIANCE = 4.0  # times that of the least variable species
 _PROCESS_ADVICE = (
-    "If chance sends each population its own way, fit that: end the study file with the lines `[process]`, "
+    "If chance sends each population its own way, fit that: the study file needs the lines `[process]`, "
     '`environmental = true` and, if species die out, `lost_below = "fit"`.'
 )
 

@@ -24,6 +24,7 @@ class Fan:
     quantity: str
     times: Array  # (C,) of counting
     counts: Array  # (5, C) the `LEVELS` of a count in a new cage
+    observed: Array  # (C,) the median of the real ones
     clock: Array  # (T,)
     examples: Array  # (cages, T) true sizes
 
@@ -50,6 +51,9 @@ def fans(likelihood: Likelihood, draws: Array, rng: np.random.Generator) -> list
             states = objective.paths(x[:_EXAMPLES], culture, clock, rng)
             examples = likelihood.measured(x[:_EXAMPLES], states, clock, culture)
             examples = examples[:, 0, :, likelihood.curve_names.index(name)]
-            times = group_means(group, time)
-            found.append(Fan(data.treatments[treatment], name, times, np.transpose(ends), clock, examples))
+            times, seen = group_means(group, time), data.value[rows]
+            medians = np.array([np.median(seen[group == each]) for each in range(len(times))])
+            found.append(
+                Fan(data.treatments[treatment], name, times, np.transpose(ends), medians, clock, examples)
+            )
     return found

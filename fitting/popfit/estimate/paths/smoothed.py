@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import curve_times
+from popfit.parallel import parallel_map
 from popfit.records import Array, Frame, Indices, as_frame, stacked
 
 ENDS = (0.05, 0.5, 0.95)
@@ -39,16 +42,22 @@ class CagePath:
 def smoothed_paths(fit: PointEstimate, rng: np.random.Generator) -> tuple[list[CagePath], Frame]:
     """At the best fit: up to `MOST_DRAWN` cages from all over the experiment, and a table of all at their counts."""
     likelihood, data = fit.likelihood, fit.likelihood.data
-    found, tables = [], []
+    parts = []
     for treatment in np.unique(data.treatment):  # each has its own events, and so its own clock
         replicates = np.unique(data.replicate[data.treatment == treatment])
-        for part in np.array_split(replicates, -(-len(replicates) // _MOST_AT_ONCE)):
-            own = likelihood.with_data(data.select(np.isin(data.replicate, part)))
-            for path, table in _smoothed(own, fit.x, rng):
-                found.append(path)
-                tables.append(table)
+        parts += np.array_split(replicates, -(-len(replicates) // _MOST_AT_ONCE))
+    tasks = zip(parts, rng.spawn(len(parts)), strict=True)
+    done = parallel_map(partial(_of_replicates, likelihood, fit.x), tasks)
+    found, tables = zip(*chain.from_iterable(done), strict=True)
     shown = np.unique(np.linspace(0, len(found) - 1, MOST_DRAWN).round().astype(int))
     return [found[index] for index in shown if found[index].series], stacked(tables)
+
+
+def _of_replicates(
+    likelihood: Likelihood, x: Array, task: tuple[Indices, np.random.Generator]
+) -> list[tuple[CagePath, Frame]]:
+    data, (replicates, rng) = likelihood.data, task
+    return list(_smoothed(likelihood.with_data(data.select(np.isin(data.replicate, replicates))), x, rng))
 
 
 def _smoothed(likelihood: Likelihood, x: Array, rng: np.random.Generator) -> Iterator[tuple[CagePath, Frame]]:

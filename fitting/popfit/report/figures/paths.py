@@ -13,7 +13,7 @@ from popfit.data.series.averages import Scatter
 from popfit.estimate.paths.fan import Fan
 from popfit.estimate.paths.smoothed import CagePath
 from popfit.records import Array
-from popfit.report.figures.marks import draw_dots, draw_observations, few_ticks, log_axis, shows_range
+from popfit.report.figures.marks import draw_dots, draw_observations, few_ticks, log_axis
 from popfit.report.figures.style import GREY, INK, Colours, legend, panels, shortened
 
 _MOST_APART = 9  # panels, when each species has its own
@@ -152,7 +152,8 @@ def _draw_cage(axes: Axes, cage: CagePath, names: Sequence[str], colours: Colour
 def fan_figure(
     shown: Sequence[tuple[Fan, Scatter]], labels: Mapping[str, str], time_label: str, colours: Colours
 ) -> Figure:
-    columns = 1 if len(shown) <= 3 else 2 if len(shown) == 2 * len({fan.treatment for fan, _ in shown}) else 3
+    in_pairs = len(shown) in (4, 2 * len({fan.treatment for fan, _ in shown}))
+    columns = 1 if len(shown) <= 3 else 2 if in_pairs else 3
     figure, all_axes = panels(len(shown), columns, height=3.0 if len(shown) == 1 else 1.9)
     entries: dict[str, Artist] = {}
     for axes, (fan, observed) in zip(all_axes, shown, strict=True):
@@ -163,8 +164,11 @@ def fan_figure(
             )
         axes.plot(fan.times, fan.counts[2], color=colour)
         axes.plot(fan.clock, fan.examples.T, color=colour, linewidth=0.5, alpha=0.7)
-        if shows_range(observed) or observed.averages.count.max() > 1:
+        if observed.averages.count.max() > 1:
             entries["counts"] = draw_dots(axes, observed)
+            [entries["their median"]] = axes.plot(
+                fan.times, fan.observed, "o", color=INK, ms=3.4, mew=0, zorder=4
+            )
         else:
             entries["counts"] = draw_observations(axes, observed)["observed"]
         values = np.r_[observed.value, fan.counts[1:4].ravel()]

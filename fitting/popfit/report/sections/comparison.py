@@ -113,7 +113,7 @@ def _criteria(results: Results) -> Table:
         columns["Its error"] = [number(fit.loglik_error, 2) for fit in fits]
         caption += (
             " With process noise the log-likelihood is simulated, and has a Monte Carlo standard error. "
-            f"“Give or take” is {ERRORS_APART:g} such errors of a gap in AICc, which counts it twice."
+            f"“Give or take” means {ERRORS_APART:g} standard errors of the gap in AICc."
         )
     if any(row.tied_with for row in rows):
         caption += (

@@ -133,7 +133,7 @@ def _bias(results: Results, checks: Checks) -> list[Block]:
 def _way_on(results: Results, model: str) -> list[Block]:
     text = (
         f"{model} puts all scatter down to counting, yet a population that is off the curve stays off it. If chance "
-        "sends each one its own way, fit that by ending the study file with these lines. The last is for species "
+        "sends each one its own way, fit that with these lines at the end of the study file. The last is for species "
         "that die out."
     )
     lines = Code('[process]\nenvironmental = true\nlost_below = "fit"')
@@ -226,7 +226,9 @@ def _quantiles(results: Results, model: str) -> list[Block]:
         few_ticks(axes)
     for axes in all_axes[::3]:
         axes.set_ylabel("Quantile residual")
-    noise = results.fits[model].noise + (" and process noise" if is_random(results, model) else " noise")
+    noise = results.fits[model].noise + (
+        " noise and the process noise" if is_random(results, model) else " noise"
+    )
     caption = (
         f"Quantile residuals of {model}, in order of size, against what its {noise} "
         "would give. If that noise is right, each dot has a 95% chance of lying in the grey band. A steeper run of "

@@ -1,6 +1,7 @@
 """With process noise: the path that each replicate took, what new ones would do, and where the scatter comes from."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from popfit.results.saved import Results
 from popfit.wording import MISSING, counted, listed, number, percent
 
 MOST_PANELS = 12
+LONGEST_TITLE = 10  # letters of a treatment's name that a small panel has room for
 WIDE = 0.4  # an interval of the process's share that leaves the division open
 
 
@@ -38,14 +40,22 @@ def build(results: Results) -> Section | None:
 
 def _cages(results: Results, model: str, record: PathsRecord) -> Iterator[Block]:
     labels, shown = column_labels(results, model), record.smoothed
-    for names, figure in cage_figures(shown, labels, time_label(results, model), Colours.of(results)):
+    long = list(dict.fromkeys(cage.treatment for cage in shown if len(cage.treatment) > LONGEST_TITLE))
+    key = {name: f"T{count}" for count, name in enumerate(long, 1)} if len(shown) > 3 else {}
+    titled = [replace(cage, treatment=key.get(cage.treatment, cage.treatment)) for cage in shown]
+    for names, figure in cage_figures(titled, labels, time_label(results, model), Colours.of(results)):
         caption = (
             f"True numbers of {listed(labels[name] for name in names)} in each replicate under {model}, given all of "
             "its counts: the median and a 90% band, at the best fit."
         )
         if any((series.lost > 0.5).any() for cage in shown for series in cage.series.values()):
-            caption += " From a cross on, the species is more likely lost than not."
+            caption += (
+                " A cross marks where a species becomes more likely lost than not; a line along zero is a species "
+                "still there, but too rare to count."
+            )
         caption += " These paths follow the counts even under a poor model, so they are no test of it."
+        if key:
+            caption += f" Treatments: {'; '.join(f'{short}, {name}' for name, short in key.items())}."
         if len(shown) < record.cages:
             stem = results.models[model]["file_stem"]
             caption += f" {len(shown)} of {record.cages:,} are drawn; paths-{stem}.csv holds all."

@@ -66,13 +66,11 @@ def _advice(results: Results, model: str) -> str:
 def _for_correlation(results: Results, model: str, bootstrap_helps: bool) -> str:
     """Only what the check itself advised, since it knew what these data and this noise allow."""
     advice = _advice(results, model)
-    way_on = ["fit `[process]` noise"] if process_advised(results, model) else []
+    remedies = ["try `[process]`"] if process_advised(results, model) else []
     if bootstrap_helps and "--bootstrap" in advice:
-        return (
-            "go by the bootstrap"
-            if resampled(results, model)
-            else " or ".join([*way_on, "add `--bootstrap 200`"])
-        )
-    if way_on:
-        return way_on[0]
-    return "set `autocorrelation = true`" if "autocorrelation = true" in advice else ""
+        if resampled(results, model):
+            return "go by the bootstrap"
+        remedies.append("add `--bootstrap 200`")
+    elif "autocorrelation = true" in advice:
+        remedies.append("set `autocorrelation = true`")
+    return " or ".join(remedies)
