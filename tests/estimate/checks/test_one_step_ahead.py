@@ -82,5 +82,4 @@ def test_false_alarms_are_rare_one_step_ahead(cages, start, noise, threshold):
     alarms = [
         replace(found, likelihood=found.likelihood.with_data(each), x=x).misfit().warnings for each in data
     ]
-    print(sum(map(bool, alarms)), [w[:90] for a in alarms for w in a])
     assert sum(map(bool, alarms)) <= stats.binom.ppf(0.99, runs, 0.04)  # four tests at 1%
