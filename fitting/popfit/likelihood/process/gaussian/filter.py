@@ -67,7 +67,7 @@ class GaussianFilter:
         old.parameters[:rows] = values[:, cages.culture].reshape(rows, values.shape[2])
         old.start[:rows], old.span[:rows] = cages.t0, 0.0
 
-        watching, fed = losable > 0 and not structure.closed.all(), np.zeros((0, n), dtype=np.intp)
+        watching, fed = diffusion[:, 2, ~structure.closed].any(), np.zeros((0, n), dtype=np.intp)
         status, failure = np.zeros(len(x), dtype=np.intp), ""
         for index in range(int(steps.length.max())):
             arrived, parameters, start, span = (array[: old.first[rows]] for array in old[3:])

@@ -166,20 +166,21 @@ def cut(mix: Mixture, count: int, c: int, i: int, size: int, level: float, unfed
 
 @inner
 def births_and_deaths(
-    mix: Mixture, count: int, c: int, i: int, size: int, scale: float, fed: bool, needed: bool
+    mix: Mixture, count: int, c: int, i: int, size: int, scale: float, share: float, needed: bool
 ) -> int:
-    """Demographic noise that adds `scale` times X to the variance of X, and ends at zero with Feller's probability.
+    """A `share` of the demographic noise that adds `scale` times X to the variance of X, and may end it (Feller).
 
-    The survivors from each node are taken as lognormal, with the right mean and variance.
+    The survivors from each node are taken as lognormal, with the right mean and variance. Short kicks are shares of
+    a long one, since near zero their own effects on the log scale have no limit, and a finer filter would be worse.
     """
     mean, root = mix.mean[c, i], math.sqrt(max(mix.covariance[c, i, i], 1e-20))
     dead = dead_z = dead_zz = alive = z1 = z2 = x1 = x2 = zx = 0.0
     for node in range(len(_NODES)):
         z = _NODES[node]
         noise = min(scale * math.exp(-mean - root * z), 1e100)
-        lives = 1.0 if fed else -math.expm1(-2 / noise)
-        added = math.log((1 + noise) * lives)
-        x, weight = root * z - math.log(lives) - 0.5 * added, _WEIGHTS[node] * lives
+        lives = math.log(-math.expm1(-2 / noise)) if noise > 0.05 else 0.0
+        added = share * (math.log1p(noise) + lives)
+        x, weight = root * z - share * lives - 0.5 * added, _WEIGHTS[node] * math.exp(share * lives)
         alive, z1, z2 = alive + weight, z1 + weight * z, z2 + weight * z * z
         x1, x2, zx = x1 + weight * x, x2 + weight * (x * x + added), zx + weight * z * x
         weight = _WEIGHTS[node] - weight

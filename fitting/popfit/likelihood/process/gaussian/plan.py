@@ -13,12 +13,16 @@ import numpy as np
 from popfit.likelihood.cages import Cages
 from popfit.records import Array, Indices
 
+_LONG_KICK = (
+    0.75  # of a typical gap: about where the estimates are least biased, against an exact filter on a grid
+)
 _MOST_LOOKS = (
     4  # for loss, in a typical gap. Each look makes a skewed shape normal, so more would miss losses
 )
 
 
 class Steps(NamedTuple):
+    long_kick: float  # a time, for demographic noise
     length: Indices  # (G,); the rest are (G, J + 1)
     start: Array
     span: Array
@@ -43,7 +47,7 @@ def plan_steps(cages: Cages, resolution: int, random: bool, observables: bool) -
     table[-1] = -1
     for cage, own in enumerate(tables):
         table[:, cage, : len(own)] = np.transpose(own)
-    return Steps(length, *table[:5], *table[5:].astype(np.intp))
+    return Steps(_LONG_KICK * typical, length, *table[:5], *table[5:].astype(np.intp))
 
 
 def _of_cage(cages: Cages, cage: int, longest: float, stride: int, observables: bool) -> list[list[float]]:

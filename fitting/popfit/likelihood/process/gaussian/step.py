@@ -122,7 +122,7 @@ def _advance(
         # One step ahead, a loss must be followed even if it is known not to have happened.
         noise, needed = setting.diffusion[member], setting.needed[-1 if len(counted.ahead) else version, cage]
         count = _kick(
-            mix, count, noise, steps.closing[cage, step], feeding, needed[steps.towards[cage, step]]
+            mix, count, noise, steps.closing[cage, step], steps.long_kick, needed[steps.towards[cage, step]]
         )
         if steps.look[cage, step] >= 0:
             since, ahead = steps.look[cage, step], needed[steps.towards[cage, step]]
@@ -135,7 +135,7 @@ def _advance(
         if step + 1 == steps.length[cage]:
             continue
         ahead = needed[steps.towards[cage, step + 1]]
-        count = _kick(mix, count, noise, steps.opening[cage, step + 1], feeding, ahead)
+        count = _kick(mix, count, noise, steps.opening[cage, step + 1], steps.long_kick, ahead)
         culture, event = setting.culture[cage], steps.event[cage, step + 1]
         for c in range(count):
             new.owner[made], new.weight[made] = owner, mix.weight[c]
@@ -214,15 +214,16 @@ def _points(mix: Mixture, c: int, log: Mask, states: Array, first: int) -> int:
 
 
 @inner
-def _kick(mix: Mixture, count: int, noise: Array, time: float, feeding: Indices, needed: Mask) -> int:
-    n = len(feeding)
+def _kick(mix: Mixture, count: int, noise: Array, time: float, long_kick: float, needed: Mask) -> int:
+    n, whole = len(needed), max(time, long_kick)
     for i in range(n if time > 0 else 0):
         for c in range(count):
             if mix.present[c, i]:
                 mix.covariance[c, i, i] += noise[0, i] ** 2 * time
                 if noise[1, i] > 0:
-                    scale = noise[1, i] ** 2 * time
-                    count = births_and_deaths(mix, count, c, i, n, scale, feeding[i] != UNFED, needed[i])
+                    count = births_and_deaths(
+                        mix, count, c, i, n, noise[1, i] ** 2 * whole, time / whole, needed[i]
+                    )
     return count
 
 
