@@ -1,14 +1,22 @@
-"""The noise that turns an ODE into an SDE: dX = (f(X) + e²X/2) dt + e X dW + d sqrt(X) dW'."""
+"""The noise that turns an ODE into an SDE, dX = (f(X) + e²X/2) dt + e X dW + d sqrt(X) dW', and the rules of loss."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from popfit.records import Array
 
 
 @dataclass(frozen=True)
 class Diffusion:
-    """Each field broadcasts to (B, n), and is zero for a state that is without it."""
+    """Each field broadcasts to (B, n), and is zero for a state that is without it.
+
+    A state that is lost is zero until an event or an inflow brings it back.
+    """
 
     environmental: Array  # e
     demographic: Array  # d
-    lost_below: Array  # a state that reaches it is zero until an event or an inflow brings it back
+    lost_below: Array  # the hard rule: it is lost on reaching this
+    fading: Array = field(
+        default_factory=lambda: np.zeros(1)
+    )  # the soft rule: it is lost at the rate fading/X

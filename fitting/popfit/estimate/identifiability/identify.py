@@ -81,7 +81,9 @@ def identify(
     basis, unused = scalings(plain, order) if isinstance(plain.objective, LeastSquares) else ([], [])
     if isinstance(likelihood.objective, Latent):  # a threshold or demographic noise sets a state's scale
         diffusion = likelihood.objective.diffusion(x[None])
-        sized = np.compress(diffusion.demographic[0] + diffusion.lost_below[0] > 0, likelihood.model.states)
+        sized = np.compress(
+            (diffusion.demographic + diffusion.lost_below + diffusion.fading)[0] > 0, likelihood.model.states
+        )
         basis = [each for each in basis if not set(each.states) & set(sized)]
     groups = [_scaling_group(likelihood, linked) for linked in _linked(basis, len(x))]
     if len(errors.flat_directions) > len(basis) + len(unused) and (exact := redundancy(plain)):

@@ -88,18 +88,30 @@ def process_parameters(process: Process, model: Model, data: Dataset) -> Iterato
                     f"chance births and deaths: they add its square times {state} to the variance per time"
                 )
                 yield role, name, Parameter(value / 3, 1e-4 * value, 30 * value, meaning=meaning)
+            elif (given := threshold_of(process, state)) == "fit":
+                unit = data.time_unit or "unit of time"
+                meaning = f"{state} is lost at the rate of this divided by its size: at this size it lasts one {unit}"
+                value = 0.1 * float(sizes.min()) / interval
+                yield (
+                    role,
+                    name,
+                    Parameter(value, 1e-6 * value, 10 * value * sizes.max() / sizes.min(), meaning=meaning),
+                )
             else:
-                given = process.lost_below
-                yield role, name, _threshold(given[state] if isinstance(given, dict) else given, state, sizes)
+                refuse_negative_threshold(float(given), state)
+                yield (
+                    role,
+                    name,
+                    Parameter(
+                        float(given), fixed=True, meaning=f"{state} is lost when it falls to this size"
+                    ),
+                )
 
 
-def _threshold(given: object, state: str, sizes: np.ndarray) -> Parameter:
-    meaning = f"{state} is lost when it falls to this size"
-    if isinstance(given, float):
-        refuse_negative_threshold(given, state)
-        return Parameter(given, fixed=True, meaning=meaning)
-    least = float(sizes.min())
-    return Parameter(0.1 * least, 1e-6 * least, float(sizes.max()), meaning=meaning)
+def threshold_of(process: Process, state: str) -> float | str:
+    """A number for the hard rule, or "fit" for the soft one."""
+    given = process.lost_below
+    return given[state] if isinstance(given, dict) else given or 0.0
 
 
 def _sizes(data: Dataset, state: str) -> np.ndarray:

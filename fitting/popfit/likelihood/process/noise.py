@@ -16,6 +16,7 @@ from popfit.likelihood.process.declared import (
     process_parameters,
     refuse_changing_sign,
     states_by_role,
+    threshold_of,
 )
 from popfit.likelihood.process.objective import StateSpace
 from popfit.likelihood.settings import Process
@@ -47,8 +48,9 @@ class ProcessNoise(NoiseModel):
         states, signed = states_by_role(self.process, self.model), _signed(experiment)
         for role in ROLES:
             refuse_changing_sign(self.model, role, states[role], signed)
-        objective = StateSpace.of(experiment, cages, self.counting, states, signed)
-        _refuse_lost_at_once(experiment, states["lost_below"])
+        soft = [state for state in states["lost_below"] if threshold_of(self.process, state) == "fit"]
+        objective = StateSpace.of(experiment, cages, self.counting, states, soft, signed)
+        _refuse_lost_at_once(experiment, states["lost_below"], soft)
         return objective
 
     def limits(self, data: Dataset) -> Array:
@@ -73,12 +75,12 @@ def _signed(experiment: Experiment) -> frozenset[str]:
     return frozenset((*names, *changing_sign(model, names)))
 
 
-def _refuse_lost_at_once(experiment: Experiment, states: Sequence[str]) -> None:
+def _refuse_lost_at_once(experiment: Experiment, states: Sequence[str], soft: Sequence[str]) -> None:
     """A species that is put in at no more than its threshold could never be seen."""
     model = experiment.predictor.model
     for place, state in enumerate(states):
         level, index = experiment.levels["lost_below"][place], model.states.index(state)
-        if level.columns >= 0 or not build_system(model, False).stays_absent[index]:
+        if state in soft or level.columns >= 0 or not build_system(model, False).stays_absent[index]:
             continue
         for culture in experiment.cells.cultures:
             amounts = [culture.initial[index], *(event.shift[index] for event in culture.events)]

@@ -38,7 +38,7 @@ _GRID_WEIGHTS = np.exp(-(_GRID**2) / 2) / np.exp(-(_GRID**2) / 2).sum()
 class StateSpace(Latent, Pointwise, Simulation, Versions):
     counting: NoiseChoice
     sample: Sample  # in which each observation is a cell of its own
-    _diffusion: ParameterMap  # (3, n) in the order of ROLES
+    _diffusion: ParameterMap  # (4, n) the fields of `Diffusion`
     _signed: frozenset[str]  # the states and parameters that may be negative
 
     @classmethod
@@ -48,22 +48,24 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
         cages: Cages,
         counting: NoiseChoice,
         states: Mapping[str, Sequence[str]],
+        soft: Sequence[str],
         signed: frozenset[str],
     ) -> Self:
         data, names = experiment.data, cages.model.states
         counting.check(data, experiment.certain)
         values = np.round(data.value) if counting.discrete else data.value
         sample = Sample(data, np.arange(len(data)), values[None], np.ones((1, len(data))), experiment.certain)
-        columns, given = np.full((len(ROLES), len(names)), -1), np.zeros((len(ROLES), len(names)))
+        columns, given = np.full((4, len(names)), -1), np.zeros((4, len(names)))
         for row, role in enumerate(ROLES):
             if states[role]:
                 own, level = [names.index(state) for state in states[role]], experiment.levels[role]
-                columns[row, own], given[row, own] = level.columns, level.given
+                rows = row + (role == "lost_below") * np.isin(states[role], soft)
+                columns[rows, own], given[rows, own] = level.columns, level.given
         return cls(experiment, cages, counting, sample, ParameterMap(columns, given), signed)
 
     @property
     def random(self) -> bool:
-        noise = self._diffusion[:2]
+        noise = self._diffusion[[0, 1, 3]]
         return bool(((noise.columns >= 0) | (noise.given > 0)).any())
 
     @property

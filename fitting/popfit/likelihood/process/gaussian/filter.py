@@ -10,7 +10,7 @@ import numpy as np
 from popfit.likelihood.cages import Cages
 from popfit.likelihood.noise.base import Levels, Sample
 from popfit.likelihood.noise.choice import NoiseChoice
-from popfit.likelihood.process.gaussian import counts, mixture, plan, step
+from popfit.likelihood.process.gaussian import chance, counts, mixture, plan, step
 from popfit.likelihood.process.gaussian.structure import Structure
 from popfit.records import Array, Indices, Mask
 from popfit.solve.compiled import compiled
@@ -47,7 +47,7 @@ class GaussianFilter:
 
     @np.errstate(all="ignore")
     def run(self, x: Array, levels: Levels, diffusion: Array, accuracy: Accuracy, record: bool) -> Filtered:
-        """`diffusion` is (B, 3, n). Without `record`, only the sum of the terms is right, which is quicker."""
+        """`diffusion` is (B, 4, n). Without `record`, only the sum of the terms is right, which is quicker."""
         cages, structure, steps = self.cages, self.structure, self.steps
         model, (values, amounts), n = cages.model, cages.inputs(x), len(cages.model.states)
         setting = step.Setting(
@@ -67,7 +67,7 @@ class GaussianFilter:
         old.parameters[:rows] = values[:, cages.culture].reshape(rows, values.shape[2])
         old.start[:rows], old.span[:rows] = cages.t0, 0.0
 
-        watching, fed = diffusion[:, 2, ~structure.closed].any(), np.zeros((0, n), dtype=np.intp)
+        watching, fed = diffusion[:, 2:, ~structure.closed].any(), np.zeros((0, n), dtype=np.intp)
         status, failure = np.zeros(len(x), dtype=np.intp), ""
         for index in range(int(steps.length.max())):
             arrived, parameters, start, span = (array[: old.first[rows]] for array in old[3:])
@@ -78,7 +78,7 @@ class GaussianFilter:
                     np.maximum.at(status, _members(old, rows, len(cages)), solution.status)
                     failure = failure or (solution.failure(model, parameters) if record else "")
             if watching:
-                thresholds = diffusion[_members(old, rows, len(cages)), 2]
+                thresholds = diffusion[_members(old, rows, len(cages)), 2:].sum(axis=1)
                 fed = _feeding(structure, arrived, parameters, start + span, thresholds)
             if structure.observables and steps.counted[:, index].max() >= 0:
                 measure = compile_formulas(structure.observables, model_symbols(model))
@@ -146,7 +146,7 @@ class GaussianFilter:
 def _advance(*arguments: Any) -> int:
     if not _compiled:  # the first arguments give the types of all
         types = tuple(map(numba.typeof, arguments))
-        _compiled.append(compiled(step.advance, types, "the filter", counts, mixture, plan))
+        _compiled.append(compiled(step.advance, types, "the filter", chance, counts, mixture, plan))
     return int(_compiled[0](*arguments))
 
 
@@ -177,4 +177,4 @@ def _feeding(
     now, anyway = (
         inflows(model_inputs(y, parameters, time)) > 0 for y in (states, states * (thresholds == 0))
     )
-    return np.where(now, np.where(anyway, step.FED_FROM_OUTSIDE, step.FED_BY_OTHERS), step.UNFED)
+    return np.where(now, np.where(anyway, chance.FED_FROM_OUTSIDE, chance.FED_BY_OTHERS), chance.UNFED)

@@ -8,22 +8,18 @@ import math
 from typing import NamedTuple
 
 from popfit.likelihood.process.gaussian import counts
+from popfit.likelihood.process.gaussian.chance import UNFED, kick, lose
 from popfit.likelihood.process.gaussian.mixture import (
     Mixture,
     add_spare,
-    barrier,
-    below,
-    births_and_deaths,
     condition,
     copy,
-    cut,
     inner,
 )
 from popfit.likelihood.process.gaussian.plan import Steps
 from popfit.records import Array, Indices, Mask
 
 _DROPPED = math.log(1e-6)  # the weight, after a stop's counts, of a component that is followed no further
-UNFED, FED_BY_OTHERS, FED_FROM_OUTSIDE = range(3)
 
 
 class Setting(NamedTuple):
@@ -32,7 +28,7 @@ class Setting(NamedTuple):
     feeds: Mask  # (n, n) whether the inflow to the first state depends on the second
     values: Array  # (B, cultures, m)
     amounts: Array  # (B, cultures, rows, n)
-    diffusion: Array  # (B, 3, n): environmental, demographic, lost_below
+    diffusion: Array  # (B, 4, n) the fields of `Diffusion`
     needed: (
         Mask  # (M + 1, G, stops, n): a count to come shows that it was not lost by this stop; then all false
     )
@@ -121,12 +117,10 @@ def _advance(
         version = member if len(counted.value) > 1 else 0
         # One step ahead, a loss must be followed even if it is known not to have happened.
         noise, needed = setting.diffusion[member], setting.needed[-1 if len(counted.ahead) else version, cage]
-        count = _kick(
-            mix, count, noise, steps.closing[cage, step], steps.long_kick, needed[steps.towards[cage, step]]
-        )
-        if steps.look[cage, step] >= 0:
-            since, ahead = steps.look[cage, step], needed[steps.towards[cage, step]]
-            count = _look(mix, count, noise, since, feeding, setting.feeds, ahead)
+        ahead, opening = needed[steps.towards[cage, step]], steps.opening[cage, step + 1]
+        count = kick(mix, count, noise, steps.closing[cage, step], steps.long_kick, ahead)
+        exposure = steps.closing[cage, step] + (opening if stop < 0 else 0.0)
+        count = lose(mix, count, noise, steps.look[cage, step], exposure, feeding, setting.feeds, ahead)
         if stop >= 0:
             for place in range(counted.first[cage, stop], counted.first[cage, stop + 1] if count else 0):
                 _count(mix, count, size, setting.log, counted, counted.order[place], member, version, tilts)
@@ -135,7 +129,9 @@ def _advance(
         if step + 1 == steps.length[cage]:
             continue
         ahead = needed[steps.towards[cage, step + 1]]
-        count = _kick(mix, count, noise, steps.opening[cage, step + 1], steps.long_kick, ahead)
+        if stop >= 0:
+            count = lose(mix, count, noise, -1.0, opening, feeding, setting.feeds, ahead)
+        count = kick(mix, count, noise, opening, steps.long_kick, ahead)
         culture, event = setting.culture[cage], steps.event[cage, step + 1]
         for c in range(count):
             new.owner[made], new.weight[made] = owner, mix.weight[c]
@@ -211,39 +207,6 @@ def _points(mix: Mixture, c: int, log: Mask, states: Array, first: int) -> int:
                     states[first, i], states[first + 1, i] = centre + reach, centre - reach
             first += 2
     return first
-
-
-@inner
-def _kick(mix: Mixture, count: int, noise: Array, time: float, long_kick: float, needed: Mask) -> int:
-    n, whole = len(needed), max(time, long_kick)
-    for i in range(n if time > 0 else 0):
-        for c in range(count):
-            if mix.present[c, i]:
-                mix.covariance[c, i, i] += noise[0, i] ** 2 * time
-                if noise[1, i] > 0:
-                    count = births_and_deaths(
-                        mix, count, c, i, n, noise[1, i] ** 2 * whole, time / whole, needed[i]
-                    )
-    return count
-
-
-@inner
-def _look(
-    mix: Mixture, count: int, noise: Array, since: float, feeding: Indices, feeds: Mask, needed: Mask
-) -> int:
-    """Lose what is under its threshold, unless it is fed by something that is not."""
-    n = len(feeding)
-    for i in range(n):
-        if noise[2, i] > 0 and feeding[i] != FED_FROM_OUTSIDE:
-            level = barrier(noise[2, i], noise[0, i], noise[1, i], since)
-            for c in range(count):
-                unfed = 1.0
-                for j in range(n if feeding[i] == FED_BY_OTHERS else 0):
-                    if feeds[i, j]:
-                        unfed *= below(mix, c, j, math.log(noise[2, j]))
-                if mix.present[c, i] and unfed > 0:
-                    count = cut(mix, count, c, i, n, level, unfed, needed[i])
-    return count
 
 
 @inner
