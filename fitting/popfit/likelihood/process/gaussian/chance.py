@@ -6,7 +6,7 @@ loss need not be followed. Each function returns how many components there now a
 
 import math
 
-from popfit.likelihood.process.gaussian import counts
+from popfit.likelihood.process.gaussian.counts import tilt_of_count
 from popfit.likelihood.process.gaussian.mixture import Mixture, branch, condition, hermite, inner, probit
 from popfit.records import Array, Indices, Mask
 
@@ -15,7 +15,6 @@ UNFED, FED_BY_OTHERS, FED_FROM_OUTSIDE = range(3)
 _SOFTNESS = 0.01  # of a threshold, on the log scale: without noise, the likelihood would have cliffs
 _OVERSHOOT = 0.5826  # Broadie, Glasserman & Kou 1997: so many sd of a step stand for the crossings within it
 _NODES, _WEIGHTS = hermite(7)
-_RARE = math.log(1e-4)  # a chance of loss whose square does not matter
 
 
 @inner
@@ -69,20 +68,13 @@ def _fade(
     """To last is to draw a Poisson count of zero, whose log mean is normal."""
     mean = math.log(exposure) + level - mix.mean[c, i]
     variance = max(mix.covariance[c, i, i], 0.0)
-    if mean + 1.5 * variance < _RARE:
-        lost = (mean + 0.5 * variance, -1.0, 0.0)
-        stays = shift = -math.exp(lost[0])
-        shrink = -stays
-    else:
-        none = counts.Observation(counts.POISSON, 0.0, False, 1.0, 1.0, True)
-        stays, shift, shrink = counts.tilt(none, min(mean, 300.0), variance)
-        chance = max(-math.expm1(stays), 1e-300)
+    stays, shift, shrink = tilt_of_count(0.0, 0.0, min(mean, 300.0), max(variance, 1e-20))
+    if not needed and stays < -1e-13:
+        chance = -math.expm1(stays)
         odds = (1 - chance) / chance
         slope = min(max(-odds * shift, 0.0), 1.0)
         narrowing = min(max(odds * (shift * shift - shrink) + slope * slope, 0.0), 0.99 / variance)
-        lost = (math.log(chance), -slope, narrowing)
-    if not needed:
-        count = branch(mix, count, c, i, size, lost, True)
+        count = branch(mix, count, c, i, size, (math.log(chance), -slope, narrowing), True)
     mix.weight[c] += stays
     condition(mix, c, i, size, -shift, shrink)
     return count

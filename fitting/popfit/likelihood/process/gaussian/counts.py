@@ -4,13 +4,14 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.extending import register_jitable
 
 from popfit.likelihood.process.gaussian.mixture import LOG_ROOT_TWO_PI, hermite, inner, log_ndtr, probit
-from popfit.records import Array
 
 POISSON, NEGATIVE_BINOMIAL, LOGNORMAL, NORMAL, STUDENT = range(5)
 
 _FEW, _MANY = hermite(5), hermite(9)
+_SERIES = math.log(2e-7)  # so that the first term left out is under 1e-8
 _LARGE = 8  # a count that leaves x so nearly normal that few nodes do
 _LEGENDRE = np.polynomial.legendre.leggauss(4)
 _PRIOR_EDGES = np.array([-8.0, -4.5, -2.0, 0.0, 2.0, 4.5, 8.0, np.inf])
@@ -49,7 +50,7 @@ def kernel(seen: Observation, true: float) -> float:
     if seen.kind <= LOGNORMAL and true <= 0:
         return 0.0 if true == 0 and (seen.censored or y == 0) else -math.inf
     if seen.kind <= NEGATIVE_BINOMIAL:
-        return y * math.log(true) - _expected(seen, true)
+        return y * math.log(true) - _expected(y, _inverse(seen), true)
     u = (math.log(y / true) if seen.kind == LOGNORMAL else y - true) / level
     if seen.kind == STUDENT:
         return -0.5 * (seen.df + 1) * math.log1p(u * u / seen.df)
@@ -57,8 +58,13 @@ def kernel(seen: Observation, true: float) -> float:
 
 
 @inner
-def _expected(seen: Observation, true: float) -> float:
-    return true if seen.kind == POISSON else (seen.value + seen.level) * math.log1p(true / seen.level)
+def _inverse(seen: Observation) -> float:
+    return 0.0 if seen.kind == POISSON else 1 / seen.level
+
+
+@inner
+def _expected(y: float, inverse: float, true: float) -> float:
+    return true if inverse == 0 else (y + 1 / inverse) * math.log1p(true * inverse)
 
 
 @inner
@@ -73,19 +79,24 @@ def tilt(seen: Observation, mean: float, variance: float) -> tuple[float, float,
             return chance, -shift, shrink
         return 0.5 * (math.log(seen.level**2 / total) - gap * gap / total), gap / total, 1 / total
     if seen.log and seen.kind <= NEGATIVE_BINOMIAL:
-        if seen.value >= _LARGE:
-            return _about_the_mode(seen, mean, variance, _FEW[0], _FEW[1])
-        return _about_the_mode(seen, mean, variance, _MANY[0], _MANY[1])
+        return tilt_of_count(seen.value, _inverse(seen), mean, variance)
     return _in_panels(seen, mean, variance)
 
 
-@inner
-def _about_the_mode(
-    seen: Observation, mean: float, variance: float, nodes: Array, weights: Array
-) -> tuple[float, float, float]:
-    """Adaptive Gauss-Hermite quadrature, which suits counts since their log-likelihood is concave in x."""
-    y, precision = seen.value, 1 / variance
-    inverse = 0.0 if seen.kind == POISSON else 1 / seen.level
+@register_jitable(_nrt=False, error_model="numpy")
+def tilt_of_count(y: float, inverse: float, mean: float, variance: float) -> tuple[float, float, float]:
+    """`tilt` on the log scale, where `inverse` is 1/dispersion, or 0 for Poisson.
+
+    By adaptive Gauss-Hermite quadrature, which suits it since the log-likelihood is concave.
+    """
+    if y == 0 and 4 * mean + 8 * variance + 6 * inverse < _SERIES:  # three terms in the moments of the mean
+        spread, one = math.exp(variance), math.exp(mean + 0.5 * variance)
+        two = one * one * spread * (1 + inverse) / 2
+        three = two * one * spread * spread * (1 + 2 * inverse) / 3
+        some = one - two + three
+        shift = (2 * two - one - 3 * three) / (1 - some)
+        return math.log1p(-some), shift, shift * shift + (one - 4 * two + 9 * three) / (1 - some)
+    (nodes, weights), precision = _FEW if y >= _LARGE else _MANY, 1 / variance
     information = y / (1 + y * inverse)
     centre = math.log(y) if y > 0 else 0.0
     mode = (precision * mean + information * centre) / (precision + information)
@@ -100,13 +111,13 @@ def _about_the_mode(
         if step * step * curvature < 1e-6:
             break
     spread, offset = 1 / math.sqrt(curvature), mode - mean
-    peak = y * mode - _expected(seen, math.exp(mode)) - 0.5 * offset * offset * precision
+    peak = y * mode - _expected(y, inverse, math.exp(mode)) - 0.5 * offset * offset * precision
     total = first = second = 0.0
     for index in range(len(nodes)):
         z, weight = nodes[index], weights[index]
         if z != 0:
             x = mode + spread * z
-            height = y * x - _expected(seen, math.exp(x)) - 0.5 * (offset + spread * z) ** 2 * precision
+            height = y * x - _expected(y, inverse, math.exp(x)) - 0.5 * (offset + spread * z) ** 2 * precision
             weight *= math.exp(height - peak + 0.5 * z * z)
         total, first, second = total + weight, first + weight * z, second + weight * z * z
     first /= total
