@@ -4,7 +4,6 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from popfit.likelihood.process.gaussian.mixture import LOG_ROOT_TWO_PI, hermite, inner, log_ndtr, probit
 
@@ -83,7 +82,7 @@ def tilt(seen: Observation, mean: float, variance: float) -> tuple[float, float,
     return _in_panels(seen, mean, variance)
 
 
-@register_jitable(_nrt=False, error_model="numpy")
+@inner
 def tilt_of_count(y: float, inverse: float, mean: float, variance: float) -> tuple[float, float, float]:
     """`tilt` on the log scale, where `inverse` is 1/dispersion, or 0 for Poisson.
 

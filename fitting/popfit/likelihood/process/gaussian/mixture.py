@@ -13,7 +13,7 @@ from numba.extending import register_jitable
 from popfit.records import Array, Mask
 
 # Nothing here allocates, and counting references to the arrays would cost more than the arithmetic.
-inner = register_jitable(_nrt=False, error_model="numpy", forceinline=True)
+inner = register_jitable(_nrt=False, error_model="numpy", no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 LOG_ROOT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _NEGLIGIBLE = -30.0  # the log weight of a component that is not worth starting
