@@ -128,7 +128,7 @@ def _first_run(job: _Job) -> Progress:
     knowledge = first_guess(job.starts)
     placed = [scatter(job.target, knowledge.fitted, job.walkers, (job.seed, 0, i)) for i in range(ENSEMBLES)]
     points, log_density, evaluations, failures = (np.array(column) for column in zip(*placed, strict=True))
-    steps = job.shortest if len(job.starts.weights) > 1 else job.shortest // 2
+    steps = job.shortest if len(job.starts.weights) > 1 else FIRST_STEPS // (8 if job.target.costly else 2)
     run = _walk_all(job, knowledge.tuning, points, log_density, Pace(steps // 2, steps), 1)
     spent, failed = int(evaluations.sum()), int(failures.sum()) + run.failures
     return Progress(1, knowledge, run, 1, 1.0, spent + run.evaluations, spent, failed)
