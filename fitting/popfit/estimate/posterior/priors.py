@@ -195,11 +195,12 @@ def priors_for(free: Iterable[Unknown], drifting: bool = False) -> tuple[Prior, 
 
 def _share_of_scatter(parameter: Unknown) -> Prior | None:
     """Where several noises share the scatter, any one may be nil. Each is then flat near zero as a standard
-    deviation (Gelman 2006): flat in its logarithm, "next to nothing" would outweigh all that the data allow.
+    deviation (Gelman 2006): flat in its logarithm, "next to nothing" would outweigh all that the data allow. So is
+    the chance of loss, or an experiment that lost nothing would seem to show that nothing can be lost.
     """
     role = parameter.base.removeprefix("noise_").partition("_")[0] if parameter.kind == "noise" else ""
     ends = max(parameter.lower, 0.0), parameter.upper
-    if role in ("environmental", "demographic", "sigma"):
+    if role in ("environmental", "demographic", "lost", "sigma"):
         prior = Prior("halfcauchy", (float(f"{NOISE_WIDTH * parameter.value:.3g}"),), *ends, default=True)
     elif role == "dispersion":  # 1/sqrt(dispersion), the extra coefficient of variation, is halfnormal(2)
         prior = Prior("invgamma", (0.5, 0.125), *ends, default=True)

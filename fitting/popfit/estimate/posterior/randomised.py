@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from popfit.estimate.posterior.density import Density
-from popfit.likelihood.interface import Problem, SumOfSquares
+from popfit.likelihood.interface import Problem, SumOfSquares, SumOfTerms
 from popfit.records import Array, Indices, Mask
 
 
@@ -67,7 +67,21 @@ class RandomisedSquares(SumOfSquares, RandomisedFit):
         return super()._strain(x)[:, : self.moving]
 
 
+@dataclass(frozen=True)
+class RandomisedTerms(SumOfTerms, RandomisedFit):
+    summed: SumOfTerms
+
+    @property
+    def term_count(self) -> int:
+        return self.summed.term_count + self.pull.shape[1]
+
+    def shares(self, x: Array) -> Array:
+        return np.hstack([self.summed.shares(x), -0.5 * self._strain(x) ** 2])
+
+
 def randomised(density: Density, pull: Array, noise: Array, refit_noise: bool) -> RandomisedFit:
     if isinstance(density.objective, SumOfSquares):
         return RandomisedSquares(density, pull, density.objective, noise, refit_noise)
+    if isinstance(density.objective, SumOfTerms):
+        return RandomisedTerms(density, pull, density.objective)
     return RandomisedFit(density, pull)
