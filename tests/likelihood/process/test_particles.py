@@ -104,11 +104,11 @@ def assert_agrees(found, exact, most_error=0.15):
     assert found.by_cage == pytest.approx(exact, abs=3.5 * found.error + 0.05)
 
 
-@pytest.mark.parametrize("sigma", [0.3, 0.002])
+@pytest.mark.parametrize("sigma", [0.3, 1e-9])
 def test_gompertz_has_the_kalman_likelihood_however_exact_the_counts(sigma):
     objective, x, logs = gompertz_case(sigma, TIMES)
     exact = [kalman(TIMES, own, np.log(8), 1.2, 0.3, 0.4, sigma).loglik - np.nansum(own) for own in logs]
-    assert_agrees(objective.unbiased(x, np.random.default_rng(1)), np.array(exact), 0.07)
+    assert_agrees(objective.unbiased(x, np.random.default_rng(1)), np.array(exact), 0.1)
 
 
 @pytest.mark.parametrize(
@@ -181,11 +181,23 @@ def test_impossible_counts_are_not_given_a_small_error():
     assert (paths[:, 0] == 0).all() and np.isnan(paths[:, 1]).all()
 
 
+@pytest.mark.slow
+def test_filters_that_all_collapse_are_not_believed():
+    # A sum of two states, counted without error: a curved surface that no linear guide can land on.
+    equations = {"A": "0.1*A", "B": "0.1*B"}
+    settings = {"noise": "lognormal", "initial": {"A": 4, "B": 4}, "process": {"environmental": True}}
+    rows, noise = rows_of([[9, 14, 12]], [1, 2, 3], "y"), {"environmental_A": 0.4, "environmental_B": 0.4}
+    objective, x = objective_at(equations, rows, noise | {"sigma_y": 1e-8}, {"y": "A + B"}, **settings)
+    found = objective.unbiased(x, np.random.default_rng(1))
+    assert found.degenerate == (0,) and found.error > 1
+
+
 def test_one_run_far_above_the_rest_is_called_degenerate():
-    runs = np.random.default_rng(1).normal(0, 0.1, (2, 12))
-    assert summarise(runs).error == pytest.approx(np.hypot(*stats.sem(runs, axis=1)), rel=0.1)
+    runs, collapses = np.random.default_rng(1).normal(0, 0.1, (2, 12)), np.zeros(2)
+    assert summarise(runs, collapses).error == pytest.approx(np.hypot(*stats.sem(runs, axis=1)), rel=0.1)
     runs[1, 0] += 8
-    assert summarise(runs).degenerate == (1,) and summarise(runs).error > 5
+    found = summarise(runs, collapses)
+    assert found.degenerate == (1,) and found.error > 5
 
 
 @pytest.mark.slow

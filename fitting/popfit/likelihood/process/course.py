@@ -5,7 +5,7 @@ node k + 1: the event at node k if there is one, half the flow, a kick, and the 
 Counts are taken at nodes. All the cages take the same number of steps between two stops, each of its own length.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,6 +20,7 @@ from popfit.solve.diffusion import Diffusion
 from popfit.solve.paths import HOP_ACCURACY, fed, hop, pace
 
 _MOST_STEPS = 200  # between two stops
+_TAPER = 20.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,17 +77,20 @@ class Counts:
 
 
 class Course:
-    def __init__(self, point: Point, members: Indices, steps: Indices) -> None:
-        """`members` (G,) are rising places in `point.cages`, which take (S - 1,) `steps` from stop to stop."""
+    def __init__(self, point: Point, members: Indices, shares: Sequence[Array]) -> None:
+        """`members` (G,) are rising places in `point.cages`. The steps from each stop have `shares` of the way on."""
         cages, (values, amounts) = point.cages, point.inputs
         self.point, self.members, self.model = point, members, cages.model
-        self.steps = steps = steps[: cages.stops[members].max() - 1]
+        self.shares = shares[: cages.stops[members].max() - 1]
+        self.steps = steps = np.array(list(map(len, self.shares)), dtype=np.intp)
         self.nodes = np.r_[0, np.cumsum(steps)]  # (S,) each stop's
         self.parameters, self.initial = values[members, None], amounts[members, 0].T[..., None]
         self.e, self.d, self.threshold = (level.reshape(-1, 1, 1) for level in vars(point.diffusion).values())
-        stops, every = cages.time[members, : len(self.nodes)], np.arange(self.nodes[-1] + 1)
-        self.time = np.array([np.interp(every, self.nodes, own) for own in stops]).T[:, None, :, None]
-        self.h = np.diff(self.time, axis=0)  # (K, 1, G, 1); zero past a cage's last stop
+        stops = cages.time[members, : len(self.nodes)].T[:, None, :, None]
+        own = np.concatenate([[], *self.shares])[:, None, None, None]
+        self.h = own * np.diff(stops, axis=0).repeat(steps, axis=0)  # (K, 1, G, 1); zero past a cage's last stop
+        self.time = np.concatenate([stops[:1], self.h]).cumsum(axis=0)
+        self.time[self.nodes] = stops
         self.scale = np.ones((len(self), *self.initial.shape))
         self.shift = np.zeros_like(self.scale)
         cage, stop = np.nonzero(cages.event[members, : len(steps)] >= 0)
@@ -104,7 +108,7 @@ class Course:
         return int(self.nodes[-1])
 
     def take(self, cages: Indices) -> "Course":
-        return Course(self.point, self.members[cages], self.steps)
+        return Course(self.point, self.members[cages], self.shares)
 
     def resolving(self, path: Array, reach: float) -> "Course":
         """With steps no longer than `reach` over the pace along a (K + 1, n, G, 1) `path`."""
@@ -118,7 +122,16 @@ class Course:
         # One state's noise may move another with no feedback at all, and so with no pace.
         rates = np.maximum(rates, len(self.counted) / span / 2)
         needed = (rates * np.diff(self.time[self.nodes, 0, :, 0], axis=0)).max(axis=1) / reach
-        return Course(self.point, self.members, np.ceil(needed).clip(1, _MOST_STEPS).astype(np.intp))
+        steps = np.nan_to_num(np.ceil(needed)).clip(1, _MOST_STEPS).astype(np.intp)
+        return Course(self.point, self.members, [np.full(count, 1 / count) for count in steps])
+
+    def tapered(self, factors: Array) -> "Course":
+        """With the last step before each stop cut into ever shorter ones, until it is (S - 1,) `factors` shorter."""
+        shares = []
+        for own, factor in zip(self.shares, factors.clip(1, 1e20), strict=True):
+            left = own[-1] / _TAPER ** np.arange(1 + np.ceil(np.log(factor) / np.log(_TAPER)))
+            shares.append(np.r_[own[:-1], -np.diff(left, append=0.0)])
+        return Course(self.point, self.members, shares)
 
     def step(self, x: Array, k: int | slice, kick: Callable[[Array], Array]) -> Array:
         """From states after the event at node k to those at the next node, before any loss."""

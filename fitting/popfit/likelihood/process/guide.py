@@ -24,6 +24,7 @@ _NUDGE = 1e-3  # of a deviation or a kick, for differences
 _FARTHEST = 5.0  # deviation that the linear rule is trusted for
 _HARDEST = 8.0  # push on a kick, in its standard deviations
 _IMPOSSIBLE = -30.0  # the least `doom`. Were it minus infinity, a wrong guess would bias the estimate
+_SHARPEST = 100.0  # the last kick's variance over a count's
 _STRIDES = np.geomspace(0.002, 2, 11)
 _SHARES = np.array([0.0, 0.02, 0.1, 0.3, 0.6, 1.0])  # of a step, all tried at once
 _WIDENED = 0.7  # of a count's curvature, since its density's tails are heavier than a normal's
@@ -89,15 +90,17 @@ def guided(
         float(np.clip(np.sqrt(len(point.sample.data)) / 100, 0.15, 0.55)) / fineness if point.random else 0.05
     )
     for members in np.array_split(np.arange(cages), min(-(-cages * stops // _STOPS_AT_ONCE), cages)):
-        course = Course(point, members, np.full(stops - 1, 3))
+        course = Course(point, members, [np.full(3, 1 / 3)] * (stops - 1))
         course = course.resolving(_Control.greedy(course, rng).path, reach)
-        controls = [_Control.greedy(course, rng)]
-        if point.random:
-            controls = [controls[0].improved()]
-            if course.threshold.any() or course.d.any():
-                stories = [controls[0].with_losses(margin) for margin in (1, np.inf)]
-                same = all((story.kept == stories[0].kept).all() for story in stories)
-                controls = [story.improved() for story in stories[: 1 if same else None]]
+        controls = [_Control.greedy(course, rng).improved()]
+        # Only a short step is linear enough to land on a count that has next to no error.
+        if (sharpness := controls[0].sharpness()).max(initial=0) > _SHARPEST:
+            course = course.tapered(sharpness / _SHARPEST)
+            controls = [_Control.greedy(course, rng).improved()]
+        if point.random and (course.threshold.any() or course.d.any()):
+            stories = [controls[0].with_losses(margin) for margin in (1, np.inf)]
+            same = (stories[0].kept == stories[1].kept).all()
+            controls = [story.improved() for story in stories[: 1 if same else 2]]
         yield course, [control.guide() for control in controls]
 
 
@@ -156,7 +159,7 @@ class _Control:
 
     def improved(self) -> "_Control":
         control = self
-        for _ in range(_ITERATIONS):
+        for _ in range(_ITERATIONS * self.course.point.random):
             course, aim = control.course, control.guide(cautious=True)
             path, kicks = [course.initial.repeat(len(_SHARES), axis=2)], []
             for k in range(len(course)):
@@ -176,8 +179,20 @@ class _Control:
         """(G, M) the log-density of paths and counts together."""
         counts, (gap, precision) = self.course.counts, self._misplaced()
         total = -((self.kicks**2).sum(axis=(0, 1)) + (precision * gap**2).sum(axis=(0, 1))) / 2
-        np.add.at(total, counts.cage, counts.log_densities(self._counted()).T.clip(min=-1e12))
+        terms = counts.log_densities(self._counted()).T
+        np.add.at(total, counts.cage, np.where(np.isinf(terms).all(axis=1, keepdims=True), 0.0, terms))
         return np.where(np.isnan(total), -np.inf, total)
+
+    def sharpness(self) -> Array:
+        """(S - 1,) the most that the last kick's variance exceeds a count's, at each stop after the first."""
+        course = self.course
+        bend = np.einsum("kgii->kig", self._expanded(self._offset, False)[1][1:])[..., None]
+        ratio = bend * course.h * (course.e**2 + course.d**2 / self.path[1:])
+        return np.asarray(np.where(np.isfinite(ratio), ratio, 0.0).max(axis=(1, 2, 3))[course.nodes[1:] - 1])
+
+    @property
+    def _offset(self) -> Array:
+        return np.asarray((self.path < 0).any(axis=0) * 10 * np.nan_to_num(np.abs(self.path)).max(axis=0))
 
     def _counted(self) -> Array:
         """(M, E, n) the states at each observation."""
@@ -261,22 +276,23 @@ class _Control:
 
     def guide(self, cautious: bool = False) -> Guide:
         """One backward pass. `cautious` adds curvature where a count's density has too little to stop a step."""
-        signed = (self.path < 0).any(axis=0)
-        offset = signed * 10 * np.nan_to_num(np.abs(self.path)).max(axis=0)
+        offset = self._offset
         (a, b), (pull, bend) = self._linearised(offset), self._expanded(offset, cautious)
         old, one = self.kicks.swapaxes(1, 2), np.eye(len(offset))
         kicks, slope = np.zeros((2, *old.shape))
         gain, precision, curvature = np.zeros((3, *a.shape))
         v, w = pull[-1], bend[-1]
         for k in reversed(range(len(a))):
+            # Neither may swamp a kick's own curvature in rounding, or overflow where no kick holds it in check.
+            shrunk = np.minimum(_at_most(b[k].mT @ w @ b[k], 1e10), _at_most(w, 1e24))
+            v, w = (v * shrunk).clip(-1e24, 1e24), w * shrunk
             bw = b[k].mT @ w
             precision[k] = one + bw @ b[k]
             both = np.linalg.solve(precision[k], np.concatenate([b[k].mT @ v - old[k], -bw @ a[k]], axis=2))
             kicks[k], gain[k] = old[k] + both[..., :1], both[..., 1:]
             closed = a[k] + b[k] @ gain[k]
             curvature[k] = closed.mT @ w @ closed + gain[k].mT @ gain[k]  # Joseph's form stays positive
-            curvature[k] *= _at_most(curvature[k], 1e12)
-            slope[k] = (closed.mT @ v - gain[k].mT @ old[k]).clip(-1e12, 1e12)
+            slope[k] = closed.mT @ v - gain[k].mT @ old[k]
             v, w = slope[k] + pull[k], curvature[k] + bend[k]
         root = np.zeros_like(gain)
         if not cautious:
@@ -304,10 +320,13 @@ class _Control:
         # Gauss-Newton: a count bends the surface only along the direction in which its value changes.
         along = (values[1:] - values[0]).T
         along = np.nan_to_num(along / np.linalg.norm(along, axis=1, keepdims=True))
-        nudges = _NUDGE * np.array([-1, 0, 1])[:, None, None]
-        below, middle, above = counts.log_densities(states * np.exp(nudges * along) - shift)
-        first, second = (above - below) / (2 * _NUDGE), (2 * middle - above - below) / _NUDGE**2
-        first, second = (np.where(np.isfinite(second), each, 0.0) for each in (first, second))
+        nudge = np.full(len(states), _NUDGE)
+        for _ in range(3):  # until it is within the density's own width
+            moves = np.array([-1, 0, 1])[:, None, None] * nudge[:, None] * along
+            below, middle, above = counts.log_densities(states * np.exp(moves) - shift)
+            first, second = (above - below) / (2 * nudge), (2 * middle - above - below) / nudge**2
+            first, second = (np.where(np.isfinite(second), each, 0.0) for each in (first, second))
+            nudge = np.fmin(nudge, 0.3 / np.sqrt(np.abs(second)) + _NUDGE * np.abs(first / second))
         if cautious:  # enough that no count alone would draw the path past its own peak
             moves = _STRIDES[:, None, None] * np.sign(first)[:, None] * along
             peak = counts.log_densities(states * np.exp(moves) - shift).argmax(axis=0)
@@ -320,10 +339,9 @@ class _Control:
         place, along = (counts.node, counts.cage), along[..., None]
         np.add.at(pull, place, first[:, None, None] * along)
         np.add.at(bend, place, second[:, None, None] * along * along.mT)
-        shrunk = _at_most(bend, 1e12)
-        return pull * shrunk, bend * shrunk
+        return pull, bend
 
 
 def _at_most(matrices: Array, most: float) -> Array:
-    """Factors that keep (..., n, n) curvatures from swamping a kick's own in rounding."""
+    """Factors that bring (..., n, n) matrices within `most`."""
     return np.asarray(most / np.maximum(np.abs(matrices).max(axis=(-2, -1), keepdims=True), most))

@@ -23,6 +23,8 @@ _VARIED = 0.4  # the share of the draws that must still differ
 @np.errstate(all="ignore")
 def smoothed_paths(point: Point, times: Array, rng: np.random.Generator, count: int) -> Array:
     """(count, G, T, n); NaN for a cage whose counts no particle could give."""
+    if (np.asarray(times) < point.cages.t0).any():
+        raise ValueError("times must not be before t0")
     point = replace(point, cages=point.cages.through(times))
     paths = np.empty((count, len(point.cages), len(times), len(point.cages.model.states)))
     size = max(_FEWEST, _FOR_EACH_DRAW * count) if point.random else 1

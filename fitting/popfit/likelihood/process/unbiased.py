@@ -5,8 +5,6 @@ the runs that happened to agree would bias it. A cage that is still far too nois
 which is the one departure from that rule; it costs far less in bias than it saves in error.
 """
 
-from collections import deque
-
 import numpy as np
 from scipy.special import logsumexp
 
@@ -20,7 +18,7 @@ _REPEATS, _PILOT_REPEATS = 12, 8
 _PILOT, _LARGEST = 48, 16_384  # particles in one filter
 _EFFORT = 8000  # steps of one particle that each observation may cost, at the default error
 _LEAST_EFFORT, _MOST_EFFORT = 3e6, 2.4e7
-_DOMINANT = 0.6  # one repeat's share of a cage's estimate
+_DOMINANT = 0.6  # one repeat's share of a cage's estimate, or one particle's of a filter's
 
 
 @np.errstate(all="ignore")
@@ -30,30 +28,36 @@ def unbiased_loglik(point: Point, rng: np.random.Generator, error: float | None 
     error = usual if error is None else error
     stricter = max(1.0, usual / error)
     effort = np.clip(_EFFORT * observations, _LEAST_EFFORT, _MOST_EFFORT) * stricter**2.5
-    runs = np.empty((cages, _REPEATS if point.random else 1))
+    runs, collapses = np.empty((cages, _REPEATS if point.random else 1)), np.zeros(cages)
     for course, guides in guided(point, rng, np.sqrt(stricter)):
         share, ones = len(course.members) / cages, np.ones(len(course.members), dtype=np.intp)
         if not point.random:
-            runs[course.members] = _runs(course, guides, ones, 1, rng)
+            runs[course.members], _ = _runs(course, guides, ones, 1, rng)
             continue
-        pilot = _runs(course, guides, _PILOT * ones, _PILOT_REPEATS, rng)
+        pilot, _ = _runs(course, guides, _PILOT * ones, _PILOT_REPEATS, rng)
         sizes = _sizes(pilot, share * error**2, share * effort / max(len(course), 1))
-        found = _runs(course, guides, sizes, _REPEATS, rng)
-        worst = np.argsort(-_variances(found))[: 1 + len(sizes) // 10]
-        worst = np.sort(worst[_variances(found[worst]) > max(error, 0.2) ** 2 / 2])
-        if len(worst):
-            more = _runs(course.take(worst), [g.take(worst) for g in guides], 3 * sizes[worst], _REPEATS, rng)
+        found, thin = _runs(course, guides, sizes, _REPEATS, rng)
+        variances = np.maximum(_variances(found), thin)
+        worst = np.argsort(-variances)[: 1 + len(sizes) // 10]
+        if len(worst := np.sort(worst[variances[worst] > np.clip(error, 0.2, 1) ** 2 / 2])):
+            own = [guide.take(worst) for guide in guides]
+            more, thin[worst] = _runs(course.take(worst), own, 3 * sizes[worst], _REPEATS, rng)
             found[worst] = np.logaddexp(found[worst] + np.log(1 / 4), more + np.log(3 / 4))
-        runs[course.members] = found
-    return summarise(runs) if point.random else Unbiased(float(runs.sum()), None, runs[:, 0])
+        runs[course.members], collapses[course.members] = found, thin
+    return summarise(runs, collapses) if point.random else Unbiased(float(runs.sum()), None, runs[:, 0])
 
 
-def summarise(runs: Array) -> Unbiased:
-    """From (G, repeats) logs of unbiased estimates. The error is a root mean square, with the log's own bias in it."""
-    by_cage, variance = logsumexp(runs, axis=1) - np.log(runs.shape[1]), _variances(runs).sum()
-    degenerate = np.flatnonzero((normalised(runs).max(axis=1) > _DOMINANT) | np.isinf(by_cage))
+def summarise(runs: Array, collapses: Array) -> Unbiased:
+    """From (G, repeats) logs of unbiased estimates. The error is a root mean square, with the log's own bias in it.
+
+    Filters that collapse onto one particle can agree and all be too low, so each of a cage's (G,) `collapses`
+    counts as an error of at least 1.
+    """
+    by_cage = logsumexp(runs, axis=1) - np.log(runs.shape[1])
+    degenerate = (collapses > 0) | (normalised(runs).max(axis=1) > _DOMINANT) | ~np.isfinite(by_cage)
+    variance = np.maximum(_variances(runs), collapses**2).sum()
     error = float(np.hypot(np.sqrt(variance), variance / 2))
-    return Unbiased(float(by_cage.sum()), error, by_cage, tuple(degenerate.tolist()))
+    return Unbiased(float(by_cage.sum()), error, by_cage, tuple(np.flatnonzero(degenerate).tolist()))
 
 
 def _variances(runs: Array) -> Array:
@@ -72,15 +76,19 @@ def _sizes(pilot: Array, variance: float, particles: float) -> Indices:
     return np.asarray(2 ** (np.round(2 * np.log2(sizes)) / 2)).clip(_PILOT, _LARGEST).astype(np.intp)
 
 
-def _runs(course: Course, guides: Guides, sizes: Indices, repeats: int, rng: np.random.Generator) -> Array:
-    """(G, repeats) log-likelihoods from filters of (G,) `sizes`."""
-    runs = np.empty((len(sizes), repeats))
+def _runs(
+    course: Course, guides: Guides, sizes: Indices, repeats: int, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """(G, repeats) log-likelihoods from filters of (G,) `sizes`, and (G,) how often most of them collapsed."""
+    runs, collapses = np.zeros((2, len(sizes), repeats))
     for size in np.unique(sizes).tolist():
         together = repeats if repeats * size <= 2 * _LARGEST else 1  # which bounds the memory
         for part, own in portions(course, guides, np.flatnonzero(sizes == size), together * size):
-            rows = np.searchsorted(course.members, part.members)
             for first in range(0, repeats, together):
-                (last,) = deque(run_filter(part, own, together, size, rng), maxlen=1)
-                sums = logsumexp(last.weights.reshape(-1, together, size), axis=2)
-                runs[rows, first : first + together] = sums - np.log(size)
-    return runs
+                place = np.searchsorted(course.members, part.members), slice(first, first + together)
+                for swarm in run_filter(part, own, together, size, rng):
+                    weights = swarm.weights.reshape(-1, together, size)
+                    if swarm.parents.size or swarm.node == len(part):
+                        collapses[place] += normalised(weights).max(axis=2) > _DOMINANT
+                runs[place] = logsumexp(weights, axis=2) - np.log(size)
+    return runs, np.floor(np.median(collapses, axis=1))
