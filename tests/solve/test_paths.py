@@ -10,9 +10,9 @@ from popfit.solve.paths import sample_paths
 PATHS = 20_000
 
 
-def draw(model, initial, times, e=0.0, d=0.0, lost_below=0.0, paths=PATHS, **options):
+def draw(model, initial, times, e=0.0, d=0.0, lost_below=0.0, fading=0.0, paths=PATHS, **options):
     values = [parameter.value for parameter in model.parameters.values()]
-    diffusion = Diffusion(*(np.array(level, dtype=float) for level in (e, d, lost_below)))
+    diffusion = Diffusion(*(np.array(level, dtype=float) for level in (e, d, lost_below, fading)))
     starts = np.tile(initial, (paths, 1))
     return sample_paths(model, starts, values, times, diffusion, np.random.default_rng(1), **options)
 
@@ -36,6 +36,19 @@ def test_loss_by_demographic_noise_matches_feller(model_of, r, start):
     d, t = 1.5, np.array([2.0, 8.0, 12.0])
     paths = draw(model_of({"N": "(b - 1)*N"}, b=1 + r), [start], t, d=d)
     assert_shares(paths[..., 0] == 0, np.exp(-2 * r * start / (d**2 * (1 - np.exp(-r * t)))))
+
+
+def test_fading_without_noise_follows_the_integral_of_its_rate(model_of):
+    t = np.array([1.0, 2.0, 3.0])
+    paths = draw(model_of({"N": "-m*N"}, m=1.5), [20.0], t, fading=0.5)
+    assert_shares(paths[..., 0] == 0, -np.expm1(-0.5 / 20 * np.expm1(1.5 * t) / 1.5))
+
+
+def test_fading_under_noise_matches_dufresne(model_of):
+    # The integral of 1/N over all time is 2/(e² N0) over a gamma variable of shape 2r/e² (Dufresne 1990).
+    r, e, c = 1.0, 1.0, 1.5
+    end = draw(model_of({"N": "r*N"}, r=r), [2.0], [20.0], e=e, fading=c)
+    assert_shares(end[..., 0] == 0, 1 - stats.gamma(2 * r / e**2).expect(lambda g: np.exp(-c / (e**2 * g))))
 
 
 def test_a_threshold_under_both_noises_is_met_as_optional_stopping_says(model_of):

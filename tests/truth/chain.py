@@ -1,7 +1,7 @@
 """The likelihood of one population by brute force, to test popfit against. It shares no code with popfit.
 
 The diffusion becomes a chain that hops between neighbouring sizes with the same drift and variance (Kushner &
-Dupuis 2001). The lowest size is the threshold; it absorbs, and counts as zero.
+Dupuis 2001). The lowest size is the threshold; it absorbs, and counts as zero. So does a loss at the rate fading/size.
 """
 
 import numpy as np
@@ -9,7 +9,9 @@ from scipy.linalg import expm
 
 
 class Chain:
-    def __init__(self, rate, largest, environmental=0.0, demographic=0.0, lost_below=0.0, points=300):
+    def __init__(
+        self, rate, largest, environmental=0.0, demographic=0.0, lost_below=0.0, fading=0.0, points=300
+    ):
         x = np.geomspace(lost_below + 1, largest + 1, points) - 1
         x[0] = lost_below
         drift = (rate(x) + environmental**2 * x / 2)[1:-1]
@@ -18,6 +20,7 @@ class Chain:
         self.generator = np.zeros((points, points))
         self.generator[inner, inner + 1] = (variance + drift * down) / (up * (up + down))
         self.generator[inner, inner - 1] = (variance - drift * up) / (down * (up + down))
+        self.generator[1:, 0] += fading / x[1:]
         self.generator -= np.diag(self.generator.sum(axis=1))
         self.grid, self.sizes, self._moves = x, np.r_[0, x[1:]], {}
 

@@ -1,4 +1,4 @@
-"""The noise alone for a short time h, and the chance of touching a threshold meanwhile.
+"""The noise alone for a short time h, and the chance of being lost meanwhile.
 
 Everything is elementwise: x is a population, and e and d are its environmental and demographic noise. Distances
 are on Lamperti's scale, on which the noise is a standard Brownian motion: log(x)/e without d, 2 sqrt(x)/d without e.
@@ -49,6 +49,12 @@ def touched(before: Array, after: Array, e: Array, d: Array, threshold: Array, h
     exponent = -2 / h * _height(before, e, d, threshold) * _height(after, e, d, threshold)
     between = np.where((before > threshold) & (exponent > -40), np.exp(exponent.clip(-40, 0)), 0.0)
     return np.where(threshold > 0, np.where(after <= threshold, 1.0, between), 0.0)
+
+
+@np.errstate(all="ignore")
+def faded(before: Array, after: Array, fading: Array, h: Array | float) -> Array:
+    """The probability of a loss at the rate fading/x, in a step with these sizes on either side of its kick."""
+    return np.where((after > 0) & (fading > 0), -np.expm1(-fading * h / 2 * (1 / before + 1 / after)), 0.0)
 
 
 def _height(x: Array, e: Array, d: Array, threshold: Array) -> Array:

@@ -16,7 +16,7 @@ from popfit.records import Array, Mask
 from popfit.solve.diffusion import Diffusion
 from popfit.solve.flow import flow
 from popfit.solve.formulas import Formulas, compile_formulas, jacobians, model_inputs, model_symbols, rates
-from popfit.solve.kicks import kick, touched
+from popfit.solve.kicks import faded, kick, touched
 from popfit.solve.ode import Accuracy, Jump
 from popfit.solve.system import build_system
 
@@ -48,17 +48,16 @@ def sample_paths(
     if not (np.diff(clock, prepend=t0) >= 0).all() or any(event.time < t0 for event in events):
         raise ValueError("times must be in rising order, and neither they nor events before t0")
     x, p = np.array(initial, dtype=float, ndmin=2), np.array(parameters, dtype=float, ndmin=2)
-    e, d, threshold = (
-        np.array(level, dtype=float, ndmin=2)
-        for level in (diffusion.environmental, diffusion.demographic, diffusion.lost_below)
-    )
-    (members,) = np.broadcast_shapes(*(part.shape[:1] for part in (x, p, e, d, threshold)))
+    e, d, threshold, fading = levels = [
+        np.array(each, dtype=float, ndmin=2) for each in vars(diffusion).values()
+    ]
+    (members,) = np.broadcast_shapes(*(part.shape[:1] for part in (x, p, *levels)))
     x, p = np.broadcast_to(x, (members, x.shape[1])), np.broadcast_to(p, (members, p.shape[1]))
     paths = np.empty((members, len(clock), x.shape[1]))
     if not paths.size:
         return paths
     watched = np.linspace(0, members - 1, min(members, _WATCHED)).astype(np.intp)
-    noise = Diffusion(*(np.broadcast_to(level, x.shape)[watched] for level in (e, d, threshold)))
+    noise = Diffusion(*(np.broadcast_to(level, x.shape)[watched] for level in levels))
     span, random = clock[-1] - t0, bool(e.any() or d.any())
     t, quickest = t0, 0.0
     for stop in np.unique([*clock, *(event.time for event in events if event.time < clock[-1])]):
@@ -72,19 +71,21 @@ def sample_paths(
             left = np.ceil((stop - t) / (step or span / (steps if random else 4 * steps)) * (1 - 1e-9))
             h = (stop - t) / left
             middle = hop(model, x, p, t, h / 2, accuracy)
-            after = hop(
-                model, kick(middle, e, d, h, rng) if random else middle, p, t + h / 2, h / 2, accuracy
-            )
+            kicked = kick(middle, e, d, h, rng) if random else middle
+            if fading.any():
+                lost = rng.random(x.shape) < faded(middle, kicked, fading, h)
+                kicked[lost & ~fed(model, kicked, p, t + h / 2, threshold + fading)] = 0.0
+            after = hop(model, kicked, p, t + h / 2, h / 2, accuracy)
             t = stop if left == 1 else t + h
             if threshold.any():
                 lost = rng.random(x.shape) < touched(x, after, e, d, threshold, h)
-                after[lost & ~fed(model, after, p, t, threshold)] = 0.0
+                after[lost & ~fed(model, after, p, t, threshold + fading)] = 0.0
             x = after
         paths[:, clock == stop] = x[:, None]
         for event in events:
             if event.time == stop:
                 x = x * np.asarray(event.scale, dtype=float) + np.asarray(event.shift, dtype=float)
-                x = without_lost(model, x, p, t, threshold)
+                x[(threshold > 0) & (x <= threshold) & ~fed(model, x, p, t, threshold + fading)] = 0.0
     return paths
 
 
@@ -97,7 +98,7 @@ def hop(model: Model, x: Array, p: Array, t: Array | float, h: Array | float, ac
 def fed(model: Model, x: Array, p: Array, t: Array | float, threshold: Array) -> Mask:
     """Broadcasts to (..., n): the states that have an inflow now, and so cannot be lost.
 
-    It must stem from outside or from a state above its threshold, or two dwindling stages would keep each other.
+    It must stem from outside or from a state above its `threshold`, or two dwindling stages would keep each other.
     """
     open_states = build_system(model, False).stays_absent.count(False)
     supplied, safe = np.zeros(x.shape[-1], dtype=bool), (x > threshold) | (threshold == 0)
@@ -111,11 +112,6 @@ def fed(model: Model, x: Array, p: Array, t: Array | float, threshold: Array) ->
     return supplied
 
 
-def without_lost(model: Model, x: Array, p: Array, t: Array | float, threshold: Array) -> Array:
-    """(..., n) states, with zero for those at or below their threshold, as an event may leave them."""
-    return np.where((threshold > 0) & (x <= threshold) & ~fed(model, x, p, t, threshold), 0.0, x)
-
-
 @np.errstate(all="ignore")
 def pace(model: Model, x: Array, p: Array, t: Array | float, diffusion: Diffusion, span: float) -> Array:
     """(B,) the quickest rate that a step must resolve at (B, n) states, in a path that lasts `span`."""
@@ -125,7 +121,7 @@ def pace(model: Model, x: Array, p: Array, t: Array | float, diffusion: Diffusio
     # It has the eigenvalues of the Jacobian on the log scale, where steady growth is no change at all.
     feedback = jacobians(model, x, p, t) - growth[:, :, None] * np.eye(x.shape[1])
     feedback = np.where(present[:, :, None] & present[:, None] & np.isfinite(feedback), feedback, 0.0)
-    losable = (diffusion.lost_below > 0) | (diffusion.demographic > 0)
+    losable = diffusion.lost_below + diffusion.fading + diffusion.demographic > 0
     growth = np.where(np.isfinite(growth) & (losable | (growth > 0)), growth, 0.0)
     modes = np.hstack([np.linalg.eigvals(feedback), growth])
     variance = np.broadcast_to(diffusion.environmental**2, x.shape).max(axis=1, keepdims=True)

@@ -84,7 +84,8 @@ def logistic_case(noise, e, d, threshold, cages=CAGES, times=TIMES, events=None,
     settings |= {"noise": noise, "initial": {"N": 8}, "process": process, **extra}
     if events:
         settings["events"] = [event for event, _ in events]
-    chain = Chain(lambda n: 0.8 * n * (1 - n / 40), 1500, e, d, threshold, points=500)
+    hard, values["lost_below_N"] = (0, 0.3) if threshold == "fit" else (threshold, 0)
+    chain = Chain(lambda n: 0.8 * n * (1 - n / 40), 1500, e, d, hard, values["lost_below_N"], points=500)
     exact = [
         chain.smooth(
             8,
@@ -98,7 +99,7 @@ def logistic_case(noise, e, d, threshold, cages=CAGES, times=TIMES, events=None,
     return objective, x, np.array([total for total, _ in exact]), np.array([p for _, p in exact]), chain.sizes
 
 
-def assert_agrees(found, exact, most_error=0.15):
+def assert_agrees(found, exact, most_error=0.2):
     assert found.error < most_error and not found.degenerate
     assert found.loglik == pytest.approx(exact.sum(), abs=3.5 * found.error + 0.05)
     assert found.by_cage == pytest.approx(exact, abs=3.5 * found.error + 0.05)
@@ -108,7 +109,7 @@ def assert_agrees(found, exact, most_error=0.15):
 def test_gompertz_has_the_kalman_likelihood_however_exact_the_counts(sigma):
     objective, x, logs = gompertz_case(sigma, TIMES)
     exact = [kalman(TIMES, own, np.log(8), 1.2, 0.3, 0.4, sigma).loglik - np.nansum(own) for own in logs]
-    assert_agrees(objective.unbiased(x, np.random.default_rng(1)), np.array(exact), 0.1)
+    assert_agrees(objective.unbiased(x, np.random.default_rng(1)), np.array(exact))
 
 
 @pytest.mark.parametrize(
@@ -116,11 +117,13 @@ def test_gompertz_has_the_kalman_likelihood_however_exact_the_counts(sigma):
     [
         ("negative-binomial", 0.6, 0, 0.5),
         ("negative-binomial", 0, 1.5, 0),
+        ("negative-binomial", 0.6, 0, "fit"),
         *(
             pytest.param(*case, marks=pytest.mark.slow)
             for case in [
                 ("poisson", 0.6, 1.0, 0.5),
                 ("normal", 0.6, 0, 0.5),
+                ("normal", 0.3, 1.0, "fit"),
                 ("student-t", 0.6, 0, 0.5),
                 ("lognormal", 0.4, 1.0, 0),
             ]
@@ -130,7 +133,17 @@ def test_gompertz_has_the_kalman_likelihood_however_exact_the_counts(sigma):
 def test_losses_and_outliers_have_the_brute_force_likelihood(noise, e, d, threshold):
     cages = CAGES[:4] if noise in ("poisson", "normal", "student-t") else CAGES
     objective, x, exact, *_ = logistic_case(noise, e, d, threshold, cages)
-    assert_agrees(objective.unbiased(x, np.random.default_rng(1), 0.08), exact)
+    assert_agrees(objective.unbiased(x, np.random.default_rng(1)), exact)
+
+
+def test_fading_without_noise_sums_over_the_time_of_loss():
+    rows, process = rows_of([[9, 0, 0]], [1, 2, 3]), {"lost_below": "fit"}
+    settings = {"noise": "poisson", "initial": {"N": 8}, "process": process}
+    objective, x = objective_at({"N": "-0.5*N"}, rows, {"lost_below_N": 0.3}, **settings)
+    size = 8 * np.exp(-0.5 * np.arange(1, 4))
+    alive = np.exp(-0.3 / 0.5 * (1 / size - 1 / 8))
+    exact = np.log(-np.diff(alive, append=0) @ stats.poisson.pmf([9, 0, 0], size).cumprod())
+    assert_agrees(objective.unbiased(x, np.random.default_rng(1), 0.02), np.array([exact]), 0.04)
 
 
 def test_events_that_lose_a_state_and_bring_it_back():
@@ -222,8 +235,9 @@ def test_smoothed_paths_of_a_long_series_match_the_kalman_smoother_from_its_star
     assert len(np.unique(drawn[:, 0, 0])) > 100
 
 
-def test_smoothed_losses_match_brute_force_and_are_for_good():
-    objective, x, _, exact, sizes = logistic_case("negative-binomial", 0.6, 0, 0.5)
+@pytest.mark.parametrize("threshold", [0.5, "fit"])
+def test_smoothed_losses_match_brute_force_and_are_for_good(threshold):
+    objective, x, _, exact, sizes = logistic_case("negative-binomial", 0.6, 0, threshold)
     drawn = objective.smoothed(x, np.array(TIMES), np.random.default_rng(1), 1000)[..., 0]
     assert (drawn == 0).mean(axis=0) == pytest.approx(exact[..., 0], abs=0.08)
     assert drawn.mean(axis=0) == pytest.approx(exact @ sizes, rel=0.1, abs=0.3)

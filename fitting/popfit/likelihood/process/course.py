@@ -41,8 +41,12 @@ class Point:
         return values[0, self.cages.culture], amounts[0, self.cages.culture]
 
     @property
-    def random(self) -> bool:
+    def noisy(self) -> bool:
         return bool(self.diffusion.environmental.any() or self.diffusion.demographic.any())
+
+    @property
+    def random(self) -> bool:
+        return self.noisy or bool(self.diffusion.fading.any())
 
 
 class Counts:
@@ -85,10 +89,13 @@ class Course:
         self.steps = steps = np.array(list(map(len, self.shares)), dtype=np.intp)
         self.nodes = np.r_[0, np.cumsum(steps)]  # (S,) each stop's
         self.parameters, self.initial = values[members, None], amounts[members, 0].T[..., None]
-        self.e, self.d, self.threshold = (level.reshape(-1, 1, 1) for level in vars(point.diffusion).values())
+        levels = vars(point.diffusion).values()
+        self.e, self.d, self.threshold, self.fading = (level.reshape(-1, 1, 1) for level in levels)
         stops = cages.time[members, : len(self.nodes)].T[:, None, :, None]
         own = np.concatenate([[], *self.shares])[:, None, None, None]
-        self.h = own * np.diff(stops, axis=0).repeat(steps, axis=0)  # (K, 1, G, 1); zero past a cage's last stop
+        self.h = own * np.diff(stops, axis=0).repeat(
+            steps, axis=0
+        )  # (K, 1, G, 1); zero past a cage's last stop
         self.time = np.concatenate([stops[:1], self.h]).cumsum(axis=0)
         self.time[self.nodes] = stops
         self.scale = np.ones((len(self), *self.initial.shape))
@@ -107,14 +114,20 @@ class Course:
     def __len__(self) -> int:
         return int(self.nodes[-1])
 
+    @cached_property
+    def interval(self) -> Array:
+        """(G, 1) the usual time between two counts."""
+        visits = np.unique(np.c_[self.counts.cage, self.counts.node], axis=0)[:, 0]
+        return np.asarray(np.ptp(self.time, axis=0)[0] / np.bincount(visits)[:, None])
+
     def take(self, cages: Indices) -> "Course":
         return Course(self.point, self.members[cages], self.shares)
 
     def resolving(self, path: Array, reach: float) -> "Course":
         """With steps no longer than `reach` over the pace along a (K + 1, n, G, 1) `path`."""
         parameters, noise = np.tile(self.parameters[:, 0], (len(self), 1)), self.point.diffusion
-        if self.point.random:  # the bridge finds a threshold in a steady fall, however steep
-            noise = replace(noise, lost_below=0 * noise.lost_below)
+        if self.point.noisy:  # a steady fall to a loss needs no short steps, however steep
+            noise = replace(noise, lost_below=0 * noise.lost_below, fading=0 * noise.fading)
         span = float(np.ptp(self.time))
         rates = pace(self.model, self._flat(path[:-1]), parameters, self.time[:-1].ravel(), noise, span)
         rates = np.add.reduceat(rates.reshape(len(self), -1), self.nodes[:-1]) / self.steps[:, None]
@@ -138,10 +151,10 @@ class Course:
         t, half = self.time[:-1][k], self.h[k] / 2
         return self._flow(kick(self._flow(x, t, half)), t + half, half)
 
-    def fed(self, x: Array, node: int) -> Mask:
-        """Broadcasts to the (n, G, M) states."""
-        states, threshold = np.moveaxis(x, 0, -1), self.threshold.ravel()
-        found = fed(self.model, states, self.parameters, self.time[node, 0], threshold)
+    def fed(self, x: Array, t: Array) -> Mask:
+        """Broadcasts to the (n, G, M) states, at (1, G, 1) times."""
+        states, threshold = np.moveaxis(x, 0, -1), (self.threshold + self.fading).ravel()
+        found = fed(self.model, states, self.parameters, t[0], threshold)
         return found[:, None, None] if found.ndim == 1 else np.moveaxis(found, -1, 0)
 
     def log_density(self, x: Array, node: int) -> Array:

@@ -8,7 +8,6 @@ Johansen & Lee 2017). Elsewhere a poor guide costs precision only, since the wei
 Shapes are those of `course`. A deviation is the log of a state over that of the likeliest path.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
 
@@ -17,7 +16,7 @@ import numpy as np
 from popfit.likelihood.process.course import Course, Point
 from popfit.records import Array, Indices, Mask
 from popfit.solve.formulas import rates
-from popfit.solve.kicks import displace
+from popfit.solve.kicks import displace, faded
 from popfit.solve.system import build_system
 
 _NUDGE = 1e-3  # of a deviation or a kick, for differences
@@ -28,7 +27,7 @@ _SHARPEST = 100.0  # the last kick's variance over a count's
 _STRIDES = np.geomspace(0.002, 2, 11)
 _SHARES = np.array([0.0, 0.02, 0.1, 0.3, 0.6, 1.0])  # of a step, all tried at once
 _WIDENED = 0.7  # of a count's curvature, since its density's tails are heavier than a normal's
-_STOPS_AT_ONCE = 3000  # of all cages together, which bounds the memory
+_STOPS_AT_ONCE = 800  # of all cages together
 _TRIES, _ITERATIONS, _SETTLED = 48, 15, 0.05
 
 
@@ -48,6 +47,7 @@ class Guide:
     curvature: Array  # (K, n, n, G, 1)
     doom: Array  # (K + 1, n, G, 1) the change in that log-probability if a state is zero at the node
     rebound: Array  # (K + 1, n, G, 1) the growth rate that a state must defy, if the path has lost it
+    odds: Array  # (K, n, G, 1) the factor on the odds of losing a state in each step
 
     def take(self, cages: Indices) -> "Guide":
         return Guide(*(part[..., cages, :] for part in vars(self).values()))
@@ -58,9 +58,11 @@ class Guide:
     def push(self, course: Course, x: Array, k: int) -> Array:
         """(n, G, M) the mean of step k's kicks, from these states."""
         push = self.kicks[k] + times(self.gain[k], self.deviation(x, k))
-        if self.rebound[k].any():  # given that it is lost, a population falls as fast as it would have grown
-            spread = np.sqrt(course.e**2 + np.where(x > 0, course.d**2 / x, np.inf))
-            push -= np.where(self.rebound[k] > 0, 2 * self.rebound[k] * np.sqrt(course.h[k]) / spread, 0.0)
+        if self.rebound[k].any():
+            slope = (
+                _loss(course, x * np.exp(_NUDGE), self.rebound[k]) - _loss(course, x, self.rebound[k])
+            ) / _NUDGE
+            push += np.where(slope < 0, slope * np.sqrt(course.h[k] * (course.e**2 + course.d**2 / x)), 0.0)
         return push.clip(-_HARDEST, _HARDEST)
 
     def outlook(self, course: Course, x: Array, node: int) -> Array:
@@ -76,32 +78,34 @@ def times(matrix: Array, vectors: Array) -> Array:
     return np.asarray(np.einsum("ijg,jgm->igm", matrix[..., 0], vectors))
 
 
+def groups(point: Point) -> list[Indices]:
+    """The cages, some at a time: enough to share the guide's fixed costs, and few enough for the memory."""
+    cages, stops = point.cages.time.shape
+    return np.array_split(np.arange(cages), min(-(-cages * stops // _STOPS_AT_ONCE), cages))
+
+
 def guided(
-    point: Point, rng: np.random.Generator, fineness: float = 1.0
-) -> Iterator[tuple[Course, list[Guide]]]:
-    """For all the cages, some at a time: a course with steps `fineness` times shorter than usual, and its guides.
+    point: Point, members: Indices, rng: np.random.Generator, fineness: float = 1.0
+) -> tuple[Course, list[Guide]]:
+    """A course for these cages, with steps `fineness` times shorter than usual, and its guides.
 
     Zeros at the end of a series may mean that the species was lost at once, or lingered. Each story has its guide.
     """
-    cages, stops = point.cages.time.shape
     # The splitting's error goes with the square of the step, and is to stay under the particles', which is larger
     # for more data. Without noise no bridge stands for the path between steps, so it is looked at more often.
-    reach = (
-        float(np.clip(np.sqrt(len(point.sample.data)) / 100, 0.15, 0.55)) / fineness if point.random else 0.05
-    )
-    for members in np.array_split(np.arange(cages), min(-(-cages * stops // _STOPS_AT_ONCE), cages)):
-        course = Course(point, members, [np.full(3, 1 / 3)] * (stops - 1))
-        course = course.resolving(_Control.greedy(course, rng).path, reach)
+    reach = float(np.clip(np.sqrt(len(point.sample.data)) / 80, 0.15, 0.6)) / fineness
+    course = Course(point, members, [np.full(3, 1 / 3)] * (point.cages.time.shape[1] - 1))
+    course = course.resolving(_Control.greedy(course, rng).path, reach if point.random else 0.05)
+    controls = [_Control.greedy(course, rng).improved()]
+    # Only a short step is linear enough to land on a count that has next to no error.
+    if (sharpness := controls[0].sharpness()).max(initial=0) > _SHARPEST:
+        course = course.tapered(sharpness / _SHARPEST)
         controls = [_Control.greedy(course, rng).improved()]
-        # Only a short step is linear enough to land on a count that has next to no error.
-        if (sharpness := controls[0].sharpness()).max(initial=0) > _SHARPEST:
-            course = course.tapered(sharpness / _SHARPEST)
-            controls = [_Control.greedy(course, rng).improved()]
-        if point.random and (course.threshold.any() or course.d.any()):
-            stories = [controls[0].with_losses(margin) for margin in (1, np.inf)]
-            same = (stories[0].kept == stories[1].kept).all()
-            controls = [story.improved() for story in stories[: 1 if same else 2]]
-        yield course, [control.guide() for control in controls]
+    if point.random and (course.threshold + course.fading + course.d).any():
+        stories = [controls[0].with_losses(margin) for margin in (1, np.inf)]
+        same = (stories[0].kept == stories[1].kept).all()
+        controls = [story.improved() for story in stories[: 1 if same else 2]]
+    return course, [control.guide() for control in controls]
 
 
 def _deviation(x: Array, path: Array, offset: Array) -> Array:
@@ -111,10 +115,14 @@ def _deviation(x: Array, path: Array, offset: Array) -> Array:
 
 
 def _loss(course: Course, x: Array, growth: Array) -> Array:
-    """The log-probability that a population which grows at this rate is ever lost, by its scale function."""
-    e2, threshold = course.e**2 + 1e-30, course.threshold
-    logs = -2 * growth / e2 * np.log1p(e2 * (x - threshold) / (e2 * threshold + course.d**2))
-    return np.where((growth > 0) & (x > threshold), logs, 0.0)
+    """The log-probability that a population which grows at this rate is ever lost, by the likelier of the rules."""
+    logs = -np.log1p(growth * x / course.fading)
+    if course.threshold.any() or course.d.any():  # by the diffusion's scale function
+        e2, threshold = course.e**2 + 1e-30, course.threshold
+        logs = np.fmax(
+            logs, -2 * growth / e2 * np.log1p(e2 * (x - threshold) / (e2 * threshold + course.d**2))
+        )
+    return np.where((growth > 0) & (x > course.threshold) & np.isfinite(logs), logs, 0.0)
 
 
 def _step(course: Course, x: Array, k: int | slice, kicks: Array, kept: Mask | bool = True) -> Array:
@@ -159,7 +167,7 @@ class _Control:
 
     def improved(self) -> "_Control":
         control = self
-        for _ in range(_ITERATIONS * self.course.point.random):
+        for _ in range(_ITERATIONS * self.course.point.noisy):
             course, aim = control.course, control.guide(cautious=True)
             path, kicks = [course.initial.repeat(len(_SHARES), axis=2)], []
             for k in range(len(course)):
@@ -177,8 +185,8 @@ class _Control:
 
     def worth(self) -> Array:
         """(G, M) the log-density of paths and counts together."""
-        counts, (gap, precision) = self.course.counts, self._misplaced()
-        total = -((self.kicks**2).sum(axis=(0, 1)) + (precision * gap**2).sum(axis=(0, 1))) / 2
+        counts = self.course.counts
+        total = self._fates(self.path).sum(axis=(0, 1)) - (self.kicks**2).sum(axis=(0, 1)) / 2
         terms = counts.log_densities(self._counted()).T
         np.add.at(total, counts.cage, np.where(np.isinf(terms).all(axis=1, keepdims=True), 0.0, terms))
         return np.where(np.isnan(total), -np.inf, total)
@@ -221,43 +229,45 @@ class _Control:
         change = rates(course.model, np.moveaxis(remnant, 1, -1), course.parameters, course.time[:-1, 0])
         growth = np.nan_to_num(np.einsum("kgii->kig", change)[..., None] / self._brink(), posinf=0, neginf=0)
         soon, ever, gone = np.zeros((3, *self.path.shape))
-        fading, refilled = np.exp(-course.h / self._interval()), course.shift > 0
+        memory, refilled = np.exp(-course.h / self.course.interval), course.shift > 0
         for k in reversed(range(len(course))):
-            soon[k] = growth[k] + fading[k] * (soon[k + 1] - growth[k])
+            soon[k] = growth[k] + memory[k] * (soon[k + 1] - growth[k])
             ever[k] = np.where(refilled[k], 0.0, ever[k + 1] + growth[k] * course.h[k])
         for k in range(len(course)):
             gone[k] = (gone[k - 1] * ~refilled[k - 1] > 0) | ~self.kept[k]
         # One that has no time to grow before the last count can stay.
-        return gone * ((course.e > 0) | (course.d > 0)) * soon.clip(min=0) * (ever / 3).clip(0, 1)
-
-    def _interval(self) -> Array:
-        """(G, 1) the usual time between two counts."""
-        course = self.course
-        visits = np.unique(np.c_[course.counts.cage, course.counts.node], axis=0)[:, 0]
-        return np.asarray(np.ptp(course.time, axis=0)[0] / np.bincount(visits)[:, None])
+        return gone * soon.clip(min=0) * (ever / 3).clip(0, 1)
 
     def _brink(self) -> Array:
         """(n, G, 1) the size at which a state is as good as lost."""
-        return np.maximum(self.course.threshold, self.course.d**2 * self._interval() / 4)
+        course = self.course
+        return np.maximum(course.threshold, (course.d**2 / 4 + course.fading) * self.course.interval)
 
     def _width(self) -> Array:
         """(n, G, 1) how far the noise moves a log in that time, at the brink."""
-        return np.sqrt(self.course.e**2 * self._interval() + (self.course.d > 0)).clip(0.02, 1.0)
+        return np.sqrt(self.course.e**2 * self.course.interval + (self.course.d > 0)).clip(0.02, 1.0)
 
-    def _misplaced(self) -> tuple[Array, Array]:
-        """How far the logs are above the brink where lost, or too near it where needed; and the precision of that."""
-        width, height = self._width(), np.log(self.path / self._brink())
-        gap = np.where(self.kept, np.minimum(height - width, 0) * self.needed, np.maximum(height, 0))
-        gap = np.where(np.isfinite(gap), gap, 0.0)
-        share = np.concatenate([self.course.h[:1] * 0, self.course.h]) / self._interval()
-        return gap, (gap != 0) * np.where(self.kept, 4 * share, 10.0) / width**2
+    def _fates(self, path: Array) -> Array:
+        """(K + 1, n, G, M) rough log-probabilities that states are lost, and that they survive, where they must."""
+        course, width, height = self.course, self._width(), np.log(path / self._brink())
+        h = np.concatenate([course.h[:1] * 0, course.h])
+        lost = -5 * (height.clip(min=0) / width) ** 2
+        alive = -2 * h / self.course.interval * ((height / width - 1).clip(max=0)) ** 2
+        if course.fading.any():
+            lost = np.where(course.fading > 0, -np.log1p(np.exp(height)), lost)
+            alive = np.where(course.d + course.threshold > 0, alive, 0.0) - h * course.fading / path
+        fates = np.where(self.kept, np.where(self.needed, alive, 0.0), lost)
+        return np.where(np.isfinite(fates) & (path > 0), fates, 0.0)
 
     def _if_absent(self) -> Array:
         """(K + 1, n, G, 1) the change in the log-density of each node's counts, were one state zero."""
-        counts, n = self.course.counts, len(self.course.initial)
-        terms = counts.log_densities(self._counted() * (1 - np.eye(n + 1, n, -1))[:, None])
+        counts, own = self.course.counts, np.eye(len(self.course.initial), dtype=bool)[:, None]
+        gone, there = (
+            counts.log_densities(np.where(own, size, self._counted()))
+            for size in (0.0, self.path[counts.node, :, counts.cage, 0])
+        )
         change = np.zeros(self.path.shape)
-        np.add.at(change[..., 0].mT, (counts.node, counts.cage), np.nan_to_num(terms[1:] - terms[0]).T)
+        np.add.at(change[..., 0].mT, (counts.node, counts.cage), np.nan_to_num(gone - there).T)
         return change.clip(-1e6, 1e6)
 
     def _until_refilled(self, terms: Array) -> Array:
@@ -267,12 +277,24 @@ class _Control:
             sums[k] = np.where(self.course.shift[k] > 0, 0.0, sums[k + 1] + terms[k + 1])
         return sums
 
-    def _doom(self) -> Array:
-        """A state that is zero cannot meet its counts, but needs no kicks."""
-        saved = self._if_absent()
+    def _doom(self, rebound: Array) -> tuple[Array, Array]:
+        """`Guide.doom` and `Guide.odds`. A state that is zero cannot meet its counts, but needs no kicks."""
+        course, saved, present = self.course, self._if_absent(), self.path * self.kept > 0
         saved[1:] += self.kicks**2 / 2
-        doom = self._until_refilled(saved).clip(_IMPOSSIBLE, -_IMPOSSIBLE)
-        return np.where(self._closed & (self.path > 0), doom, 0.0)
+        chance = faded(
+            np.where(present[:-1], self.path[:-1], self.path[1:]), self.path[1:], course.fading, course.h
+        )
+        chance = chance.clip(max=0.9)
+        # The log of what a state is worth alive over what it is worth lost, given that it may yet be lost.
+        alive = _loss(course, np.maximum(self.path, 4 * self._brink()), rebound)
+        for k in reversed(range(len(course))):
+            later = np.logaddexp(np.log(chance[k]), np.log1p(-chance[k]) + alive[k + 1] - saved[k + 1])
+            alive[k] = np.where(course.shift[k] > 0, 0.0, np.where(present[k], later, alive[k]))
+        doom, odds = (
+            np.where(self._closed, np.nan_to_num(each), 0.0).clip(_IMPOSSIBLE, -_IMPOSSIBLE)
+            for each in (-alive * present, (saved - alive)[1:])
+        )
+        return doom, np.exp(odds)
 
     def guide(self, cautious: bool = False) -> Guide:
         """One backward pass. `cautious` adds curvature where a count's density has too little to stop a step."""
@@ -300,7 +322,9 @@ class _Control:
             root = np.linalg.cholesky(vectors / values.clip(1, 1e12)[..., None, :] @ vectors.mT)
         gain, root, curvature = (np.moveaxis(each, 1, 3)[..., None] for each in (gain, root, curvature))
         kicks, slope = kicks.swapaxes(1, 2), slope.swapaxes(1, 2)
-        return Guide(self.path, offset, kicks, gain, root, slope, curvature, self._doom(), self._rebound())
+        rebound = self._rebound()
+        doom, odds = self._doom(rebound)
+        return Guide(self.path, offset, kicks, gain, root, slope, curvature, doom, rebound, odds)
 
     def _linearised(self, offset: Array) -> tuple[Array, Array]:
         """(K, G, n, n) twice: how the next node's deviations go with this one's, and with the kicks."""
@@ -333,9 +357,12 @@ class _Control:
             second = np.maximum(second, np.abs(first) / _STRIDES[peak])
         else:
             second = second.clip(min=0) * _WIDENED
-        gap, precision = (each.swapaxes(1, 2) for each in self._misplaced())
+        below, middle, above = (
+            self._fates(self.path * np.exp(_NUDGE * side)).swapaxes(1, 2) for side in (-1, 0, 1)
+        )
+        pull, bend = (above - below) / (2 * _NUDGE), (2 * middle - above - below).clip(min=0) / _NUDGE**2
         # A particle that is lower than the path is lost all the same, so it is not to be pulled back up.
-        pull, bend = -precision * gap, precision * (cautious | self.kept.swapaxes(1, 2)) * np.eye(n)
+        bend = bend * (cautious | self.kept.swapaxes(1, 2)) * np.eye(n)
         place, along = (counts.node, counts.cage), along[..., None]
         np.add.at(pull, place, first[:, None, None] * along)
         np.add.at(bend, place, second[:, None, None] * along * along.mT)

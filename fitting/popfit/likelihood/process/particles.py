@@ -12,7 +12,7 @@ import numpy as np
 from popfit.likelihood.process.course import Course
 from popfit.likelihood.process.guide import Guide
 from popfit.records import Array, Indices, Mask
-from popfit.solve.kicks import displace, feller, few, touched
+from popfit.solve.kicks import displace, faded, feller, few, touched
 
 _DEFENCE = 0.1  # the share of particles that ignore the guide, which bounds the weights (Hesterberg 1995)
 _AT_ONCE = 12_000  # particles
@@ -72,30 +72,31 @@ class _Leg:
     ) -> None:
         self.course, self.guides, self.rng, self.steps = course, guides, rng, 0
         choice = np.floor((rng.random(shape) - _DEFENCE) / (1 - _DEFENCE) * len(guides))
-        self.follows = np.array([choice == index for index in range(len(guides))], dtype=float)  # (J, G, M)
-        self.free = 1 - self.follows.sum(axis=0)
-        self.favour = np.zeros(
-            self.follows.shape
-        )  # log of the kicks' density under each guide, over the true one
-        self.spared = np.zeros(shape)  # log of the losses' true probability, over that they were drawn with
+        # (J + 1, G, M) which one each follows, with none last.
+        self.follows = np.array([*(choice == index for index in range(len(guides))), choice < 0], dtype=float)
+        # The log of the leg's density under each guide, and under none, over its true density.
+        self.favour, self.free = np.zeros((len(guides), *shape)), np.zeros(shape)
 
     def weights(self) -> Array:
         guided = np.log((1 - _DEFENCE) / len(self.guides)) + self.favour
-        return np.asarray(self.spared - np.logaddexp.reduce(guided, initial=np.log(_DEFENCE)))
+        return np.asarray(-np.logaddexp(np.logaddexp.reduce(guided), np.log(_DEFENCE) + self.free))
 
     def advance(self, x: Array, k: int) -> Array:
         course, pushes = self.course, np.array([guide.push(self.course, x, k) for guide in self.guides])
         self.steps += 1
         if k in course.eventful:
             x = x * course.scale[k] + course.shift[k]
-            x = np.where((course.threshold > 0) & (x <= course.threshold) & ~course.fed(x, k), 0.0, x)
+            x = np.where(
+                (course.threshold > 0) & (x <= course.threshold) & ~course.fed(x, course.time[k]), 0.0, x
+            )
         after = course.step(x, k, lambda middle: self._kick(middle, k, pushes))
         if course.threshold.any():
-            self._lose(x, after, k)
+            chance = touched(x, after, course.e, course.d, course.threshold, course.h[k])
+            self._lose(after, chance * (after != 0), k, course.time[k + 1])
         return after
 
     def _kick(self, x: Array, k: int, pushes: Array) -> Array:
-        course, h = self.course, self.course.h[k, 0]
+        course, h, before = self.course, self.course.h[k, 0], x.copy()
         roots = np.array([guide.root[k] for guide in self.guides])
         steered: dict[int, Array] = {}
         for i in np.flatnonzero(course.e + course.d).tolist():
@@ -107,36 +108,42 @@ class _Leg:
             live = live if near is None else live & ~near
             mean, sd = pushes[:, i] + sum(roots[:, i, j] * z for j, z in steered.items()), roots[:, i, i]
             normal = self.rng.standard_normal(live.shape)
-            normal = np.where(
-                live, (self.follows * (mean + sd * normal)).sum(axis=0) + self.free * normal, normal
-            )
+            normal += live * (self.follows[:-1] * (mean + (sd - 1) * normal)).sum(axis=0)
             steered[i] = (normal - mean) / sd * live
             self.favour += ((normal**2 - steered[i] ** 2) / 2 - np.log(sd)) * live
             x[i] = displace(x[i], e, d if near is None else d * ~near, h, normal)
             if near is not None:
                 x[i][near] = self._families(x[i], near, d**2 * h / 2, mean)
+        if course.fading.any():
+            self._lose(x, faded(before, x, course.fading, h), k, course.time[k] + h / 2)
         return x
 
     def _families(self, x: Array, near: Mask, size: Array, pushes: Array) -> Array:
         """`feller` for those `near` zero. Tilted by exp(theta x), it keeps its form, with more and larger families."""
         x, size = x[near], np.broadcast_to(size, near.shape)[near]
         factor = np.exp((pushes[:, near] * np.sqrt(size / (2 * x))).clip(-0.4, 0.4))
-        used = (self.follows[:, near] * factor).sum(axis=0) + self.free[near]
+        used = 1 + (self.follows[:-1, near] * (factor - 1)).sum(axis=0)
         after = feller(x * used**2, size * used, self.rng)
         self.favour[:, near] += (1 - 1 / factor) / size * (after - x * factor)
         return after
 
-    def _lose(self, before: Array, after: Array, k: int) -> None:
-        """A state that later counts need is spared, and its particle pays with the probability of surviving."""
-        course, doom = self.course, np.max([guide.doom[k + 1, ..., 0] for guide in self.guides], axis=0)
-        chance = touched(before, after, course.e, course.d, course.threshold, course.h[k])
-        at_risk = np.nonzero((chance > 0) & (after != 0) & ~course.fed(after, k + 1))
-        state, cage, particle = at_risk
-        true, odds = chance[at_risk], np.exp(doom[state, cage].clip(max=0))
-        total = true * odds + (1 - true)
-        lost = self.rng.random(len(true)) * total < true * odds
-        np.add.at(self.spared, (cage, particle), np.log(np.where(lost, total / odds, total)))
-        after[state[lost], cage[lost], particle[lost]] = 0.0
+    def _lose(self, x: Array, chance: Array, k: int, t: Array) -> None:
+        """Set states to zero, with odds that the guides alter. Even a free particle is spared what counts need."""
+        chance = chance * ~self.course.fed(x, t)
+        guided = np.array([guide.odds[k] for guide in self.guides])
+        odds = np.concatenate(
+            [guided, guided.max(axis=0, keepdims=True).clip(max=1)]
+        )  # the last is the free one's
+        for i in np.flatnonzero((chance > 0).any(axis=(1, 2))):
+            raised = chance[i] * odds[:, i]
+            total = raised + (1 - chance[i])
+            lost = self.rng.random(chance[i].shape) < (self.follows * raised / total).sum(axis=0)
+            altered = np.log(
+                np.where(lost, odds[:, i], 1.0) / total
+            )  # over the true probability of what befell
+            self.favour += altered[:-1]
+            self.free += altered[-1]
+            x[i][lost] = 0.0
 
 
 def _resample(weights: Array, shares: Array, rng: np.random.Generator) -> tuple[Indices, Array]:

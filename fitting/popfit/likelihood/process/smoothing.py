@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from popfit.likelihood.process.course import Point
-from popfit.likelihood.process.guide import guided
+from popfit.likelihood.process.guide import groups, guided
 from popfit.likelihood.process.particles import Swarm, normalised, portions, run_filter, systematic
 from popfit.records import Array, Indices
 
@@ -28,7 +28,8 @@ def smoothed_paths(point: Point, times: Array, rng: np.random.Generator, count: 
     point = replace(point, cages=point.cages.through(times))
     paths = np.empty((count, len(point.cages), len(times), len(point.cages.model.states)))
     size = max(_FEWEST, _FOR_EACH_DRAW * count) if point.random else 1
-    for whole, guides in guided(point, rng):
+    for members in groups(point):
+        whole, guides = guided(point, members, rng)
         for course, own in portions(whole, guides, np.arange(len(whole.members)), size):
             stops = set(course.nodes.tolist())
             swarms = [s for s in run_filter(course, own, 1, size, rng) if s.node in stops or s.parents.size]

@@ -5,48 +5,57 @@ the runs that happened to agree would bias it. A cage that is still far too nois
 which is the one departure from that rule; it costs far less in bias than it saves in error.
 """
 
+from functools import partial
+
 import numpy as np
 from scipy.special import logsumexp
 
 from popfit.likelihood.interface import Unbiased
 from popfit.likelihood.process.course import Course, Point
-from popfit.likelihood.process.guide import guided
+from popfit.likelihood.process.guide import groups, guided
 from popfit.likelihood.process.particles import Guides, normalised, portions, run_filter
+from popfit.parallel import parallel_map
 from popfit.records import Array, Indices
 
 _REPEATS, _PILOT_REPEATS = 12, 8
 _PILOT, _LARGEST = 48, 16_384  # particles in one filter
-_EFFORT = 8000  # steps of one particle that each observation may cost, at the default error
-_LEAST_EFFORT, _MOST_EFFORT = 3e6, 2.4e7
+_EFFORT = 5000  # steps of one particle that each observation may cost, at the default error
+_LEAST_EFFORT, _MOST_EFFORT = 2e6, 2e7
 _DOMINANT = 0.6  # one repeat's share of a cage's estimate, or one particle's of a filter's
 
 
-@np.errstate(all="ignore")
 def unbiased_loglik(point: Point, rng: np.random.Generator, error: float | None = None) -> Unbiased:
-    observations, cages = len(point.sample.data), len(point.cages)
-    usual = 0.05 * max(1.0, observations / 300)
-    error = usual if error is None else error
-    stricter = max(1.0, usual / error)
-    effort = np.clip(_EFFORT * observations, _LEAST_EFFORT, _MOST_EFFORT) * stricter**2.5
-    runs, collapses = np.empty((cages, _REPEATS if point.random else 1)), np.zeros(cages)
-    for course, guides in guided(point, rng, np.sqrt(stricter)):
-        share, ones = len(course.members) / cages, np.ones(len(course.members), dtype=np.intp)
-        if not point.random:
-            runs[course.members], _ = _runs(course, guides, ones, 1, rng)
-            continue
-        pilot, _ = _runs(course, guides, _PILOT * ones, _PILOT_REPEATS, rng)
-        sizes = _sizes(pilot, share * error**2, share * effort / max(len(course), 1))
-        found, thin = _runs(course, guides, sizes, _REPEATS, rng)
-        variances = np.maximum(_variances(found), thin)
-        worst = np.argsort(-variances)[: 1 + len(sizes) // 10]
-        if len(worst := np.sort(worst[variances[worst] > np.clip(error, 0.2, 1) ** 2 / 2])):
-            own = [guide.take(worst) for guide in guides]
-            more, thin[worst] = _runs(course.take(worst), own, 3 * sizes[worst], _REPEATS, rng)
-            found[worst] = np.logaddexp(found[worst] + np.log(1 / 4), more + np.log(3 / 4))
-        runs[course.members], collapses[course.members] = found, thin
+    tasks = groups(point)
+    found = parallel_map(partial(_of_group, point, error), zip(tasks, rng.spawn(len(tasks)), strict=True))
+    runs, collapses = map(np.concatenate, zip(*found, strict=True))
     return summarise(runs, collapses) if point.random else Unbiased(float(runs.sum()), None, runs[:, 0])
 
 
+@np.errstate(all="ignore")
+def _of_group(
+    point: Point, error: float | None, task: tuple[Indices, np.random.Generator]
+) -> tuple[Array, Array]:
+    (members, rng), observations = task, len(point.sample.data)
+    usual = max(0.1, observations / 4000)
+    error = usual if error is None else error
+    stricter, share, ones = max(1.0, usual / error), len(members) / len(point.cages), np.ones_like(members)
+    effort = np.clip(_EFFORT * observations, _LEAST_EFFORT, _MOST_EFFORT) * stricter**2.5
+    course, guides = guided(point, members, rng, np.sqrt(stricter))
+    if not point.random:
+        return _runs(course, guides, ones, 1, rng)
+    pilot, _ = _runs(course, guides, _PILOT * ones, _PILOT_REPEATS, rng)
+    sizes = _sizes(pilot, share * error**2, share * effort / max(len(course), 1))
+    runs, collapses = _runs(course, guides, sizes, _REPEATS, rng)
+    variances = np.maximum(_variances(runs), collapses)
+    worst = np.argsort(-variances)[: 1 + len(members) // 10]
+    if len(worst := np.sort(worst[variances[worst] > np.clip(error, 0.2, 0.6) ** 2 / 2])):
+        own = [guide.take(worst) for guide in guides]
+        more, collapses[worst] = _runs(course.take(worst), own, 3 * sizes[worst], _REPEATS, rng)
+        runs[worst] = np.logaddexp(runs[worst] + np.log(1 / 4), more + np.log(3 / 4))
+    return runs, collapses
+
+
+@np.errstate(all="ignore")
 def summarise(runs: Array, collapses: Array) -> Unbiased:
     """From (G, repeats) logs of unbiased estimates. The error is a root mean square, with the log's own bias in it.
 
