@@ -93,12 +93,12 @@ def command(
         return
     say(f"Risk of loss under {chosen.name}, {origin}", style="bold")
     for each in found:
-        _print(each)
+        _print(each, titled=len(found) > 1 or bool(each.treatment))
 
 
-def _print(risk: Risk) -> None:
+def _print(risk: Risk, *, titled: bool) -> None:
     say()
-    if any(risk.cultures):
+    if titled:
         say(
             risk.treatment if len(risk.cultures) > 3 and risk.treatment else listed(risk.cultures, most=3),
             style="bold",

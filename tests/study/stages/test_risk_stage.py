@@ -154,6 +154,11 @@ def test_the_opening_gives_the_risk_in_place_of_the_skeletons_fate(results, caps
             "misses the observed losses of mites",
             True,
         ),
+        (
+            lambda risk: risk["never_seen"]["N"].update(predicted=None, low=[0.9] * 6),
+            "another risk for mites",
+            True,
+        ),
         (lambda risk: risk.update(failed=[0.05] * 6), "could not be followed", False),
         (lambda risk: risk.update(safe=["N"]), "Add `lost_below`", False),
     ],

@@ -121,6 +121,10 @@ def _hedge(results: Results, model: str, record: RiskRecord) -> str:
         dict.fromkeys(names[miss.species] for miss in missed_losses(record.risk) if miss.beyond_chance)
     )
     faults = [f"the model misses the observed losses of {listed(missed, most=3)}"] if missed else []
+    if unlike := list(
+        dict.fromkeys(names[name] for group in record.risk for name in _unlike_the_zeros(group))
+    ):
+        faults.append(f"the counts suggest another risk for {listed(unlike, most=3)}")
     faults += [doubt.fault for doubt in doubts(results, model)]
     # A threshold that the counts leave open decides the risk as much as any rate does.
     loose = [
@@ -135,6 +139,16 @@ def _hedge(results: Results, model: str, record: RiskRecord) -> str:
     if over == RiskBasis.BEST_FIT and free:
         faults = ["this is for the best fit alone", *faults]
     return f"But {listed(faults[:2])}, so take it as a rough guide." if faults else ""
+
+
+def _unlike_the_zeros(group: CultureRisk) -> list[str]:
+    """Of the species without simulated counts, those whose last risk is outside the observed share's interval."""
+    return [
+        name
+        for name, seen in group.never_seen.items()
+        if seen.predicted is None and name in group.risk.lost and name not in group.risk.safe
+        if (risk := group.risk.lost[name][-1]) > seen.high[-1] or risk < seen.low[-1]
+    ]
 
 
 def rival_chance(results: Results, model: str, chances: Mapping[str, float]) -> str:
