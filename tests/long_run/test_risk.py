@@ -52,6 +52,11 @@ def feller(t, start, r, d):
     return np.exp(-2 * r * start / (d**2 * (1 - np.exp(-r * t))))
 
 
+def faded(t, start, u, c):
+    """One less the chance of surviving the rate c/N."""
+    return -np.expm1(c * np.expm1(-u * t) / (u * start))
+
+
 CLOSED_FORMS = {
     "environmental": (
         60,
@@ -59,6 +64,7 @@ CLOSED_FORMS = {
         5,
         lambda t: dennis(t, np.log(12), -0.05, 0.3),
     ),
+    "soft rule": (50, {"u": -0.1, "fading_N": 0.2}, None, lambda t: faded(t, 50, -0.1, 0.2)),
     "demographic": (4, {"u": 0.1, "demographic_N": 1}, None, lambda t: feller(t, 4, 0.1, 1)),
 }
 

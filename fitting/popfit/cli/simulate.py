@@ -63,7 +63,8 @@ def command(
     times, seed = time_grid(point.t0 if chosen.forced else 0.0, until, step), 1 if seed is None else seed
     saved = {name: size for own in point.noise.values() for name, size in own.items() if not skeleton}
     asked = {name: saved[key] for name, own in names.items() if (key := "_".join(own)) in saved} | asked
-    found = split_noise(chosen, asked, options.thresholds(lost_below, chosen.states))[1]
+    soft = _soft_states(model, fit) if fit and point.skeleton and not skeleton else []
+    found = split_noise(chosen, asked, options.thresholds(lost_below, chosen.states), soft)[1]
     process = {name: found[own] for name, own in names.items() if found.get(own)}
     start = _start(point, initial or [])
     trajectory = simulate(chosen, start, times, point.parameters | process, replicates=replicates, seed=seed)
@@ -85,6 +86,16 @@ def command(
     else:
         write_new_file(output, f"# {' '.join(origin.split())}\n{text}")
     print(harmless(f"{origin}."), file=sys.stderr)
+
+
+def _soft_states(model: str, folder: Path) -> list[str]:
+    from popfit.likelihood.synthetic import soft_states
+    from popfit.results.saved import load_results
+    from popfit.study.reopen import saved_likelihood
+
+    results = load_results(folder)
+    likelihood = saved_likelihood(results, options.saved_name(model, results)[0])
+    return soft_states(likelihood.model, likelihood.settings)
 
 
 def _start(point: ModelPoint, texts: list[str]) -> dict[str, float]:

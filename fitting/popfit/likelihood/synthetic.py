@@ -2,8 +2,8 @@
 
 import math
 import os
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Collection, Mapping
+from dataclasses import fields, replace
 from typing import TypeAlias
 
 import numpy as np
@@ -15,10 +15,11 @@ from popfit.errors import InputError, NoResultError, require_known, unknown
 from popfit.likelihood.noise.base import Sample
 from popfit.likelihood.noise.choice import choose_noise
 from popfit.likelihood.process.declared import (
-    ROLES,
     changing_sign,
     refuse_changing_sign,
     refuse_negative_threshold,
+    states_by_role,
+    threshold_of,
 )
 from popfit.likelihood.settings import Settings
 from popfit.model.model import Model, load_model
@@ -30,6 +31,7 @@ from popfit.solve.simulate import MOST_TIMES, Trajectory
 
 LossSizes: TypeAlias = float | Mapping[str, float] | None  # for every state, or by state
 ProcessLevels: TypeAlias = Mapping[tuple[str, str], float]  # by role and state
+ROLES = tuple(each.name for each in fields(Diffusion))
 
 
 def simulate(
@@ -45,7 +47,7 @@ def simulate(
 ) -> Trajectory:
     """The model's states and observables at `times`, starting from `initial` at the first of them.
 
-    With environmental_X or demographic_X among the `parameters` it is a random path. `replicates` gives so many,
+    With environmental_X, demographic_X or fading_X among the `parameters` it is a random path. `replicates` gives so many,
     one after another.
     """
     model, clock = load_model(model), skeleton.checked_times(times)
@@ -86,9 +88,13 @@ def noise_names(model: Model) -> dict[str, tuple[str, str]]:
 
 
 def split_noise(
-    model: Model, parameters: Mapping[str, float], lost_below: LossSizes = None
+    model: Model, parameters: Mapping[str, float], lost_below: LossSizes = None, soft: Collection[str] = ()
 ) -> tuple[dict[str, float], ProcessLevels]:
-    """The model's own `parameters`, and those of process noise and loss, checked."""
+    """The model's own `parameters`, and those of process noise and loss, checked.
+
+    For the `soft` states of a fit, the parameter lost_below_X is that of the soft rule, and a `lost_below` replaces
+    the rule by a hard one.
+    """
     names = noise_names(model)
     require_known("parameter", parameters, [*model.parameters, *names], f"model {model.name}")
     if not isinstance(lost_below, Mapping):
@@ -106,13 +112,30 @@ def split_noise(
     for role in ROLES:
         states = [state for state in model.states if noise.get((role, state))]
         refuse_changing_sign(model, role, states, changing_sign(model) if states else ())
+    for name, (role, state) in names.items():
+        if role == "lost_below" and state in soft:
+            if state in lost_below:
+                noise["fading", state] = 0.0
+            elif name in parameters:
+                noise.setdefault(("fading", state), noise.pop((role, state)))
     return {name: value for name, value in parameters.items() if name not in names}, noise
+
+
+def soft_states(model: Model, settings: Settings) -> list[str]:
+    """Those that a fit loses by the soft rule."""
+    if (process := settings.process) is None:
+        return []
+    return [
+        state
+        for state in states_by_role(process, model)["lost_below"]
+        if threshold_of(process, state) == "fit"
+    ]
 
 
 def given_diffusion(model: Model, noise: ProcessLevels, base: Diffusion | None = None) -> Diffusion:
     """`base`, or none at all, with these levels written in."""
     base = base or Diffusion(*np.zeros((len(ROLES), len(model.states))))
-    levels = {role: np.array(getattr(base, role), dtype=float) for role in ROLES}
+    levels = {role: getattr(base, role) + np.zeros(len(model.states)) for role in ROLES}
     for (role, state), value in noise.items():
         levels[role][..., model.states.index(state)] = value
     return replace(base, **levels)

@@ -199,3 +199,30 @@ def test_a_close_rival_with_another_risk_is_heard(results, gap, heard):
     assert (
         "under rival" in text and "“harvested” keeps its species to week 8 with probability 0.97" in text
     ) == heard
+
+
+def test_a_fitted_rule_of_loss_stays_soft_unless_a_threshold_replaces_it(home, only, capsys):
+    fixed = "parameters = { u = { value = -0.2, fixed = true }, lost_below_N = { value = 2, fixed = true } }"
+    text = STUDY.replace("{ environmental = true, lost_below = 5 }", f'{{ lost_below = "fit" }}\n{fixed}')
+    (home / "soft.toml").write_text(text.replace("poisson", "negative-binomial"))
+    study, folder = load_study(home / "soft.toml"), home / "soft"
+    saved = execute(study, study.settings, folder, lambda *_: (), only("risk"))[0].models["decline"]["risk"][
+        0
+    ]
+
+    def exact(c):
+        return 1 - np.exp(-c * np.expm1(0.2 * 8) / (0.2 * 60))
+
+    def lost(**more):
+        return popfit.risk("decline", fit=folder, treatment="control", paths=4000, **more).lost["N"][-1]
+
+    assert saved["safe"] == [] and saved["lost"]["N"][-1] == pytest.approx(exact(2), abs=0.02)
+    assert lost(parameters={"lost_below_N": 0.5}) == pytest.approx(exact(0.5), abs=0.025)
+    assert (lost(lost_below=11), lost(lost_below=13)) == (0, 1)  # it ends at 12.1
+    capsys.readouterr()
+    assert (
+        run_command(["simulate", "decline", "--fit", str(folder), "--until", "8", "--replicates", "1000"])
+        == 0
+    )
+    last = pd.read_csv(io.StringIO(capsys.readouterr().out)).query("t == 8")["N"]
+    assert (last == 0).mean() == pytest.approx(exact(2), abs=0.06)

@@ -7,7 +7,7 @@ from scipy.special import chdtri
 
 from popfit.estimate.posterior.result import PosteriorSample
 from popfit.estimate.result import PointEstimate
-from popfit.likelihood.process.declared import ROLES
+from popfit.likelihood.process.declared import process_role
 from popfit.long_run.risk.result import RiskBasis
 from popfit.records import Array
 
@@ -42,7 +42,7 @@ def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
     """
     errors, coordinates = fit.errors, fit.coordinates
     moved = np.isfinite(errors.stderr)
-    counting = [entry.kind == "noise" and not entry.base.startswith(ROLES) for entry in fit.likelihood.free]
+    counting = [entry.kind == "noise" and not process_role(entry) for entry in fit.likelihood.free]
     if not moved.any() or not (moved | errors.at_bound | counting).all():
         return None
     scale = errors.widening[moved] / coordinates.slopes(fit.x)[moved]

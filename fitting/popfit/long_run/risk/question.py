@@ -10,7 +10,13 @@ from popfit.errors import InputError, unknown
 from popfit.likelihood.design import Culture
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import kept_going
-from popfit.likelihood.synthetic import LossSizes, given_diffusion, refuse_lost_starts, split_noise
+from popfit.likelihood.synthetic import (
+    LossSizes,
+    given_diffusion,
+    refuse_lost_starts,
+    soft_states,
+    split_noise,
+)
 from popfit.long_run.risk.cultures import Alterations, alike, labelled, setups_of
 from popfit.long_run.risk.draws import ParameterDraws
 from popfit.long_run.risk.result import Risk, RiskBasis
@@ -65,7 +71,9 @@ class RiskQuestion:
         model, data = likelihood.model, likelihood.data
         until = float(data.time.max()) if self.until is None else self.until
         self._times(data.t0, until)
-        changes, noise = split_noise(model, self.parameters, self.lost_below)
+        changes, noise = split_noise(
+            model, self.parameters, self.lost_below, soft_states(model, likelihood.settings)
+        )
         model.values(None, changes)
         initial_state(model, dict.fromkeys(model.states, 0.0) | dict(self.initial))
         altered = Alterations(self.initial, changes, noise, events)
@@ -93,7 +101,7 @@ class RiskQuestion:
 
     def _answer(self, setups: Setups, until: float, over: RiskBasis) -> Risk:
         model, diffusion, times = setups.model, setups.diffusion, self._times(setups.t0, until)
-        random = bool(np.any(diffusion.environmental) or np.any(diffusion.demographic))
+        random = bool(np.any(diffusion.environmental + diffusion.demographic + diffusion.fading))
         if not (random or np.any(diffusion.lost_below)):
             state = model.states[0]
             raise InputError(

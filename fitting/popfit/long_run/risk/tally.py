@@ -77,7 +77,8 @@ def tally(setups: Setups, times: Array, paths: int, seed: Sequence[int], over: R
         raise InputError(
             f"No population of {model.name} is ever present, so none can be lost. Start one above 0."
         )
-    reach = np.atleast_2d(setups.diffusion.demographic + setups.diffusion.lost_below).any(axis=0)
+    diffusion = setups.diffusion
+    reach = np.atleast_2d(diffusion.demographic + diffusion.lost_below + diffusion.fading).any(axis=0)
     safe = tuple(compress(model.states, present & ~reach & ~lost.any(axis=0)))
     notes = []
     if failed[-1]:

@@ -126,7 +126,7 @@ def _hedge(results: Results, model: str, record: RiskRecord) -> str:
     ):
         faults.append(f"the counts suggest another risk for {listed(unlike, most=3)}")
     faults += [doubt.fault for doubt in doubts(results, model)]
-    # A threshold that the counts leave open decides the risk as much as any rate does.
+    # A rule of loss that the counts leave open decides the risk as much as any rate does.
     loose = [
         name for name in results.fits[model].with_status("unidentifiable") if name.startswith("lost_below_")
     ]
