@@ -47,8 +47,8 @@ def simulate(
 ) -> Trajectory:
     """The model's states and observables at `times`, starting from `initial` at the first of them.
 
-    With environmental_X, demographic_X or fading_X among the `parameters` it is a random path. `replicates` gives so many,
-    one after another.
+    With environmental_X, demographic_X or fading_X among the `parameters` it is a random path.
+    `replicates` gives so many, one after another.
     """
     model, clock = load_model(model), skeleton.checked_times(times)
     changes, noise = split_noise(model, parameters or {}, lost_below)
