@@ -12,7 +12,8 @@ from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.descent import descend
 from popfit.likelihood.interface import FINEST, Latent
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.process.declared import ROLES, process_role
+from popfit.likelihood.process.declared import ROLES, process_role, states_by_role, threshold_of
+from popfit.likelihood.settings import Override
 from popfit.records import Array
 from popfit.wording import counted, named
 
@@ -23,6 +24,8 @@ COARSEST = 2
 _NO_SHIFT, _NO_SHIFT_IF_EXACT = 0.2, 0.02  # of the estimates, in standard errors
 _MOST_COST = 250.0  # beyond which the filter is made no finer, and the unbiased estimate must speak for it
 _POOR_GAP = 2.0  # of log-likelihood
+_SHARP = 10.0 ** np.arange(-2, 3, 0.33)  # hard thresholds to try, as multiples of the soft rule's parameter
+_CLEARLY_BETTER = 3.0
 _CONFOUNDED = 0.7  # a correlation of estimates
 
 
@@ -56,7 +59,7 @@ def with_unbiased_loglik(fit: Fitted, seed: int) -> Fitted:
         found = objective.unbiased(fit.x, np.random.default_rng((seed, 0, 0, 0)))
         loglik, error = found.loglik, found.error
         doubts = list(_approximation(fit, loglik, error or 0.0, len(found.degenerate)))
-    warnings = (*fit.warnings, *doubts, *noise_cautions(fit))
+    warnings = (*fit.warnings, *doubts, *noise_cautions(fit), *_sharper_loss(fit))
     return replace(fit, loglik=loglik, loglik_error=error, shortfall=loglik - fit.height, warnings=warnings)
 
 
@@ -77,6 +80,37 @@ def _approximation(fit: PointEstimate, loglik: float, error: float, degenerate: 
         yield (
             f"For {counted(degenerate, 'replicate')}, very few simulated paths came near the counts, so the "
             "log-likelihood may be too low by more than its error says."
+        )
+
+
+def _sharper_loss(fit: PointEstimate) -> Iterator[str]:
+    """The soft rule loses a large population now and then, which overstates the risk if the threshold is sharp."""
+    likelihood, process = fit.likelihood, fit.likelihood.settings.process
+    names = {entry.name: entry for entry in likelihood.free if process_role(entry) == "lost_below"}
+    states = {name: name.partition("lost_below_")[2] for name in names}
+    if not process or not (soft := [name for name in names if threshold_of(process, states[name]) == "fit"]):
+        return
+    rules = {
+        state: threshold_of(process, state)
+        for state in states_by_role(process, likelihood.model)["lost_below"]
+    }
+    freed = {name: Override(fixed=False, bounds=(names[name].lower, names[name].upper)) for name in soft}
+    sharp = process.model_copy(update={"lost_below": rules | {states[name]: 0.0 for name in soft}})
+    changes = {"process": sharp, "parameters": likelihood.settings.parameters | freed}
+    hard = likelihood.rebuilt(likelihood.data, likelihood.settings.model_copy(update=changes))
+    x, columns = fit.x.copy(), [likelihood.names.index(name) for name in soft]
+    x[columns] = fit.coordinates.least[columns]
+    for column in columns:
+        trials = np.tile(x, (len(_SHARP), 1))
+        trials[:, column] = (fit.x[column] * _SHARP).clip(x[column], fit.coordinates.most[column])
+        x = trials[hard.objective.loglik(trials).argmax()]
+    found = descend(hard.objective, fit.coordinates, x[None], iterations=8, tolerance=0.2)
+    if (gain := found.loglik[0] - fit.height) > _CLEARLY_BETTER:
+        felt = [c for c in columns if found.x[0, c] > 1e-2 * likelihood.free[c].value]
+        table = ", ".join(f"{states[likelihood.names[c]]} = {found.x[0, c]:.2g}" for c in felt)
+        yield (
+            f'A sharp threshold fits better than the soft rule of lost_below = "fit" (log-likelihood higher by about '
+            f"{gain:.0f}), so the risk to large populations is overstated. Use lost_below = {{ {table} }} instead."
         )
 
 
