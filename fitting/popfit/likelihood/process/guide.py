@@ -294,7 +294,9 @@ class _Control:
             np.where(self._closed, np.nan_to_num(each), 0.0).clip(_IMPOSSIBLE, -_IMPOSSIBLE)
             for each in (-alive * present, (saved - alive)[1:])
         )
-        return doom, np.exp(odds)
+        # Many are to be left for a later loss, which may come more cheaply than this one path suggests.
+        most = np.where(chance > 0, 2 * course.h / course.interval / chance, 1.0).clip(min=1)
+        return doom, np.minimum(np.exp(odds), most)
 
     def guide(self, cautious: bool = False) -> Guide:
         """One backward pass. `cautious` adds curvature where a count's density has too little to stop a step."""

@@ -19,8 +19,8 @@ from popfit.records import Array, Indices
 
 _REPEATS, _PILOT_REPEATS = 12, 8
 _PILOT, _LARGEST = 48, 16_384  # particles in one filter
-_EFFORT = 5000  # steps of one particle that each observation may cost, at the default error
-_LEAST_EFFORT, _MOST_EFFORT = 2e6, 2e7
+_EFFORT = 7000  # steps of one particle that each observation may cost, at the default error
+_LEAST_EFFORT, _MOST_EFFORT = 2e6, 3e7
 _DOMINANT = 0.6  # one repeat's share of a cage's estimate, or one particle's of a filter's
 
 
@@ -36,7 +36,7 @@ def _of_group(
     point: Point, error: float | None, task: tuple[Indices, np.random.Generator]
 ) -> tuple[Array, Array]:
     (members, rng), observations = task, len(point.sample.data)
-    usual = max(0.1, observations / 4000)
+    usual = max(0.1, observations / 7000)
     error = usual if error is None else error
     stricter, share, ones = max(1.0, usual / error), len(members) / len(point.cages), np.ones_like(members)
     effort = np.clip(_EFFORT * observations, _LEAST_EFFORT, _MOST_EFFORT) * stricter**2.5
