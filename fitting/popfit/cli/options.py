@@ -78,7 +78,7 @@ class ModelPoint:
 
     @property
     def heading(self) -> str:
-        note = ". This is the skeleton: the equations without process noise or a threshold of loss."
+        note = ". This is the skeleton: the equations alone, with no process noise and no loss of rare populations."
         return f"{self.model.name}, {self.origin}{note if self.skeleton else ''}"
 
     @property

@@ -95,7 +95,7 @@ def test_the_skeleton_is_called_so_once_wherever_it_is_analysed(mixed):
 def test_a_threshold_does_not_pass_for_evidence_of_noise(mixed):
     results = replace(mixed[0], record=copy.deepcopy(mixed[0].record))
     results.models["chance"]["parameters"]["environmental_N"] |= {"stderr": None, "status": "at-bound"}
-    assert "may be the threshold's doing" in process_verdict(results, "chance").text
+    assert "may be down to loss alone" in process_verdict(results, "chance").text
 
 
 def test_the_saved_folder_is_enough_to_draw_it_again(mixed):

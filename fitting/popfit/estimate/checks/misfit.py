@@ -174,7 +174,8 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
         remedies.append("use the intervals of --bootstrap, which resamples whole replicates")
     if links.successive and links.successive.detected and likelihood.noise.serial_remedy:
         remedies.append(likelihood.noise.serial_remedy)
-    if parts and found.one_step_ahead:
+    process = likelihood.settings.process
+    if parts and process and (process.environmental or process.demographic):
         yield (
             f"Even with process noise, errors one step ahead are correlated: {named(parts)}. The model lacks "
             "something, such as a delay, a lasting difference between replicates or chance that species share, so "

@@ -57,7 +57,7 @@ def _against_no_process(results: Results) -> tuple[list[Block], list[Sentence]]:
             "replicates, so support for it does not show that chance is the cause."
         )
     if any(process_of(results, name) == "both" for name in verdicts):
-        caption += " Noise and the threshold of loss are judged together."
+        caption += " Noise and loss are judged together."
     table = Table(
         caption, ["Model", "k", "AICc", "k without", "Log-likelihood without", "AICc without"], rows
     )

@@ -14,7 +14,7 @@ from popfit.report.page.blocks import Block, Caution, Folded, Plot
 from popfit.report.page.section import Section
 from popfit.report.text.misses import missed_moves, moves_sentences, moves_table
 from popfit.report.text.names import column_labels, time_label
-from popfit.report.text.process import has_process, is_random
+from popfit.report.text.process import SKELETON, has_process, is_random
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.saved import Results
 from popfit.wording import listed
@@ -60,9 +60,8 @@ def build(results: Results) -> Section | None:
 def _with_process(results: Results, models: list[str]) -> Iterator[str]:
     if random := [name for name in models if is_random(results, name)]:
         yield (
-            f"The curves of {listed(random)} show the skeleton: the fitted equations without process noise or a "
-            "threshold of loss. No replicate is expected to follow it, and neither is their mean. Judge the fit by "
-            "the next section."
+            f"The curves of {listed(random)} show {SKELETON}. No replicate is expected to follow it, and neither is "
+            "their mean. Judge the fit by the next section."
         )
     if cut := [name for name in models if has_process(results, name) and name not in random]:
         yield f"The curves of {listed(cut)} drop to zero when a species falls to its threshold of loss."

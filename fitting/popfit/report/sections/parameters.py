@@ -74,7 +74,10 @@ def _process(results: Results, model: str) -> list[Block]:
             "Demographic noise is the chance in single births and deaths, and matters most at low numbers. For "
             "counts of individuals, its square is about the birth rate plus the death rate."
         ),
-        "lost_below_": "A population that falls to its threshold, even between counts, is zero until more arrive.",
+        "lost_below_": (
+            "A rare population can be lost, even between counts, by the rule given for its lost_below. "
+            "It is then zero until more arrive."
+        ),
     }
     said = [text for role, text in meanings.items() if any(name.startswith(role) for name in names)]
     return [" ".join(["[process] adds to these equations.", *said])] if said else []

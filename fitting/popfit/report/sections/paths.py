@@ -30,7 +30,7 @@ def build(results: Results) -> Section | None:
     }
     findings[first][:0] = _cages(results, first, records[first])
     lead = (
-        "With process noise, chance moves the populations themselves, so each replicate has a path of its own. "
+        "With [process], chance acts on the populations themselves, so each replicate has a path of its own. "
         "Its counts scatter about that path."
     )
     return Section(

@@ -1,4 +1,4 @@
-"""Saying which findings on a model with [process] leave its noise and its threshold out."""
+"""Saying which findings on a model with [process] leave its noise and its losses out."""
 
 from collections.abc import Iterable
 
@@ -6,7 +6,13 @@ from popfit.results.records.fit import PointRecord
 from popfit.results.saved import Results
 from popfit.wording import listed
 
-_ADDED = {"threshold": "the threshold of loss", "noise": "process noise", "both": "process noise plus loss"}
+SKELETON = "the skeleton: the fitted equations alone, with no process noise and no loss of rare populations"
+_ADDED = {
+    "threshold": "the threshold of loss",
+    "chance loss": "chance loss",
+    "noise": "process noise",
+    "both": "process noise plus loss",
+}
 
 
 def process_of(results: Results, model: str) -> str:
@@ -19,7 +25,7 @@ def has_process(results: Results, model: str) -> bool:
 
 def is_random(results: Results, model: str) -> bool:
     """Whether each replicate has a path of its own, so that residuals are one step ahead."""
-    return process_of(results, model) in ("noise", "both")
+    return process_of(results, model) not in ("", "threshold")
 
 
 def addition(results: Results, model: str) -> str:
@@ -38,8 +44,7 @@ def skeleton_note(results: Results, models: Iterable[str], what: str = "This sec
     if not (own := [name for name in models if has_process(results, name)]):
         return []
     whose = "" if len(own) == len(models) else f"For {listed(own, most=4)}, "
-    noise = "process noise or " if any(is_random(results, name) for name in own) else ""
     return [
-        f"{whose}{what.lower() if whose else what} describes the skeleton: the fitted equations without {noise}a "
-        "threshold of loss. A replicate can lose a species that persists here."
+        f"{whose}{'t' if whose else 'T'}his section describes {SKELETON}. A replicate can lose a species that "
+        "persists here."
     ]

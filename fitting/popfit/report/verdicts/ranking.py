@@ -82,8 +82,8 @@ def process_verdict(results: Results, model: str) -> Sentence | None:
     change = f"it {'lowers' if gain > 0 else 'raises'} AICc by {by}"
     if gain - margin >= TIED and process_of(results, model) == "both" and not _noise_is_clear(fit):
         text = (
-            f"The data support [process] in {model}: {change}. But that may be the threshold's doing, since no "
-            "process noise is clearly above zero: try `lost_below` alone."
+            f"The data support [process] in {model}: {change}. But that may be down to loss alone, since no "
+            "process noise is clearly above zero: try only `lost_below`."
         )
         weight: int = Weight.CRITICAL
     elif gain - margin >= CLEAR:

@@ -9,6 +9,9 @@ from popfit.estimate.quantity import DerivedEstimate
 from popfit.records import BULKY, INLINE, Array, Indices
 from popfit.results.record import Record
 
+ProcessKind = Literal["", "threshold", "chance loss", "noise", "both"]
+"""What [process] adds to the equations: nothing, one of the two rules of loss, noise, or noise and loss."""
+
 
 @dataclass(frozen=True)
 class DataLabels:
@@ -40,8 +43,7 @@ class PointRecord(Record):
     cautions: Sequence[str] = field(default=(), metadata=BULKY)  # the warnings fit for the report's opening
     all_constant: bool = field(default=False, metadata=BULKY)
     repeats_events: bool = field(default=False, metadata=BULKY)
-    process: Literal["", "threshold", "noise", "both"] = field(default="", metadata=BULKY)
-    """What [process] adds to the equations: nothing, a threshold of loss, noise, or both."""
+    process: ProcessKind = field(default="", metadata=BULKY)
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,5 @@
 """Fitting each model, ranking the fits, and what follows from the fitted point directly."""
 
-from typing import Literal
-
 from popfit.errors import InputError
 from popfit.estimate.cautions import aliased, constant_series, rival_optimum, vanished, weak_noise
 from popfit.estimate.compare import Comparison, compare
@@ -64,10 +62,14 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
     return Output([record], tables={"fitted": table})
 
 
-def _process(likelihood: Likelihood) -> Literal["", "threshold", "noise", "both"]:
+def _process(likelihood: Likelihood) -> records.ProcessKind:
     if not (process := likelihood.settings.process):
         return ""
-    return "threshold" if not likelihood.one_step_ahead else "both" if process.lost_below else "noise"
+    if not likelihood.one_step_ahead:
+        return "threshold"
+    if not (process.environmental or process.demographic):
+        return "chance loss"
+    return "both" if process.lost_below else "noise"
 
 
 def compare_models(run: Run) -> Output[Comparison]:
