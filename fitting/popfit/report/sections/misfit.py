@@ -165,8 +165,8 @@ def _correlated(results: Results, model: str, check: ResidualTests) -> Sentence 
     )
     if (resampled := results.read(BootstrapRecord, model)) and resampled.method == "replicates":
         text += ", except for those of the bootstrap by replicates"
-    elif process_advised(results, model):
-        text += ": try `[process]`"
+    elif way_on := process_advised(results, model):
+        text += f": {way_on}"
     weight = Weight.MAJOR + 17 if abs(strongest.value) > 0.2 else Weight.NOTABLE
     return Sentence(Topic.CAUTION, f"{text}.", weight, model, CORRELATION)
 

@@ -11,6 +11,7 @@ from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table, best_in_full
 from popfit.report.page.section import Section
 from popfit.report.text.names import column_labels, species_names, time_label
+from popfit.report.text.process import process_of
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.records.paths import PathsRecord
 from popfit.results.saved import Results
@@ -100,7 +101,7 @@ def _scatter(results: Results, model: str, record: PathsRecord) -> Iterator[Bloc
         for when, own in (("one count ahead", split.next_count), ("at the last count", split.at_end))
         if own
     ]
-    if not parts:
+    if not parts or process_of(results, model) == "chance loss":  # which makes no scatter among survivors
         return
     columns: dict[str, list[Cell]] = {
         "Species": [name for name, _, _ in parts],

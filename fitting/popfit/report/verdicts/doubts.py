@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from popfit.report.text.names import data_summary
+from popfit.report.text.process import has_process
 from popfit.results.records.checks import CurvesRecord, MisfitRecord
 from popfit.results.records.intervals import BootstrapRecord
 from popfit.results.saved import Results
@@ -55,8 +56,11 @@ def despite(found: Sequence[Doubt], consequence: str) -> str:
     return f", but {listed(each.fault for each in found)}, so {consequence}: {remedies}"
 
 
-def process_advised(results: Results, model: str) -> bool:
-    return "[process]" in _advice(results, model)
+def process_advised(results: Results, model: str) -> str:
+    """The remedy, if the check of the residuals advised process noise; else empty."""
+    if "[process]" not in _advice(results, model):
+        return ""
+    return "set `environmental = true`" if has_process(results, model) else "try `[process]`"
 
 
 def _advice(results: Results, model: str) -> str:
@@ -66,7 +70,7 @@ def _advice(results: Results, model: str) -> str:
 def _for_correlation(results: Results, model: str, bootstrap_helps: bool) -> str:
     """Only what the check itself advised, since it knew what these data and this noise allow."""
     advice = _advice(results, model)
-    remedies = ["try `[process]`"] if process_advised(results, model) else []
+    remedies = [way_on] if (way_on := process_advised(results, model)) else []
     if bootstrap_helps and "--bootstrap" in advice:
         if resampled(results, model):
             return "go by the bootstrap"
