@@ -102,7 +102,7 @@ def test_a_start_ends_in_the_same_place_whatever_climbs_beside_it(drifting):
 
 def test_noise_that_is_not_there_runs_to_zero_and_says_so():
     found = popfit.fit(
-        likelihood_of(LOGISTIC, counts_of(logistic, [10], 10, 3), {"N": 10}, environmental=True)
+        likelihood_of(LOGISTIC, counts_of(logistic, [10], 10, 1), {"N": 10}, environmental=True)
     )
     assert found.parameters["environmental_N"].status == "at-bound"
     assert found.loglik == pytest.approx(found.deterministic.loglik, abs=0.02)

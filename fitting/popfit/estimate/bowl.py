@@ -8,7 +8,6 @@ followed to its end, and the error is widened to reach it, or withheld if there 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TypeVar
 
 import numpy as np
 
@@ -16,14 +15,12 @@ from popfit.estimate.covariance import WIDEST_LOG_ERROR
 from popfit.estimate.identifiability.identify import with_stand_ins
 from popfit.estimate.quantity import DerivedEstimate, Estimate, Quantity, estimate
 from popfit.estimate.refits import errors_to_limit, spare_observations, surroundings, threshold
-from popfit.estimate.result import PointEstimate
+from popfit.estimate.result import Fitted, PointEstimate
 from popfit.estimate.walks.axes import Axis, axes_of
 from popfit.estimate.walks.party import Party, follow, in_parties, step
 from popfit.estimate.walks.screen import worth_refitting
 from popfit.estimate.walks.side import ProfileSide, begin
 from popfit.wording import named
-
-Fitted = TypeVar("Fitted", bound=PointEstimate)
 
 LEEWAY = 1.5  # how much further out than its standard error says a 95% limit may lie
 

@@ -2,13 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import TypeVar
 
 import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.information import term_slopes
-from popfit.estimate.result import PointEstimate
+from popfit.estimate.result import Fitted, PointEstimate
 from popfit.estimate.search.descent import descend
 from popfit.likelihood.interface import FINEST, Latent
 from popfit.likelihood.likelihood import Likelihood
@@ -16,8 +15,6 @@ from popfit.likelihood.process.declared import ROLES, process_role, states_by_ro
 from popfit.likelihood.settings import Override
 from popfit.records import Array
 from popfit.wording import counted, named
-
-Fitted = TypeVar("Fitted", bound=PointEstimate)
 
 COARSEST = 2
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -181,3 +182,6 @@ class PointEstimate(Storable):
                 *self.warnings,
             ]
         )
+
+
+Fitted = TypeVar("Fitted", bound=PointEstimate)

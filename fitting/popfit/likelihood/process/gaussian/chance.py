@@ -7,7 +7,7 @@ loss need not be followed. Each function returns how many components there now a
 import math
 
 from popfit.likelihood.process.gaussian.counts import tilt_of_count
-from popfit.likelihood.process.gaussian.mixture import Mixture, branch, condition, hermite, inner, probit
+from popfit.likelihood.process.gaussian.mixture import Belief, branch, condition, hermite, inner, probit
 from popfit.records import Array, Indices, Mask
 
 UNFED, FED_BY_OTHERS, FED_FROM_OUTSIDE = range(3)
@@ -18,7 +18,7 @@ _NODES, _WEIGHTS = hermite(7)
 
 
 @inner
-def kick(mix: Mixture, count: int, noise: Array, time: float, long_kick: float, needed: Mask) -> int:
+def kick(mix: Belief, count: int, noise: Array, time: float, long_kick: float, needed: Mask) -> int:
     """So much `time`'s worth of noise."""
     n, whole = len(needed), max(time, long_kick)
     for i in range(n if time > 0 else 0):
@@ -34,7 +34,7 @@ def kick(mix: Mixture, count: int, noise: Array, time: float, long_kick: float, 
 
 @inner
 def lose(
-    mix: Mixture,
+    mix: Belief,
     count: int,
     noise: Array,
     since: float,
@@ -63,7 +63,7 @@ def lose(
 
 @inner
 def _fade(
-    mix: Mixture, count: int, c: int, i: int, size: int, level: float, exposure: float, needed: bool
+    mix: Belief, count: int, c: int, i: int, size: int, level: float, exposure: float, needed: bool
 ) -> int:
     """To last is to draw a Poisson count of zero, whose log mean is normal."""
     mean = math.log(exposure) + level - mix.mean[c, i]
@@ -90,7 +90,7 @@ def _barrier(threshold: float, environmental: float, demographic: float, since: 
 
 
 @inner
-def _below(mix: Mixture, c: int, i: int, level: float) -> float:
+def _below(mix: Belief, c: int, i: int, level: float) -> float:
     """The probability that state i is absent, or under the log `level`."""
     if not mix.present[c, i]:
         return 1.0
@@ -99,9 +99,7 @@ def _below(mix: Mixture, c: int, i: int, level: float) -> float:
 
 
 @inner
-def _cut(
-    mix: Mixture, count: int, c: int, i: int, size: int, level: float, unfed: float, needed: bool
-) -> int:
+def _cut(mix: Belief, count: int, c: int, i: int, size: int, level: float, unfed: float, needed: bool) -> int:
     """What is under the log `level` is lost, with probability `unfed`. If it is `needed` later, that part can go."""
     gap, variance = mix.mean[c, i] - level, max(mix.covariance[c, i, i], 0.0) + _SOFTNESS**2
     if gap > 0 and gap * gap > 56 * variance:
@@ -121,7 +119,7 @@ def _cut(
 
 @inner
 def _births_and_deaths(
-    mix: Mixture, count: int, c: int, i: int, size: int, scale: float, share: float, needed: bool
+    mix: Belief, count: int, c: int, i: int, size: int, scale: float, share: float, needed: bool
 ) -> int:
     """A `share` of the demographic noise that adds `scale` times X to the variance of X, and may end it (Feller).
 

@@ -150,9 +150,9 @@ def _advance(*arguments: Any) -> int:
     return int(_compiled[0](*arguments))
 
 
-def _mixture(rows: int, size: int) -> mixture.Mixture:
+def _mixture(rows: int, size: int) -> mixture.Belief:
     present, covariance = np.zeros((rows, size), dtype=bool), np.zeros((rows, size, size))
-    return mixture.Mixture(np.zeros(rows), present, np.zeros((rows, size)), covariance, np.zeros(size))
+    return mixture.Belief(np.zeros(rows), present, np.zeros((rows, size)), covariance, np.zeros(size))
 
 
 def _cloud(rows: int, n: int, m: int) -> step.Cloud:

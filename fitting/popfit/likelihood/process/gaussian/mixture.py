@@ -25,7 +25,7 @@ def hermite(count: int) -> tuple[Array, Array]:
     return nodes, weights / weights.sum()
 
 
-class Mixture(NamedTuple):
+class Belief(NamedTuple):
     """The last of the rows is spare, for a component that is being made."""
 
     weight: Array  # (rows,) logs
@@ -53,7 +53,7 @@ def probit(gap: float, variance: float) -> tuple[float, float, float]:
 
 
 @inner
-def condition(mix: Mixture, c: int, i: int, size: int, shift: float, shrink: float) -> None:
+def condition(mix: Belief, c: int, i: int, size: int, shift: float, shrink: float) -> None:
     """Dimension i, of variance v, moves by shift*v and loses shrink*v² of it. The others follow."""
     for j in range(size):
         mix.column[j] = mix.covariance[c, j, i]
@@ -64,7 +64,7 @@ def condition(mix: Mixture, c: int, i: int, size: int, shift: float, shrink: flo
 
 
 @inner
-def copy(mix: Mixture, source: int, target: int, size: int) -> None:
+def copy(mix: Belief, source: int, target: int, size: int) -> None:
     mix.weight[target] = mix.weight[source]
     for j in range(size):
         mix.present[target, j], mix.mean[target, j] = mix.present[source, j], mix.mean[source, j]
@@ -73,7 +73,7 @@ def copy(mix: Mixture, source: int, target: int, size: int) -> None:
 
 
 @inner
-def add_spare(mix: Mixture, count: int, size: int) -> int:
+def add_spare(mix: Belief, count: int, size: int) -> int:
     """The spare joins the component with the same survivors, or else takes a row: the lightest's, if all are used."""
     spare, lightest = len(mix.weight) - 1, 0
     for c in range(count):
@@ -90,7 +90,7 @@ def add_spare(mix: Mixture, count: int, size: int) -> int:
 
 
 @inner
-def _merge(mix: Mixture, c: int, other: int, size: int) -> None:
+def _merge(mix: Belief, c: int, other: int, size: int) -> None:
     gap = mix.weight[other] - mix.weight[c]
     ratio = math.exp(-abs(gap))
     share = 1 / (1 + ratio) if gap > 0 else ratio / (1 + ratio)
@@ -106,7 +106,7 @@ def _merge(mix: Mixture, c: int, other: int, size: int) -> None:
 
 @inner
 def branch(
-    mix: Mixture, count: int, c: int, i: int, size: int, tilt: tuple[float, float, float], lost: bool
+    mix: Belief, count: int, c: int, i: int, size: int, tilt: tuple[float, float, float], lost: bool
 ) -> int:
     """Add the part of component c that has this log probability, shift and shrink, with state i `lost` or not."""
     spare = len(mix.weight) - 1

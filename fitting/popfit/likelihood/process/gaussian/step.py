@@ -10,7 +10,7 @@ from typing import NamedTuple
 from popfit.likelihood.process.gaussian import counts
 from popfit.likelihood.process.gaussian.chance import UNFED, kick, lose
 from popfit.likelihood.process.gaussian.mixture import (
-    Mixture,
+    Belief,
     add_spare,
     condition,
     copy,
@@ -73,7 +73,7 @@ def advance(
     steps: Steps,
     setting: Setting,
     counted: Counted,
-    mix: Mixture,
+    mix: Belief,
     tilts: Array,  # (components, 3) to work in
     feeding: Indices,  # (n,) likewise
 ) -> int:
@@ -92,7 +92,7 @@ def _advance(
     steps: Steps,
     setting: Setting,
     counted: Counted,
-    mix: Mixture,
+    mix: Belief,
     tilts: Array,
     feeding: Indices,
 ) -> int:
@@ -148,7 +148,7 @@ def _advance(
 
 
 @inner
-def _moments(mix: Mixture, points: Array, first: int, end: int, log: Mask, size: int) -> bool:
+def _moments(mix: Belief, points: Array, first: int, end: int, log: Mask, size: int) -> bool:
     """Make the spare component from these points, which are overwritten. False if one of them failed."""
     for i in range(size):
         top = bottom = total = 0.0
@@ -176,7 +176,7 @@ def _moments(mix: Mixture, points: Array, first: int, end: int, log: Mask, size:
 
 
 @inner
-def _points(mix: Mixture, c: int, log: Mask, states: Array, first: int) -> int:
+def _points(mix: Belief, c: int, log: Mask, states: Array, first: int) -> int:
     """Write two cubature points for each state that is present, or one if nothing is uncertain. Returns the end."""
     n, present, uncertain = states.shape[1], 0, False
     for j in range(n):  # Cholesky's factor, in the spare row
@@ -211,7 +211,7 @@ def _points(mix: Mixture, c: int, log: Mask, states: Array, first: int) -> int:
 
 @inner
 def _count(
-    mix: Mixture,
+    mix: Belief,
     count: int,
     size: int,
     log: Mask,
@@ -257,7 +257,7 @@ def _count(
 
 
 @inner
-def _record(mix: Mixture, count: int, i: int, ahead: Array) -> None:
+def _record(mix: Belief, count: int, i: int, ahead: Array) -> None:
     absent = present = first = second = 0.0
     for c in range(count):
         weight = math.exp(mix.weight[c])
@@ -272,7 +272,7 @@ def _record(mix: Mixture, count: int, i: int, ahead: Array) -> None:
 
 
 @inner
-def _without_the_light(mix: Mixture, count: int, size: int, needed: Mask) -> int:
+def _without_the_light(mix: Belief, count: int, size: int, needed: Mask) -> int:
     """Beside the heaviest of those that later counts leave possible."""
     top, kept = -math.inf, 0
     for c in range(count):
