@@ -35,6 +35,8 @@ def with_noise(name, number, sampled):
         "estimates": {each: found.parameters[each].value for each in design.truth},
         "preferred": bool(found.aicc < found.deterministic.aicc),
         "below the truth": float(found.likelihood(design.truth) - found.height),
+        "gap": float(found.loglik - found.height),
+        "warnings": found.warnings,
         "fresh": design.fresh_losses(FRESH, rng).ravel().tolist(),
         "best fit": predicted_losses(design, found.likelihood, found.x[None], rng).ravel().tolist(),
     }
@@ -111,6 +113,8 @@ def report(results):
             report_risks(noisy, "best fit")
             print(f"  AICc prefers process noise in {np.mean([r['preferred'] for r in noisy]):.0%}")
             print(f"  {sum(r['below the truth'] > 0 for r in noisy)} fits are less likely than the truth")
+            gaps = np.quantile([abs(each["gap"]) for each in noisy], [0.5, 0.9, 1]).round(1)
+            print(f"  The approximation is off by {gaps} in log-likelihood: the median, 90% and the most")
         if sampled := [each for each in noisy if "posterior" in each]:
             report_coverage(sampled, "draws", "posterior intervals")
             print(f"    {sum(each['converged'] for each in sampled)} converged")

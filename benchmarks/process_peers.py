@@ -1,8 +1,8 @@
 """The likelihood and the fit with process noise, in CPU time on one core, against pypomp and TMB.
 
 Simulated Lotka-Volterra cages with environmental noise and negative-binomial counts. No species is lost, since
-TMB's Laplace approximation cannot express that. Each tool gets its cheapest setting whose log-likelihood is
-within TOLERANCE of a reference, as a root mean square over several points. Compiling is left out.
+TMB's Laplace approximation cannot express that. Each peer gets its cheapest setting whose log-likelihood is as
+near a reference as popfit's is, or within TOLERANCE, as a root mean square over four points. Compiling is left out.
 TMB needs `Rscript` on the path, with the package installed.
 """
 
@@ -10,6 +10,8 @@ import shutil
 import subprocess
 import sys
 import time
+from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -32,9 +34,18 @@ TRUTH |= {"environmental_prey": 0.15, "environmental_predator": 0.25}
 TRUTH |= {"dispersion_prey": 20.0, "dispersion_predator": 20.0}
 STEPS = (1, 2, 4, 8)  # between counts
 FILTER_STEPS = 4  # with fewer, the extra particles needed cost more than the steps saved
-PARTICLES = (2000, 4000, 8000, 16000)
-SEARCHES = ((250, 50), (500, 100), (1000, 200))  # particles and iterations of iterated filtering
+PARTICLES = (250, 500, 1000, 2000, 4000, 8000, 16000)
+SWARM, ITERATIONS = 1000, 200  # of iterated filtering
+WALK = pypomp.RWSigma(dict.fromkeys(TRUTH, 0.02)).geometric_cooling(0.5)
 FOLDER = ROOT / "reports/tmb"  # keeps the compiled template
+
+
+@dataclass(frozen=True)
+class Setting:
+    name: str
+    steps: int
+    error: float
+    seconds: float
 
 
 def cpu(function):
@@ -112,20 +123,20 @@ def filtered(model, points, particles, seed):
     return np.asarray(model.theta.logLik_unit).sum(axis=1)
 
 
-def iterated(model, start, particles, iterations, seed):
-    walk = pypomp.RWSigma(dict.fromkeys(TRUTH, 0.02)).geometric_cooling(0.05 ** (50 / iterations))
-    model.mif(particles, iterations, walk, key=jax.random.key(seed), theta=as_panel([start]))
+def iterated(model, start, seed):
+    model.mif(SWARM, ITERATIONS, WALK, key=jax.random.key(seed), theta=as_panel([start]))
     return model.results().iloc[0][list(TRUTH)].to_numpy(float)
 
 
-def cheapest_filter(counts, points, reference):
-    """CPU seconds for one evaluation, its error and the particles."""
-    model, points = panel(counts, FILTER_STEPS), np.tile(points, (4, 1))
+def filters(counts, points, reference):
+    """Ever finer settings, each with its error and its CPU seconds for one evaluation."""
+    model = panel(counts, FILTER_STEPS)
     for particles in PARTICLES:
-        error = rms(filtered(model, points, particles, 1) - np.tile(reference, 4))
-        if error < TOLERANCE:
-            break
-    return cpu(lambda: filtered(model, points, particles, 2))[0] / len(points), error, particles
+        runs = [
+            cpu(partial(filtered, model, points, particles, seed)) for seed in range(4)
+        ]  # the first compiles
+        error = rms([found - reference for _, found in runs])
+        yield Setting(f"pypomp, {particles:,} particles", FILTER_STEPS, error, runs[-1][0] / len(points))
 
 
 def by_tmb(task, counts, points, steps):
@@ -144,47 +155,58 @@ def by_tmb(task, counts, points, steps):
     return table[:, 0], table[:, 1:]
 
 
-def cheapest_laplace(counts, points, reference):
-    """CPU seconds for one evaluation, its error and the steps."""
+def laplaces(counts, points, reference):
     for steps in STEPS:
         seconds, found = by_tmb("loglik", counts, points, steps)
-        error = rms(found[: len(reference), 0] - reference)
-        if error < TOLERANCE:
-            break
-    return seconds.mean(), error, steps
+        yield Setting("TMB", steps, rms(found[: len(reference), 0] - reference), seconds.mean())
+
+
+def until_accurate(settings):
+    tried = []
+    for setting in settings:
+        tried.append(setting)
+        if setting.error < TOLERANCE:
+            return tried
+    raise RuntimeError(f"No setting was accurate enough: {tried}")
 
 
 def compare_likelihoods(likelihood, counts, points):
-    """Returns the steps that TMB needs."""
+    """Returns the steps that TMB needs to be within TOLERANCE."""
     judged, model = points[:4], panel(counts, STEPS[-1])
     runs = np.array([filtered(model, judged, 20_000, seed) for seed in range(10, 14)])
     reference = runs.mean(axis=0)
     row("The reference's own standard error", rms(runs.std(axis=0, ddof=1)) / 2, "", note="80,000 particles")
+    peers = [
+        until_accurate(filters(counts, judged, reference)),
+        until_accurate(laplaces(counts, points, reference)),
+    ]
+
+    def against_peers(work, seconds, error, note=""):
+        row(f"{work}: popfit", seconds * 1e3, "ms", note=f"error {error:.2f}{note}")
+        for tried in peers:
+            peer = next(each for each in tried if each.error < max(error, TOLERANCE))
+            aside = f"{peer.seconds * 1e3:.3g} ms, error {peer.error:.2f}"
+            row(
+                f"  faster than {peer.name}, {peer.steps} steps",
+                peer.seconds / seconds,
+                "x",
+                at_least=GOAL,
+                note=aside,
+            )
 
     x = pd.DataFrame(points, columns=list(TRUTH))[list(likelihood.names)].to_numpy()
-    for steps in STEPS:
-        likelihood = likelihood.resolved(steps)
-        if (error := rms(likelihood(x[:4]) - reference)) < TOLERANCE:
-            break
-    row(f"Error of popfit's smooth likelihood, {steps} steps", error, "", under=TOLERANCE)
-    alone = cpu(lambda: [likelihood(each) for each in x])[0] / len(x)
-    batched = cpu(lambda: [likelihood(x) for _ in range(5)])[0] / 5 / len(x)
-    row("One likelihood: popfit, in a batch of 64", batched * 1e3, "ms", note=f"alone {alone * 1e3:.3g} ms")
-    *by_filter, particles = cheapest_filter(counts, judged, reference)
-    *by_laplace, laplace_steps = cheapest_laplace(counts, points, reference)
-    for peer, (seconds, error) in (
-        (f"pypomp, {particles:,} particles, {FILTER_STEPS} steps", by_filter),
-        (f"TMB, {laplace_steps} steps", by_laplace),
-    ):
-        note = f"alone {seconds / alone:.3g}x; {seconds * 1e3:.3g} ms, error {error:.2f}"
-        row(f"  faster than {peer}", seconds / batched, "x", at_least=GOAL, note=note)
+    smooth = popfit.fit(likelihood, starts=1, start=TRUTH).likelihood  # as fine as a fit makes it
+    alone = cpu(lambda: [smooth(each) for each in x])[0] / len(x)
+    batched = cpu(lambda: [smooth(x) for _ in range(5)])[0] / 5 / len(x)
+    error = rms(smooth(x[:4]) - reference)
+    against_peers("One smooth likelihood, in a batch of 64", batched, error, f"; alone {alone * 1e3:.3g} ms")
 
-    latent, rng = likelihood.offering(Latent, "The benchmark"), np.random.default_rng(3)
-    latent.unbiased(x[0], rng)  # loads the compiled code
-    seconds, found = cpu(lambda: [latent.unbiased(each, rng) for each in x[:4]])
-    note = f"error {rms([each.loglik for each in found] - reference):.2f}, the reference's included"
-    row("One unbiased estimate: popfit", seconds / 4 * 1e3, "ms", note=note)
-    return laplace_steps
+    latent, rng = smooth.offering(Latent, "The benchmark"), np.random.default_rng(3)
+    seconds, found = cpu(
+        lambda: [latent.unbiased(each, rng, TOLERANCE).loglik for each in np.tile(x[:4], (3, 1))]
+    )
+    against_peers("One unbiased estimate", seconds / len(found), rms(found - np.tile(reference, 3)))
+    return peers[1][-1].steps
 
 
 def compare_fits(likelihood, counts, starts, laplace_steps):
@@ -199,7 +221,6 @@ def compare_fits(likelihood, counts, starts, laplace_steps):
     def arrivals(points):
         return f"{(shortfall(points) < TOLERANCE).sum()} of {len(points)} arrived"
 
-    popfit.fit(likelihood, starts=1, start=TRUTH)  # loads the compiled code
     whole, best = cpu(lambda: popfit.fit(likelihood))
     runs = [cpu(lambda s=start: popfit.fit(likelihood, starts=1, start=named(s))) for start in starts]
     ours = np.median([seconds for seconds, _ in runs])
@@ -212,13 +233,10 @@ def compare_fits(likelihood, counts, starts, laplace_steps):
     row("  faster than TMB, nlminb and sdreport", np.median(seconds) / ours, "x", at_least=GOAL, note=note)
 
     model = panel(counts, FILTER_STEPS)
-    for particles, iterations in SEARCHES:
-        first = iterated(model, starts[0], particles, iterations, 0)  # compiles too
-        seconds, second = cpu(lambda p=particles, i=iterations: iterated(model, starts[1], p, i, 1))
-        if shortfall([first, second]).min() < TOLERANCE:
-            break
-    note = f"{seconds:.3g} s; short of the best by {' and '.join(f'{s:.2f}' for s in shortfall([first, second]))}"
-    peer = f"pypomp, {iterations} iterations of {particles:,} particles"
+    seconds, reached = zip(*(cpu(partial(iterated, model, starts[i], i)) for i in range(2)), strict=True)
+    seconds = seconds[-1]  # the first compiles
+    note = f"{seconds:.3g} s; {arrivals(reached)}, short by {shortfall(reached).round(1)}"
+    peer = f"pypomp, {ITERATIONS} iterations of {SWARM:,} particles"
     row(f"  faster than {peer}", seconds / ours, "x", at_least=GOAL, note=note)
 
 
