@@ -7,7 +7,7 @@ from scipy import stats
 from sde import euler_maruyama
 
 import popfit
-from popfit.likelihood.process.unbiased import summarise
+from popfit.likelihood.process.particles.unbiased import summarise
 
 GOMPERTZ = {"N": "N*(1.2 - 0.3*log(N))"}
 LOGISTIC = {"N": "0.8*N*(1 - N/40)"}

@@ -13,13 +13,13 @@ from popfit.likelihood.interface import FINEST, Experiment, Latent, Pointwise, S
 from popfit.likelihood.noise.base import Levels, Noise, Sample, weighted
 from popfit.likelihood.noise.choice import NoiseChoice
 from popfit.likelihood.parameter_map import ParameterMap
-from popfit.likelihood.process.course import Point
 from popfit.likelihood.process.declared import ROLES
 from popfit.likelihood.process.gaussian.plan import plan_steps
 from popfit.likelihood.process.gaussian.structure import Structure, structure_of
 from popfit.likelihood.process.new_cages import new_paths, new_values
-from popfit.likelihood.process.smoothing import smoothed_paths
-from popfit.likelihood.process.unbiased import unbiased_loglik
+from popfit.likelihood.process.particles.course import FixedModel
+from popfit.likelihood.process.particles.smoothing import smoothed_paths
+from popfit.likelihood.process.particles.unbiased import unbiased_loglik
 from popfit.parallel import threaded_map
 from popfit.records import Array, Indices, Mask
 from popfit.solve.diffusion import Diffusion
@@ -228,5 +228,7 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
     def unbiased(self, x: Array, rng: np.random.Generator, error: float | None = None) -> Unbiased:
         return unbiased_loglik(self._point(x), rng, error)
 
-    def _point(self, x: Array) -> Point:
-        return Point(self.cages, self.counting, self.sample, self.levels(x[None]), self.diffusion(x[None]), x)
+    def _point(self, x: Array) -> FixedModel:
+        return FixedModel(
+            self.cages, self.counting, self.sample, self.levels(x[None]), self.diffusion(x[None]), x
+        )

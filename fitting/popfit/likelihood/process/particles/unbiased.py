@@ -11,9 +11,9 @@ import numpy as np
 from scipy.special import logsumexp
 
 from popfit.likelihood.interface import Unbiased
-from popfit.likelihood.process.course import Course, Point
-from popfit.likelihood.process.guide import groups, guided
-from popfit.likelihood.process.particles import Guides, normalised, portions, run_filter
+from popfit.likelihood.process.particles.control import groups, guided
+from popfit.likelihood.process.particles.course import CageCourse, FixedModel
+from popfit.likelihood.process.particles.filter import Guides, normalised, portions, run_filter
 from popfit.parallel import parallel_map
 from popfit.records import Array, Indices
 
@@ -24,7 +24,7 @@ _LEAST_EFFORT, _MOST_EFFORT = 2e6, 3e7
 _DOMINANT = 0.6  # one repeat's share of a cage's estimate, or one particle's of a filter's
 
 
-def unbiased_loglik(point: Point, rng: np.random.Generator, error: float | None = None) -> Unbiased:
+def unbiased_loglik(point: FixedModel, rng: np.random.Generator, error: float | None = None) -> Unbiased:
     tasks = groups(point)
     found = parallel_map(partial(_of_group, point, error), zip(tasks, rng.spawn(len(tasks)), strict=True))
     runs, collapses = map(np.concatenate, zip(*found, strict=True))
@@ -33,7 +33,7 @@ def unbiased_loglik(point: Point, rng: np.random.Generator, error: float | None 
 
 @np.errstate(all="ignore")
 def _of_group(
-    point: Point, error: float | None, task: tuple[Indices, np.random.Generator]
+    point: FixedModel, error: float | None, task: tuple[Indices, np.random.Generator]
 ) -> tuple[Array, Array]:
     (members, rng), observations = task, len(point.sample.data)
     usual = max(0.1, observations / 7000)
@@ -86,7 +86,7 @@ def _sizes(pilot: Array, variance: float, particles: float) -> Indices:
 
 
 def _runs(
-    course: Course, guides: Guides, sizes: Indices, repeats: int, rng: np.random.Generator
+    course: CageCourse, guides: Guides, sizes: Indices, repeats: int, rng: np.random.Generator
 ) -> tuple[Array, Array]:
     """(G, repeats) log-likelihoods from filters of (G,) `sizes`, and (G,) how often most of them collapsed."""
     runs, collapses = np.zeros((2, len(sizes), repeats))

@@ -24,7 +24,7 @@ _TAPER = 20.0
 
 
 @dataclass(frozen=True, eq=False)
-class Point:
+class FixedModel:
     """The state-space model at one parameter vector."""
 
     cages: Cages
@@ -52,7 +52,7 @@ class Point:
 class Counts:
     """E observations of a course's cages."""
 
-    def __init__(self, course: "Course", which: Indices) -> None:
+    def __init__(self, course: "CageCourse", which: Indices) -> None:
         self.point, self.which, cages = course.point, which, course.point.cages
         self.cage = np.searchsorted(course.members, cages.of[which])
         self.node = course.nodes[cages.stop[which]]
@@ -80,8 +80,8 @@ class Counts:
         return weighted(self.point.sample.weights[:, self.which], np.where(np.isnan(terms), -np.inf, terms))
 
 
-class Course:
-    def __init__(self, point: Point, members: Indices, shares: Sequence[Array]) -> None:
+class CageCourse:
+    def __init__(self, point: FixedModel, members: Indices, shares: Sequence[Array]) -> None:
         """`members` (G,) are rising places in `point.cages`. The steps from each stop have `shares` of the way on."""
         cages, (values, amounts) = point.cages, point.inputs
         self.point, self.members, self.model = point, members, cages.model
@@ -120,10 +120,10 @@ class Course:
         visits = np.unique(np.c_[self.counts.cage, self.counts.node], axis=0)[:, 0]
         return np.asarray(np.ptp(self.time, axis=0)[0] / np.bincount(visits)[:, None])
 
-    def take(self, cages: Indices) -> "Course":
-        return Course(self.point, self.members[cages], self.shares)
+    def take(self, cages: Indices) -> "CageCourse":
+        return CageCourse(self.point, self.members[cages], self.shares)
 
-    def resolving(self, path: Array, reach: float) -> "Course":
+    def resolving(self, path: Array, reach: float) -> "CageCourse":
         """With steps no longer than `reach` over the pace along a (K + 1, n, G, 1) `path`."""
         parameters, noise = np.tile(self.parameters[:, 0], (len(self), 1)), self.point.diffusion
         if self.point.noisy:  # a steady fall to a loss needs no short steps, however steep
@@ -136,15 +136,15 @@ class Course:
         rates = np.maximum(rates, len(self.counted) / span / 2)
         needed = (rates * np.diff(self.time[self.nodes, 0, :, 0], axis=0)).max(axis=1) / reach
         steps = np.nan_to_num(np.ceil(needed)).clip(1, _MOST_STEPS).astype(np.intp)
-        return Course(self.point, self.members, [np.full(count, 1 / count) for count in steps])
+        return CageCourse(self.point, self.members, [np.full(count, 1 / count) for count in steps])
 
-    def tapered(self, factors: Array) -> "Course":
+    def tapered(self, factors: Array) -> "CageCourse":
         """With the last step before each stop cut into ever shorter ones, until it is (S - 1,) `factors` shorter."""
         shares = []
         for own, factor in zip(self.shares, factors.clip(1, 1e20), strict=True):
             left = own[-1] / _TAPER ** np.arange(1 + np.ceil(np.log(factor) / np.log(_TAPER)))
             shares.append(np.r_[own[:-1], -np.diff(left, append=0.0)])
-        return Course(self.point, self.members, shares)
+        return CageCourse(self.point, self.members, shares)
 
     def step(self, x: Array, k: int | slice, kick: Callable[[Array], Array]) -> Array:
         """From states after the event at node k to those at the next node, before any loss."""

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from popfit.likelihood.process.course import Course
-from popfit.likelihood.process.guide import Guide
+from popfit.likelihood.process.particles.course import CageCourse
+from popfit.likelihood.process.particles.guide import Guide
 from popfit.records import Array, Indices, Mask
 from popfit.solve.kicks import displace, faded, feller, few, touched
 
@@ -33,8 +33,8 @@ class Swarm:
 
 
 def portions(
-    course: Course, guides: Guides, cages: Indices, particles: int
-) -> Iterator[tuple[Course, Guides]]:
+    course: CageCourse, guides: Guides, cages: Indices, particles: int
+) -> Iterator[tuple[CageCourse, Guides]]:
     """These cages, with so many `particles` each, in groups that fit the processor's cache."""
     for some in np.array_split(cages, min(-(-len(cages) * particles // _AT_ONCE), len(cages))):
         own = [guide.take(some) for guide in guides]
@@ -42,7 +42,7 @@ def portions(
 
 
 def run_filter(
-    course: Course, guides: Guides, repeats: int, size: int, rng: np.random.Generator
+    course: CageCourse, guides: Guides, repeats: int, size: int, rng: np.random.Generator
 ) -> Iterator[Swarm]:
     """Node by node. The caller silences floating-point warnings: lost and failed particles raise them all."""
     x, none = course.initial.repeat(repeats * size, axis=2), np.empty(0, dtype=np.intp)
@@ -68,7 +68,7 @@ class _Leg:
     """The steps between two resamplings. A particle follows one of J guides through all of them, or none."""
 
     def __init__(
-        self, course: Course, guides: Guides, shape: tuple[int, ...], rng: np.random.Generator
+        self, course: CageCourse, guides: Guides, shape: tuple[int, ...], rng: np.random.Generator
     ) -> None:
         self.course, self.guides, self.rng, self.steps = course, guides, rng, 0
         choice = np.floor((rng.random(shape) - _DEFENCE) / (1 - _DEFENCE) * len(guides))

@@ -10,9 +10,9 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from popfit.likelihood.process.course import Point
-from popfit.likelihood.process.guide import groups, guided
-from popfit.likelihood.process.particles import Swarm, normalised, portions, run_filter, systematic
+from popfit.likelihood.process.particles.control import groups, guided
+from popfit.likelihood.process.particles.course import FixedModel
+from popfit.likelihood.process.particles.filter import Swarm, normalised, portions, run_filter, systematic
 from popfit.records import Array, Indices
 
 _FEWEST, _FOR_EACH_DRAW = 128, 3  # particles
@@ -21,7 +21,7 @@ _VARIED = 0.4  # the share of the draws that must still differ
 
 
 @np.errstate(all="ignore")
-def smoothed_paths(point: Point, times: Array, rng: np.random.Generator, count: int) -> Array:
+def smoothed_paths(point: FixedModel, times: Array, rng: np.random.Generator, count: int) -> Array:
     """(count, G, T, n); NaN for a cage whose counts no particle could give."""
     if (np.asarray(times) < point.cages.t0).any():
         raise ValueError("times must not be before t0")
