@@ -143,3 +143,21 @@ def test_a_threshold_alone_is_exact_and_ends_the_tail():
     found = popfit.fit(likelihood_of(DECLINE, data, {"N": 100}, lost_below=8))
     assert found.loglik_error is None and found.loglik > found.deterministic.loglik + 10
     assert found.parameters["m"].value == pytest.approx(0.3, abs=3 * found.parameters["m"].stderr)
+
+
+def test_no_loss_in_a_few_cages_is_not_taken_for_a_known_safety():
+    data = counts_of(logistic, [10], 4, 1, environmental=0.3)
+    found = popfit.fit(
+        likelihood_of(LOGISTIC, data, {"N": 10}, environmental=True, lost_below="fit"), starts=4
+    )
+    assert any("lost_below_N ran to zero" in warning for warning in found.warnings)
+    assert popfit.risk(found, paths=200).over == "best fit"
+
+
+def test_with_every_value_given_the_fit_is_their_likelihood():
+    data, known = counts_of(logistic, [10], 4, 1), {"r": 0.7, "K": 200, "environmental_N": 0.1}
+    parameters = {name: {"value": value, "fixed": True} for name, value in known.items()}
+    settings = {"initial": {"N": 10}, "process": {"environmental": True}, "parameters": parameters}
+    likelihood = popfit.Likelihood(LOGISTIC, data, noise="poisson", **settings)
+    found = popfit.fit(likelihood)
+    assert found.k == 0 and found.loglik == pytest.approx(likelihood([]), abs=0.1 + 4 * found.loglik_error)

@@ -96,7 +96,9 @@ def _with_process(likelihood: Likelihood, seed: int, starts: int | None, start: 
         nearly_none, usual = 0.1 * given, given.copy()
         nearly_none[shared], usual[: likelihood.moving] = plain.x, plain.x[: likelihood.moving]
         known += [usual, nearly_none]
-    found = _reliably(likelihood.resolved(COARSEST), seed, starts, np.array(known))
+    found = _reliably(
+        likelihood.resolved(COARSEST) if len(given) else likelihood, seed, starts, np.array(known)
+    )
     found = replace(found, deterministic=plain, warnings=(*found.warnings, *notes))
     return with_unbiased_loglik(found, seed)
 

@@ -23,6 +23,8 @@ def term_slopes(problem: SumOfTerms, coordinates: Coordinates, x: Array) -> Arra
     slopes, waiting = np.zeros((len(x), middle.shape[1])), np.arange(len(x))
     on_edge = (u <= coordinates.lower) | (u >= coordinates.upper)
     for step in _STEPS:
+        if not len(waiting):
+            break
         moves = step * np.eye(len(x))[waiting]
         ends = np.clip([u - moves, u + moves], coordinates.lower, coordinates.upper)
         shares = problem.shares(coordinates.to_x(np.concatenate(ends))).reshape(2, len(waiting), -1)
@@ -32,8 +34,7 @@ def term_slopes(problem: SumOfTerms, coordinates: Coordinates, x: Array) -> Arra
         # A long step from a bound shows which way the terms go, but makes the parameter look better known than it is.
         length = np.where(on_edge[waiting] | (step < 0.5), (ends[1] - ends[0]).sum(axis=1), 1 / _FELT)
         slopes[waiting[felt]] = (above - below)[felt] / length[felt, None]
-        if not len(waiting := waiting[~felt]):
-            break
+        waiting = waiting[~felt]
     return slopes.T
 
 

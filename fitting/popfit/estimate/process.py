@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from popfit.errors import NoResultError
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.information import term_slopes
 from popfit.estimate.result import Fitted, PointEstimate
@@ -63,17 +64,17 @@ def with_unbiased_loglik(fit: Fitted, seed: int) -> Fitted:
 def _approximation(fit: PointEstimate, loglik: float, error: float, degenerate: int) -> Iterator[str]:
     gap = loglik - fit.height
     if not np.isfinite(gap):
-        yield (
-            "No simulated path of the model gave these counts, although the approximation that the search used does. "
-            "Do not use this fit. Lower lost_below, or add environmental noise."
+        raise NoResultError(
+            f"No simulated path of {fit.name} gave these counts, although the approximation that the search used "
+            "allows them, so no conclusions are drawn from the fit. Lower lost_below, or add environmental noise."
         )
-    elif abs(gap) > _POOR_GAP + 2 * error:
+    if abs(gap) > _POOR_GAP + 2 * error:
         yield (
             f"The approximation that the search used is rough here: it gives a log-likelihood of {fit.height:.1f}, "
             f"and simulation gives {loglik:.1f}, which is the one reported. The estimates and their intervals rest on "
             "the approximation, so they may be somewhat off, and the model may fit better elsewhere."
         )
-    if degenerate and np.isfinite(gap):
+    if degenerate:
         yield (
             f"For {counted(degenerate, 'replicate')}, very few simulated paths came near the counts, so the "
             "log-likelihood may be too low by more than its error says."

@@ -58,7 +58,7 @@ def search(
 ) -> Search:
     """Without `starts`, rounds go on until the evidence is enough or the budget is spent."""
     given = np.array([entry.value for entry in likelihood.free], dtype=float)
-    if isinstance(likelihood.objective, Latent):
+    if isinstance(likelihood.objective, Latent) and len(given):
         return search_state_space(likelihood, seed, starts, np.atleast_2d(given if start is None else start))
     none = np.empty((0, len(given))), np.empty(0)
     if not likelihood.moving:

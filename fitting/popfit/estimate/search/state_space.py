@@ -43,7 +43,7 @@ def search_state_space(likelihood: Likelihood, seed: int, starts: int | None, kn
     affordable = _WORK_BUDGET / (likelihood.objective.cost * max(k, 1))
     most = starts or int(np.clip(affordable // _ROUND * _ROUND, _ROUND, _MOST_STARTS))
     x, loglik = np.empty((0, k)), np.empty(0)
-    with track(f"Fitting {likelihood.model.name}", most) as advance:
+    with track(f"Fitting {likelihood.model.name} with [process]", most) as advance:
         while len(x) < most and (starts or not _enough(loglik)):
             rng, count = np.random.default_rng((seed, len(x))), min(_ROUND, most - len(x))
             points = _starts(likelihood, coordinates, np.array([known[0], balanced]), count, rng)

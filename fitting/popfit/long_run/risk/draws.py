@@ -37,13 +37,14 @@ def parameter_draws(fit: PointEstimate, posterior: PosteriorSample | None, seed:
 def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
     """Normal in the fit's coordinates. None if the likelihood is too unlike that, as along a curved ridge.
 
-    A parameter on a bound stays there, and so does an undetermined one of the counting, which moves no path. Any
-    other that the data leave open would be given a certainty that it lacks.
+    A rate on a bound stays there, and so does an undetermined parameter of the counting, which moves no path. Any
+    other that the data leave open, such as a chance of loss that ran to zero, would be given a certainty that it lacks.
     """
     errors, coordinates = fit.errors, fit.coordinates
     moved = np.isfinite(errors.stderr)
-    counting = [entry.kind == "noise" and not process_role(entry) for entry in fit.likelihood.free]
-    if not moved.any() or not (moved | errors.at_bound | counting).all():
+    chance = np.array([bool(process_role(entry)) for entry in fit.likelihood.free], dtype=bool)
+    noise = np.arange(len(chance)) >= fit.likelihood.moving
+    if not moved.any() or not (moved | ((errors.at_bound | noise) & ~chance)).all():
         return None
     scale = errors.widening[moved] / coordinates.slopes(fit.x)[moved]
     matrix = errors.matrix[np.ix_(moved, moved)] * np.outer(scale, scale)
