@@ -77,3 +77,15 @@ def test_the_studies_reach_the_best_known_fits(shared, tmp_path, name, best_know
     )
     assert results.failures == []
     assert {row["model"]: row["sse"] for row in results.comparison} == pytest.approx(best_known, rel=1e-4)
+
+
+@pytest.mark.slow
+def test_the_losses_example_recovers_its_values_and_its_losses(tmp_path):
+    results = api.run_study(DATA / "losses.toml", tmp_path, mcmc=False, jobs=1)
+    assert results.failures == []
+    found = json.loads((tmp_path / "results.json").read_text())["models"]["self-limited-prey"]
+    for name, true in load_study(DATA / "losses.toml").candidates[0].truth.items():
+        if not name.startswith("dispersion"):
+            assert found["parameters"][name]["value"] == pytest.approx(true, rel=0.2), name
+    (risk,) = found["risk"]
+    assert risk["lost"]["predator"][risk["times"].index(16)] == pytest.approx(5 / 12, abs=0.15)
