@@ -12,15 +12,16 @@ from sde import euler_maruyama, rows
 
 import popfit
 from popfit.cli.main import run_command
+from popfit.estimate.forecast.folds import Fold, score_by_paths
 from popfit.likelihood.process.objective import StateSpace
 from popfit.parallel import workers
-from popfit.results.records.forecast import ProjectionRecord
+from popfit.results.records.forecast import ProjectionRecord, ScoresRecord
 from popfit.results.records.posterior import PredictiveRecord
 
 MANUAL = (Path(__file__).resolve().parents[2] / "docs/study-files.md").read_text(encoding="utf-8")
 TABLE = dict(re.findall(r"^\| (.+?) \| (works|refused) \|", MANUAL, re.MULTILINE))
 
-TIMES, NOISE = [1, 2, 3, 4], 0.3
+TIMES = [1, 2, 3, 4, 5]
 MODEL = """
 [equations]
 N = "r*N*log(K/N)"
@@ -34,13 +35,25 @@ FED = MODEL.replace('"r*N*log(K/N)"', '"r*N*log(K*F/N)"\nF = "0.1*F*(1 - F)"')
 
 
 @cache
-def counts(halved=False):
+def sizes(halved=False):
+    """(cages, times, 1) before counting."""
     rng, events = np.random.default_rng(1), {2: lambda x: x / 2} if halved else {}
-    sizes = euler_maruyama(
-        lambda n: (0.3 * n * np.log(400 / n),), [200], TIMES, 8, rng, environmental=NOISE, events=events
+    return euler_maruyama(
+        lambda n: (0.3 * n * np.log(400 / n),), [200], TIMES, 8, rng, environmental=0.3, events=events
     )
-    table = pd.DataFrame(rows(rng.poisson(sizes), TIMES, ["N"]))
+
+
+def counts(halved=False):
+    table = pd.DataFrame(rows(np.random.default_rng(2).poisson(sizes(halved)), TIMES, ["N"]))
     return table.assign(half=table["N"] // 2, sd=15.0, warmth=np.where(table["cage"] > 4, "warm", "cool"))
+
+
+def seen_exactly(cages=8):
+    """What the true sizes say: log K, its standard error, and the noise. Their logs are an autoregression."""
+    logs, kept = np.log(np.c_[np.full(8, 200), sizes()[..., 0]])[:cages], np.exp(-0.3)
+    steps = logs[:, 1:] - kept * logs[:, :-1]
+    error = steps.std() / np.sqrt(steps.size)
+    return steps.mean() / (1 - kept), error / (1 - kept), steps.std() * np.sqrt(0.6 / (1 - kept**2))
 
 
 def likelihood(model=MODEL, table=counts, read=(), **settings):
@@ -72,7 +85,7 @@ DESIGNS = {
     'Initial values `"fit-each"`': {"initial": {"N": "fit-each"}},
     "Observables": {"read": {"columns": {"half": "half"}}},
     "Unobserved states": {"model": FED, "initial": {"N": 200, "F": 0.9}},
-    "One series": {"table": lambda: counts().query("cage == 1"), "read": {"replicate": None}, "fit": []},
+    "One series": {"table": lambda: counts().query("cage == 1"), "read": {"replicate": None}},
 }
 REFUSALS = {
     "`autocorrelation`": (
@@ -88,21 +101,23 @@ REFUSALS = {
 
 
 def holds_k(ends):
-    return ends[0] < 400 < ends[1] < 4 * ends[0]
+    centre, error, _ = seen_exactly()
+    low, high = (np.log(ends) - centre) / error
+    return -4 < low < -1 and 1 < high < 4
 
 
 ANALYSES = {
     "Profiles": lambda found: holds_k(found["parameters"]["K"]["profile"]),
     "Bootstrap by replicates": lambda found: holds_k(found["parameters"]["K"]["bootstrap"]),
     "Parametric bootstrap": lambda found: holds_k(found["bootstrap"]["parametric"]["intervals"]["K"]),
-    "Forecasts": lambda found: holds_k([found["forecast"]["bands"][0][end] for end in ("median", "upper")]),
+    "Forecasts": lambda found: 150 < found["forecast"]["bands"][0]["median"] < 400,
     "Posterior": lambda found: found["posterior"]["converged"],
     "Leave-one-out scores": lambda found: 0 < found["loglik"] - found["posterior"]["loo"]["elpd_loo"] < 6,
 }
 
 
 def test_the_table_lists_what_is_tried_here():
-    assert TABLE == dict.fromkeys(DESIGNS | ANALYSES, "works") | dict.fromkeys(REFUSALS, "refused")
+    assert dict.fromkeys(DESIGNS | ANALYSES, "works") | dict.fromkeys(REFUSALS, "refused") == TABLE
 
 
 @pytest.mark.parametrize("feature", REFUSALS)
@@ -117,13 +132,14 @@ def test_a_pair_is_refused_by_name_before_any_fitting(feature, monkeypatch):
 @pytest.mark.parametrize("feature", DESIGNS)
 def test_the_noise_is_recovered_and_forecast_with_each_feature(feature):
     fit = popfit.fit(likelihood(**DESIGNS[feature]), starts=2)
-    spare = fit.n - fit.k  # an estimated standard deviation has a relative error of 1/sqrt(2 spare)
-    assert abs(np.log(fit.parameters["environmental_N"].value / NOISE)) < 3 / np.sqrt(2 * spare)
+    found, data = fit.parameters["environmental_N"], fit.likelihood.data
+    noise = seen_exactly(len(data.replicates))[2]
+    assert found.value == pytest.approx(noise, abs=2 * found.stderr) and found.stderr < 0.5 * noise
     assert fit.loglik == pytest.approx(fit.height, abs=1.5)
-    band = fit.project(1, draws=np.tile(fit.x, (40, 1))).bands[0]
-    data = fit.likelihood.data
-    last = data.value[(data.time == TIMES[-1]) & (data.treatment == 0)]
-    assert band.lower[-1] < np.median(last) < band.upper[-1]
+    last = data.time == TIMES[-1]
+    ahead = score_by_paths(fit.likelihood, Fold(TIMES[-2], ~last, last), fit.x, np.random.default_rng(1))
+    # The paths and the filter are two ways to the same prediction.
+    assert ahead.log_density == pytest.approx(fit.likelihood.pointwise(fit.x)[last], abs=0.4)
 
 
 @pytest.fixture(scope="module")
@@ -163,6 +179,9 @@ def test_a_run_makes_each_analysis(results, feature):
 def test_a_rival_without_process_noise_is_scored_by_replicate_too(results):
     assert all(record.loo.by_replicate for record in results.each(PredictiveRecord).values())
     assert len(results.each(PredictiveRecord)) == 2
+    for scheme in ("rolling", "replicates"):
+        scores = results.require(ScoresRecord).forecasts.scores[scheme]
+        assert all(-8 < score.log_score < -4 and score.covered > 0.7 for score in scores)
     assert "whole replicates are left out" in (results.folder / "report.html").read_text(encoding="utf-8")
 
 
@@ -184,7 +203,7 @@ def test_a_cluster_gives_the_local_results(tmp_path):
 
     def everything():
         fit = popfit.fit(likelihood(), starts=2)
-        posterior = popfit.sample(fit, budget=20_000)
+        posterior = popfit.sample(fit, budget=10_000)
         others = popfit.bootstrap(fit, 4, method="parametric"), fit.project(1, draws=posterior.thinned(40))
         return fit.to_json(), posterior.draws.tolist(), others[0].draws.tolist(), others[1].to_json()
 

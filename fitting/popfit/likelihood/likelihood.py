@@ -141,6 +141,11 @@ class Likelihood(Tabular):
         """Why it cannot serve a `purpose`, such as "The bootstrap"; empty if it has the capability."""
         if isinstance(self.objective, capability):
             return ""
+        if self.settings.process:
+            return (
+                f"{purpose} cannot be had for {self.model.name}, since a likelihood with [process] does not give "
+                f"{capability.gives}. Do without it, or remove [process]."
+            )
         return (
             f"{purpose} cannot be had for {self.model.name}, since {self.noise.name} noise does not give "
             f"{capability.gives}. Do without it, or use another noise model."

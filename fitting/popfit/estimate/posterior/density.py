@@ -12,6 +12,7 @@ from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.posterior.priors import Prior
 from popfit.estimate.posterior.target import Target
 from popfit.likelihood.interface import Objective
+from popfit.parallel import parallel_map
 from popfit.records import Array
 
 VALUES_AT_ONCE = 60_000  # members times terms: what stays in the processor's cache
@@ -33,8 +34,9 @@ class Density:
     expense: float = 1.0  # as a `Target` has it
 
     def __call__(self, u: Array) -> Array:
-        firsts = range(0, len(u), self._batch_size)
-        return np.concatenate([self._evaluate(u[first : first + self._batch_size]) for first in firsts])
+        batches = [u[first : first + self._batch_size] for first in range(0, len(u), self._batch_size)]
+        each = parallel_map if self.expense > 1 and len(batches) > 1 else map
+        return np.concatenate(list(each(self._evaluate, batches)))
 
     @np.errstate(all="ignore")
     def _evaluate(self, u: Array) -> Array:

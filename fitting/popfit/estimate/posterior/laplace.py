@@ -4,9 +4,10 @@ import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.differences import Function, gradient, observed_information
+from popfit.estimate.information import term_slopes
 from popfit.estimate.posterior.density import Density
 from popfit.estimate.posterior.target import Target
-from popfit.likelihood.interface import LeastSquares
+from popfit.likelihood.interface import LeastSquares, SumOfTerms
 from popfit.records import Array
 
 LARGEST_DROP = 5.0  # in log density two standard deviations out, where a normal's is 2
@@ -22,6 +23,8 @@ def local_normals(density: Density, own: Coordinates, u: Array, heights: Array) 
     target, width, objective = density.target, density.width, density.objective
     if isinstance(objective, LeastSquares):
         curvatures, slope = _by_residuals(density, objective, u)
+    elif isinstance(objective, SumOfTerms):
+        curvatures, slope = _by_terms(density, objective, own, u)
     else:
         curvatures, slope = _by_differences(density, own, u)
     strengths, axes = np.linalg.eigh(curvatures)
@@ -68,6 +71,19 @@ def _by_differences(density: Density, own: Coordinates, u: Array) -> tuple[Array
         return np.array([gradient(loglik, own, point, columns) for point in points / size]) / size
 
     return information * np.outer(density.width / size, density.width / size), slope
+
+
+def _by_terms(density: Density, objective: SumOfTerms, own: Coordinates, u: Array) -> tuple[Array, Function]:
+    """The same from the outer product of the terms' slopes, for 2k evaluations rather than 4k²."""
+    size = np.where(own.log, 1.0, own.size)
+
+    def slopes(points: Array) -> Array:
+        return (
+            np.array([term_slopes(objective, own, x) for x in density.coordinates.interior_x(points)]) / size
+        )
+
+    scaled = slopes(u) * density.width
+    return scaled.transpose(0, 2, 1) @ scaled, lambda points: slopes(points).sum(axis=1)
 
 
 def _by_residuals(density: Density, objective: LeastSquares, u: Array) -> tuple[Array, Function]:

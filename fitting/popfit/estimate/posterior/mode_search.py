@@ -110,9 +110,11 @@ def _promising(density: Density, ends: Array, found: list[Found]) -> Array:
 
 def _leads(prober: Prober, home: Array, modes: int, times: int, random: np.random.Generator) -> Array:
     """(B, k) points that may lie below other peaks than `home`. The more `modes` are known, the more of them."""
-    points = min(max(SCAN_POINTS_PER_TIME * times * modes, FEWEST_SCAN_POINTS), LARGEST_SCAN // prober.moving)
+    costly = prober.density.target.costly
+    fewest = FEWEST_SCAN_POINTS // 4 if costly else FEWEST_SCAN_POINTS
+    points = min(max(SCAN_POINTS_PER_TIME * times * modes, fewest), LARGEST_SCAN // prober.moving)
     kinds = partial(_along_axes, points=points), _exchanged, _from_priors
-    count = modes + (COSTLY_LEADS if prober.density.target.costly else LEADS)
+    count = modes + (COSTLY_LEADS if costly else LEADS)
     return np.vstack([kind(prober, home, count, random) for kind in kinds])
 
 
