@@ -21,7 +21,6 @@ from popfit.results.records.posterior import PredictiveRecord
 MANUAL = (Path(__file__).resolve().parents[2] / "docs/study-files.md").read_text(encoding="utf-8")
 TABLE = dict(re.findall(r"^\| (.+?) \| (works|refused) \|", MANUAL, re.MULTILINE))
 
-TIMES = [1, 2, 3, 4, 5]
 MODEL = """
 [equations]
 N = "r*N*log(K/N)"
@@ -35,22 +34,29 @@ FED = MODEL.replace('"r*N*log(K/N)"', '"r*N*log(K*F/N)"\nF = "0.1*F*(1 - F)"')
 
 
 @cache
-def sizes(halved=False):
+def sizes(halved=False, cages=8, counted=5):
     """(cages, times, 1) before counting."""
     rng, events = np.random.default_rng(1), {2: lambda x: x / 2} if halved else {}
     return euler_maruyama(
-        lambda n: (0.3 * n * np.log(400 / n),), [200], TIMES, 8, rng, environmental=0.3, events=events
+        lambda n: (0.3 * n * np.log(400 / n),),
+        [200],
+        range(1, counted + 1),
+        cages,
+        rng,
+        environmental=0.3,
+        events=events,
     )
 
 
-def counts(halved=False):
-    table = pd.DataFrame(rows(np.random.default_rng(2).poisson(sizes(halved)), TIMES, ["N"]))
+def counts(**design):
+    seen = np.random.default_rng(2).poisson(sizes(**design))
+    table = pd.DataFrame(rows(seen, range(1, seen.shape[1] + 1), ["N"]))
     return table.assign(half=table["N"] // 2, sd=15.0, warmth=np.where(table["cage"] > 4, "warm", "cool"))
 
 
-def seen_exactly(cages=8):
+def seen_exactly(cages=8, counted=5):
     """What the true sizes say: log K, its standard error, and the noise. Their logs are an autoregression."""
-    logs, kept = np.log(np.c_[np.full(8, 200), sizes()[..., 0]])[:cages], np.exp(-0.3)
+    logs, kept = np.log(np.c_[np.full(cages, 200), sizes(False, cages, counted)[..., 0]]), np.exp(-0.3)
     steps = logs[:, 1:] - kept * logs[:, :-1]
     error = steps.std() / np.sqrt(steps.size)
     return steps.mean() / (1 - kept), error / (1 - kept), steps.std() * np.sqrt(0.6 / (1 - kept**2))
@@ -85,7 +91,7 @@ DESIGNS = {
     'Initial values `"fit-each"`': {"initial": {"N": "fit-each"}},
     "Observables": {"read": {"columns": {"half": "half"}}},
     "Unobserved states": {"model": FED, "initial": {"N": 200, "F": 0.9}},
-    "One series": {"table": lambda: counts().query("cage == 1"), "read": {"replicate": None}},
+    "One series": {"table": lambda: counts(cages=1, counted=30), "read": {"replicate": None}},
 }
 REFUSALS = {
     "`autocorrelation`": (
@@ -133,11 +139,11 @@ def test_a_pair_is_refused_by_name_before_any_fitting(feature, monkeypatch):
 def test_the_noise_is_recovered_and_forecast_with_each_feature(feature):
     fit = popfit.fit(likelihood(**DESIGNS[feature]), starts=2)
     found, data = fit.parameters["environmental_N"], fit.likelihood.data
-    noise = seen_exactly(len(data.replicates))[2]
+    noise = seen_exactly(len(data.replicates), int(data.time.max()))[2]
     assert found.value == pytest.approx(noise, abs=2 * found.stderr) and found.stderr < 0.5 * noise
     assert fit.loglik == pytest.approx(fit.height, abs=1.5)
-    last = data.time == TIMES[-1]
-    ahead = score_by_paths(fit.likelihood, Fold(TIMES[-2], ~last, last), fit.x, np.random.default_rng(1))
+    last = data.time == data.time.max()
+    ahead = score_by_paths(fit.likelihood, Fold("", ~last, last), fit.x, np.random.default_rng(1))
     # The paths and the filter are two ways to the same prediction.
     assert ahead.log_density == pytest.approx(fit.likelihood.pointwise(fit.x)[last], abs=0.4)
 

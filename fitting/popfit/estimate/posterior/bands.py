@@ -13,7 +13,7 @@ from popfit.likelihood.schedule import curve_times
 from popfit.records import INLINE, Array, Mask
 
 LEVEL = 0.9
-CURVE_DRAWS = 500
+CURVE_DRAWS, RANDOM_PATHS = 500, 4000
 MOST_CURVE_VALUES = 2_000_000  # solved at once
 MOST_TIMES = 400  # at which a predictive band is kept
 _ENDS = ((1 - LEVEL) / 2, 0.5, (1 + LEVEL) / 2)
@@ -114,7 +114,8 @@ def _mean_curves(posterior: PosteriorSample, rows: Mask) -> tuple[Array, dict[in
     indices = np.unique(culture_of[rows])
     cultures = [likelihood.cultures[index] for index in indices]
     clock = curve_times(cultures[0], data.t0, time.max(), int(np.clip(4 * len(np.unique(time)), 150, 600)))
-    draws, names = posterior.thinned(CURVE_DRAWS), likelihood.curve_names
+    count = max(RANDOM_PATHS // len(cultures), CURVE_DRAWS) if likelihood.one_step_ahead else CURVE_DRAWS
+    draws, names = posterior.thinned(count), likelihood.curve_names
     quantities = np.unique(data.quantity[rows]).tolist()
     # Species grown alone share a treatment, and each has its own culture.
     members = [np.isin(indices, culture_of[rows & (data.quantity == code)]) for code in quantities]

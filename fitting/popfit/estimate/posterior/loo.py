@@ -46,10 +46,14 @@ class Loo:
     def score(self) -> LooScore:
         return LooScore(
             elpd_loo=float(self.pointwise.sum()),
-            elpd_loo_se=_error_of_sum(self.pointwise),
+            elpd_loo_se=self.error_of_sum(self.pointwise),
             p_loo=self.effective_parameters,
             high_pareto_k=int(self.unreliable.sum()),
         )
+
+    def error_of_sum(self, terms: Array) -> float:
+        """Replicates are few enough for the lost degree of freedom to matter."""
+        return math.sqrt(len(terms) * terms.var(ddof=0 if self.replicates is None else 1))
 
     def warnings(self, data: Dataset) -> Iterator[str]:
         if (count := int(self.unreliable.sum())) and self.replicates is not None:
@@ -120,9 +124,7 @@ def comparison_rows(scored: Mapping[str, Loo]) -> dict[str, LooScore]:
     rows = {}
     for name, loo in scored.items():
         behind = best.pointwise[best.order] - loo.pointwise[loo.order]
-        rows[name] = replace(loo.score, delta_elpd_loo=behind.sum(), delta_elpd_loo_se=_error_of_sum(behind))
+        rows[name] = replace(
+            loo.score, delta_elpd_loo=behind.sum(), delta_elpd_loo_se=loo.error_of_sum(behind)
+        )
     return rows
-
-
-def _error_of_sum(terms: Array) -> float:
-    return math.sqrt(len(terms) * terms.var())
