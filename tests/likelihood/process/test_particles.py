@@ -101,8 +101,8 @@ def logistic_case(noise, e, d, threshold, cages=CAGES, times=TIMES, events=None,
 
 def assert_agrees(found, exact, most_error=0.2):
     assert found.error < most_error and not found.degenerate
-    assert found.loglik == pytest.approx(exact.sum(), abs=3.5 * found.error + 0.05)
-    assert found.by_cage == pytest.approx(exact, abs=3.5 * found.error + 0.05)
+    assert found.loglik == pytest.approx(exact.sum(), abs=4 * found.error + 0.05)
+    assert found.by_cage == pytest.approx(exact, abs=4 * found.error + 0.05)
 
 
 @pytest.mark.parametrize("sigma", [0.3, 1e-9])

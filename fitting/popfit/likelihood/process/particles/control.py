@@ -18,7 +18,7 @@ from popfit.solve.kicks import displace
 _SHARPEST = 100.0  # the last kick's variance over a count's
 _STRIDES = np.geomspace(0.002, 2, 11)
 _SHARES = np.array([0.0, 0.02, 0.1, 0.3, 0.6, 1.0])  # of a step, all tried at once
-_WIDENED = 0.7  # of a count's curvature, since its density's tails are heavier than a normal's
+_WIDENED = 0.45  # of a count's curvature, since its density's tails are heavier than a normal's
 _STOPS_AT_ONCE = 800  # of all cages together
 _TRIES, _ITERATIONS, _SETTLED = 48, 15, 0.05
 

@@ -14,7 +14,7 @@ from popfit.likelihood.process.particles.guide import Guide
 from popfit.records import Array, Indices, Mask
 from popfit.solve.kicks import displace, faded, feller, few, touched
 
-_DEFENCE = 0.1  # the share of particles that ignore the guide, which bounds the weights (Hesterberg 1995)
+_DEFENCE = 0.15  # the share of particles that ignore the guide, which bounds the weights (Hesterberg 1995)
 _AT_ONCE = 12_000  # particles
 _LONGEST_LEG = 12  # steps between two chances to resample
 
