@@ -161,3 +161,24 @@ def test_with_every_value_given_the_fit_is_their_likelihood():
     likelihood = popfit.Likelihood(LOGISTIC, data, noise="poisson", **settings)
     found = popfit.fit(likelihood)
     assert found.k == 0 and found.loglik == pytest.approx(likelihood([]), abs=0.1 + 4 * found.loglik_error)
+
+
+def test_counts_at_the_start_that_can_be_matched_exactly_are_no_evidence_of_process_noise():
+    rng, times = np.random.default_rng(1), np.arange(12.0)
+    counts = 200 / (1 + 19 * np.exp(-0.7 * times)) * rng.lognormal(0, 0.2, (4, 12))
+    frame = pd.DataFrame(rows(counts[..., None], times, ["N"]))
+    data = popfit.read_data(frame, time="time", replicate="cage", columns={"N": "N"}, simulated=True)
+    settings = {"noise": "lognormal", "initial": {"N": "fit-each"}, "process": {"environmental": True}}
+    likelihood = popfit.Likelihood(LOGISTIC, data, **settings)
+    found = popfit.fit(likelihood, starts=8)
+    assert likelihood([0.7, 200, *counts[:, 0], 1e-6, 0.3]) > found.loglik + 20  # the spike is there
+    assert found.parameters["sigma_N"].value == pytest.approx(0.2, abs=0.06)
+    assert found.aicc > found.deterministic.aicc
+
+
+def test_zeros_after_a_loss_do_not_take_a_normal_error_to_nothing():
+    data = counts_of(lambda n: [-0.3 * n], [100], 8, 1, environmental=0.4, lost_below=8)
+    process = {"environmental": True, "lost_below": 8}
+    found = popfit.fit(popfit.Likelihood(DECLINE, data, initial={"N": 100}, process=process), starts=4)
+    assert found.parameters["sigma"].value > 1 and found.loglik_error < 1
+    assert any("match the zeros exactly" in warning for warning in found.warnings)

@@ -93,10 +93,10 @@ def command(
         return
     say(f"Risk of loss under {chosen.name}, {origin}", style="bold")
     for each in found:
-        _print(each, titled=len(found) > 1 or bool(each.treatment))
+        _print(each, titled=len(found) > 1 or bool(each.treatment), every=step is not None)
 
 
-def _print(risk: Risk, *, titled: bool) -> None:
+def _print(risk: Risk, *, titled: bool, every: bool) -> None:
     say()
     if titled:
         say(
@@ -112,7 +112,7 @@ def _print(risk: Risk, *, titled: bool) -> None:
         title = "all persist" if len(risk.species) > 1 else "persists"
         columns.append((title, risk.all_persist, risk.error.all_persist))
         last = len(risk.times) - 1
-        stride = math.ceil(last / MOST_ROWS)
+        stride = 1 if every else math.ceil(last / MOST_ROWS)
         rows = [
             [
                 f"{risk.times[row]:.10g}",

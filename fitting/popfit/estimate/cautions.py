@@ -6,7 +6,7 @@ import numpy as np
 
 from popfit.estimate.covariance import LEAST_SPARE
 from popfit.estimate.limits import limits_reached
-from popfit.estimate.process import vanished_noise
+from popfit.estimate.process.cautions import vanished_noise
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.aliases import is_aliased
 from popfit.likelihood.interface import LeastSquares

@@ -14,7 +14,8 @@ from popfit.estimate.checks.misfit import Misfit, misfit
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import covariance
 from popfit.estimate.identifiability.identify import identify
-from popfit.estimate.process import COARSEST, resolved_enough, with_unbiased_loglik
+from popfit.estimate.process.finish import COARSEST, resolved_enough, with_unbiased_loglik
+from popfit.estimate.process.sigma_floors import with_sigma_floors
 from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_quantities
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.multistart import search
@@ -96,9 +97,9 @@ def _with_process(likelihood: Likelihood, seed: int, starts: int | None, start: 
         nearly_none, usual = 0.1 * given, given.copy()
         nearly_none[shared], usual[: likelihood.moving] = plain.x, plain.x[: likelihood.moving]
         known += [usual, nearly_none]
-    found = _reliably(
-        likelihood.resolved(COARSEST) if len(given) else likelihood, seed, starts, np.array(known)
-    )
+    if len(given):
+        likelihood = with_sigma_floors(likelihood.resolved(COARSEST), seed, np.array(known))
+    found = _reliably(likelihood, seed, starts, np.array(known))
     found = replace(found, deterministic=plain, warnings=(*found.warnings, *notes))
     return with_unbiased_loglik(found, seed)
 

@@ -271,6 +271,16 @@ class Latent(Objective, SumOfTerms):
         return np.array([entry.kind == "noise" for entry in self._experiment.free], dtype=bool)
 
     @property
+    def sigma_columns(self) -> Indices:
+        """(Q,) the column of x that holds each quantity's standard deviation; -1 where none does."""
+        levels = self._experiment.levels
+        return (
+            levels["sigma"].columns
+            if "sigma" in levels
+            else np.full(len(self._experiment.data.quantities), -1)
+        )
+
+    @property
     @abstractmethod
     def exact(self) -> bool:
         """Whether `loglik` is no approximation but for its resolution, as for linear and Gaussian models."""

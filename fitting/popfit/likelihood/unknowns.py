@@ -41,7 +41,11 @@ class Register:
         own = self.settings.treatments.get(treatment)
         local = own.parameters.get(base) if own else None
         if shared.by and not treatment:
-            remedy = "Noise is shared by all treatments" if kind == "noise" else "Name the treatment column"
+            remedy = (
+                "Noise is shared by all treatments: fit each alone, with `where` under [data]"
+                if kind == "noise"
+                else "Name the treatment column"
+            )
             raise InputError(f'{base} cannot be by = "treatment". {remedy}, or remove `by`.')
         if not label and (shared.by or local or f"{base}[{treatment}]" in self.settings.parameters):
             label = treatment

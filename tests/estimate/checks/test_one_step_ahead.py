@@ -83,3 +83,16 @@ def test_false_alarms_are_rare_one_step_ahead(cages, start, noise, threshold):
         replace(found, likelihood=found.likelihood.with_data(each), x=x).misfit().warnings for each in data
     ]
     assert sum(map(bool, alarms)) <= stats.binom.ppf(0.99, runs, 0.04)  # four tests at 1%
+
+
+@pytest.mark.parametrize(("hot", "caught"), [(0.8, True), (0.15, False)])
+def test_treatments_that_differ_in_their_noise_are_caught(hot, caught):
+    rng, table = np.random.default_rng(1), []
+    for label, e in (("cool", 0.15), ("hot", hot)):
+        paths = euler_maruyama(logistic, [20], TIMES, 6, rng, step=0.01, environmental=e)
+        table += rows(negative_binomial(paths, 30, rng), TIMES, ["N"], room=label)
+    labels = {"time": "time", "replicate": "cage", "treatment": "room"}
+    found = checks(
+        "logistic", read_data(pd.DataFrame(table), columns={"N": "N"}, t0=0, simulated=True, **labels), 20
+    )
+    assert any("times as much in 'hot' as in 'cool'" in warning for warning in found.warnings) == caught

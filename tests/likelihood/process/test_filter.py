@@ -148,6 +148,7 @@ OSCILLATOR = model_of(N="N*(0.1 + W)", W="-0.1*log(N/10)")
         (LOGISTIC, {"process": {"lost_below": -1}}, "cannot be negative. Give the size"),
         (LOGISTIC, {"process": {"lost_below": {"N": -0.5}}}, "lost_below of N = -0.5"),
         (LOGISTIC, {"process": {"lost_below": 5}}, "lost at once. Give it a lower threshold"),
+        (LOGISTIC, {"process": {"lost_below": 9}}, "most values of N that are above zero are smaller"),
         (LOGISTIC, {"process": {"lost_below": "soon"}}, 'a number, "fit", or a table'),
         (LOGISTIC, {"process": {"environmental": 0.3}}, "true, false or a list of states"),
         (LOGISTIC, {"process": {"demographic": ["M"]}}, "state 'M'"),

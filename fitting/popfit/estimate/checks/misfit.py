@@ -13,6 +13,7 @@ from popfit.estimate.checks.bias import Bias, bias
 from popfit.estimate.checks.correlation import Correlations, correlations
 from popfit.estimate.checks.lack_of_fit import LackOfFit, lack_of_fit
 from popfit.estimate.checks.residuals import RARE, QuantilePlot, Shape, quantile_plot, shape
+from popfit.estimate.checks.uneven import UnevenScatter, uneven_scatter
 from popfit.estimate.refits import require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Pointwise
@@ -47,6 +48,7 @@ class ResidualTests:
     one_step_ahead: bool = field(default=False, kw_only=True, metadata=SPARSE)
     bias: Bias | None = field(default=None, kw_only=True, metadata=SPARSE)  # tested only one step ahead
     suggested_process: str | None = field(default=None, kw_only=True, metadata=SPARSE)  # a key of [process]
+    uneven: UnevenScatter | None = field(default=None, kw_only=True, metadata=SPARSE)  # only one step ahead
 
 
 @dataclass(frozen=True, repr=False)
@@ -116,6 +118,7 @@ def misfit(fit: PointEstimate, *, seed: int = 1) -> Misfit:
         one_step_ahead=ahead,
         bias=bias(data.select(rows), scores[rows], predicted[rows]) if ahead else None,
         suggested_process=_other_process(fit, faults) if ahead else None,
+        uneven=uneven_scatter(data.select(rows), scores[rows]) if ahead else None,
     )
 
 
@@ -199,6 +202,12 @@ def _can_wander(likelihood: Likelihood) -> bool:
 
 
 def _of_the_noise(found: Misfit) -> Iterator[str]:
+    if uneven := found.uneven:
+        yield (
+            f"One step ahead, {_columns(found, [uneven.species])} scatters {uneven.ratio:.1f} times as much in "
+            f"'{uneven.widest}' as in '{uneven.narrowest}'. All treatments share their noise, so the risk of loss is "
+            "too low for the first and too high for the second. Fit each alone, with `where` under [data]."
+        )
     wording = {
         "overdispersed": "{} scatters more than it allows",
         "grows": "the residuals of {} grow with the fitted value",

@@ -76,22 +76,25 @@ def _signed(experiment: Experiment) -> frozenset[str]:
 
 
 def _refuse_lost_at_once(experiment: Experiment, states: Sequence[str], soft: Sequence[str]) -> None:
-    """A species that is put in at no more than its threshold could never be seen."""
+    """A species that is put in at no more than its threshold could never be seen, nor one that lives under it."""
     model = experiment.predictor.model
     for place, state in enumerate(states):
         level, index = experiment.levels["lost_below"][place], model.states.index(state)
         if state in soft or level.columns >= 0 or not build_system(model, False).stays_absent[index]:
             continue
+        data, threshold = experiment.data, float(level.given)
+        seen = data.value[(np.array(data.quantities)[data.quantity] == state) & (data.value > 0)]
+        if len(seen) and np.quantile(seen, 0.75) < threshold:
+            raise InputError(
+                f"lost_below is {threshold:g}, but most values of {state} that are above zero are smaller than that "
+                f"(their median is {np.median(seen):.3g}). Give it in the data's own units, such as the amount that "
+                'one individual makes, or use lost_below = "fit".'
+            )
         for culture in experiment.cells.cultures:
             amounts = [culture.initial[index], *(event.shift[index] for event in culture.events)]
             first = next((amount for amount in amounts if amount != 0), None)
-            if (
-                culture.fitted_initial[index] < 0
-                and first
-                and first.is_number
-                and first <= float(level.given)
-            ):
+            if culture.fitted_initial[index] < 0 and first and first.is_number and first <= threshold:
                 raise InputError(
-                    f"{state} starts with {float(first):g}, but lost_below is {float(level.given):g}, so it would be "
+                    f"{state} starts with {float(first):g}, but lost_below is {threshold:g}, so it would be "
                     f"lost at once. Give it a lower threshold, such as {float(first) / 2:g}."
                 )

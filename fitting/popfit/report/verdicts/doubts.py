@@ -42,6 +42,8 @@ def doubts(results: Results, model: str, *, bootstrap_helps: bool = True) -> lis
         where = " one step ahead" if checks.tests.one_step_ahead else where
         remedy = _for_correlation(results, model, bootstrap_helps)
         found.append(Doubt(CORRELATION, f"errors{where} are correlated", remedy))
+    if checks.tests.uneven:
+        found.append(Doubt(SCATTER, "the treatments differ in their noise", "fit each alone"))
     if any("overdispersed" in shape.faults for shape in checks.tests.shapes.values()):
         fault = "the counts scatter more than the noise model allows"
         found.append(Doubt(SCATTER, fault, f"use {better} noise" if better else ""))

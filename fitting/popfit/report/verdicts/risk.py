@@ -100,8 +100,11 @@ def _chances(results: Results, model: str, record: RiskRecord) -> str:
     low, high = (probability(risk.all_persist[-1]) for risk in (worst, best))
     first, last = (f"“{group_label(risk, record.risk)}”" for risk in (worst, best))
     where = f" of {first}" if len(fullest) == 1 < len(record.risk) else ""
+    # Where lost species are put back, to have them at the end is not to have kept them.
+    restocked = any((np.diff(risk.all_persist) > 0).any() for risk in fullest)
+    event = f"has {whom}, kept or brought back, at" if restocked else f"keeps {whom} to"
     text = (
-        f"Under the fitted {model}, the probability that a new replicate{where} keeps {whom} to "
+        f"Under the fitted {model}, the probability that a new replicate{where} {event} "
         f"{moment(results, model, worst.times[-1])} "
     )
     if low != high:

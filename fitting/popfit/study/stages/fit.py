@@ -5,7 +5,7 @@ from popfit.estimate.cautions import aliased, constant_series, rival_optimum, va
 from popfit.estimate.compare import Comparison, compare
 from popfit.estimate.fit import fit
 from popfit.estimate.nested import refit_from_rival
-from popfit.estimate.process import noise_cautions
+from popfit.estimate.process.cautions import noise_cautions
 from popfit.likelihood.likelihood import Likelihood
 from popfit.long_run.communities import treatment_values
 from popfit.results.records import fit as records

@@ -1,74 +1,33 @@
-"""What a fit with process noise needs besides: a fine enough filter, its true log-likelihood, and its own cautions."""
+"""What to say of a fit with process noise: of its approximation, its rule of loss, and the noise itself."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from popfit.errors import NoResultError
-from popfit.estimate.coordinates import Coordinates
-from popfit.estimate.information import term_slopes
-from popfit.estimate.result import Fitted, PointEstimate
+from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.descent import descend
-from popfit.likelihood.interface import FINEST, Latent
-from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.process.declared import ROLES, process_role, states_by_role, threshold_of
 from popfit.likelihood.settings import Override
-from popfit.records import Array
+from popfit.likelihood.unknowns import Unknown
 from popfit.wording import counted, named
 
-COARSEST = 2
-
-_NO_SHIFT, _NO_SHIFT_IF_EXACT = 0.2, 0.02  # of the estimates, in standard errors
-_MOST_COST = 250.0  # beyond which the filter is made no finer, and the unbiased estimate must speak for it
 _POOR_GAP = 2.0  # of log-likelihood
+_POOR_TERM = 0.2  # the errors of the terms add up by chance, and only their size bears on the estimates
 _SHARP = 10.0 ** np.arange(-2, 3, 0.33)  # hard thresholds to try, as multiples of the soft rule's parameter
 _CLEARLY_BETTER = 3.0
 _CONFOUNDED = 0.7  # a correlation of estimates
+_NEXT_TO_NONE = 1e-3  # of a parameter's usual value
 
 
-def resolved_enough(likelihood: Likelihood, coordinates: Coordinates, x: Array) -> tuple[Likelihood, Array]:
-    """At the coarsest resolution that a finer one would not move the (k,) optimum x from, and the optimum there."""
-    while (objective := likelihood.offering(Latent, "A filter")).resolution < FINEST:
-        finer = likelihood.resolved(2 * objective.resolution if objective.random else FINEST)
-        if objective.random and not objective.exact and finer.objective.cost > _MOST_COST:
-            break
-        slopes, other = (
-            term_slopes(each.offering(Latent, "A filter"), coordinates, x) for each in (likelihood, finer)
-        )
-        pull = (other - slopes).sum(axis=0)
-        shifts = (covariance := np.linalg.inv(slopes.T @ slopes + np.eye(len(x)))) @ pull
-        allowed = _NO_SHIFT_IF_EXACT if objective.exact else _NO_SHIFT
-        if objective.random and (np.abs(shifts) < allowed * np.sqrt(np.diag(covariance))).all():
-            break
-        found = descend(finer.objective, coordinates, x[None], iterations=40, tolerance=1e-3)
-        if not np.isfinite(found.loglik[0]):
-            break
-        likelihood, x = finer, found.x[0]
-    return likelihood, x
-
-
-def with_unbiased_loglik(fit: Fitted, seed: int) -> Fitted:
-    """With the model's own log-likelihood in place of the approximation's, and cautions on both."""
-    objective = fit.likelihood.resolved(FINEST).offering(Latent, "An unbiased log-likelihood")
-    if objective.exact:
-        loglik, error, doubts = float(objective.loglik(fit.x[None])[0]), None, []
-    else:
-        found = objective.unbiased(fit.x, np.random.default_rng((seed, 0, 0, 0)))
-        loglik, error = found.loglik, found.error
-        doubts = list(_approximation(fit, loglik, error or 0.0, len(found.degenerate)))
-    warnings = (*fit.warnings, *doubts, *noise_cautions(fit), *_sharper_loss(fit))
-    return replace(fit, loglik=loglik, loglik_error=error, shortfall=loglik - fit.height, warnings=warnings)
-
-
-def _approximation(fit: PointEstimate, loglik: float, error: float, degenerate: int) -> Iterator[str]:
+def approximation_cautions(fit: PointEstimate, loglik: float, error: float, degenerate: int) -> Iterator[str]:
     gap = loglik - fit.height
     if not np.isfinite(gap):
         raise NoResultError(
             f"No simulated path of {fit.name} gave these counts, although the approximation that the search used "
             "allows them, so no conclusions are drawn from the fit. Lower lost_below, or add environmental noise."
         )
-    if abs(gap) > _POOR_GAP + 2 * error:
+    if abs(gap) > max(_POOR_GAP, _POOR_TERM * fit.informative**0.5) + 2 * error:
         yield (
             f"The approximation that the search used is rough here: it gives a log-likelihood of {fit.height:.1f}, "
             f"and simulation gives {loglik:.1f}, which is the one reported. The estimates and their intervals rest on "
@@ -81,7 +40,7 @@ def _approximation(fit: PointEstimate, loglik: float, error: float, degenerate: 
         )
 
 
-def _sharper_loss(fit: PointEstimate) -> Iterator[str]:
+def sharper_loss(fit: PointEstimate) -> Iterator[str]:
     """The soft rule loses a large population now and then, which overstates the risk if the threshold is sharp."""
     likelihood, process = fit.likelihood, fit.likelihood.settings.process
     names = {entry.name: entry for entry in likelihood.free if process_role(entry) == "lost_below"}
@@ -113,15 +72,21 @@ def _sharper_loss(fit: PointEstimate) -> Iterator[str]:
 
 
 def vanished_noise(fit: PointEstimate) -> list[str]:
-    """The parameters of process or counting noise, or of loss, that ran to where there is none."""
-    free = fit.likelihood.free if fit.likelihood.settings.process else ()
+    """The parameters of process or counting noise, or of loss, that ran to where there is least."""
+    if not fit.likelihood.settings.process:
+        return []
+    entries = zip(fit.likelihood.free, fit.x, fit.errors.at_bound, strict=True)
     return [
-        entry.name
-        for entry, value, pinned in zip(free, fit.x, fit.errors.at_bound, strict=False)
-        if pinned
-        and entry.kind == "noise"
-        and (value == entry.upper >= 1e6 if "dispersion" in entry.name else value <= 1e-3 * entry.value)
+        own.name for own, value, pinned in entries if pinned and own.kind == "noise" and _is_least(own, value)
     ]
+
+
+def _is_least(entry: Unknown, value: float) -> bool:
+    if process_role(entry):
+        return value <= _NEXT_TO_NONE * entry.value
+    return (
+        value == entry.upper if "dispersion" in entry.name else "sigma" in entry.name and value == entry.lower
+    )
 
 
 def noise_cautions(fit: PointEstimate) -> Iterator[str]:
@@ -139,6 +104,7 @@ def noise_cautions(fit: PointEstimate) -> Iterator[str]:
             f"The counting error ran to its least ({named(none)}), so the fit puts all of that scatter down to the "
             "process, and the errors of the process noise may be too small. Repeated counts would tell them apart."
         )
+        yield from _floored(fit, none)
     noise = [c for c in range(fit.likelihood.moving, len(names)) if not fit.errors.at_bound[c]]
     spread = np.sqrt(np.diag(fit.errors.matrix))
     pairs = [
@@ -153,4 +119,20 @@ def noise_cautions(fit: PointEstimate) -> Iterator[str]:
         yield (
             f"The counts can hardly tell {named(pairs)}: more of one and less of the other fits about as well. Risks "
             "depend on which it is, so take them from the posterior. Repeated counts would help."
+        )
+
+
+def _floored(fit: PointEstimate, names: list[str]) -> Iterator[str]:
+    """Of those sigmas that `with_sigma_floors` held up."""
+    likelihood = fit.likelihood
+    own = (likelihood.parameters[name] for name in names if np.isinf(likelihood.parameters[name].upper))
+    if held := [
+        f"{entry.name} = {entry.lower:.2g}" for entry in own if entry.lower > _NEXT_TO_NONE * entry.value
+    ]:
+        what, remedy = "a count at the very start", "Fix it at a value known from elsewhere"
+        if likelihood.noise.additive and (likelihood.data.value == 0).any():
+            what, remedy = "the zeros", "Use negative-binomial noise for counts, or give a detection_limit"
+        yield (
+            f"A bound sets {named(held)}, and so in part the log-likelihood: a smaller error would match {what} "
+            f"exactly, which proves nothing. {remedy}."
         )

@@ -1,0 +1,1 @@
+"""What a fit needs besides, where there is process noise or loss."""
