@@ -182,3 +182,11 @@ def test_zeros_after_a_loss_do_not_take_a_normal_error_to_nothing():
     found = popfit.fit(popfit.Likelihood(DECLINE, data, initial={"N": 100}, process=process), starts=4)
     assert found.parameters["sigma"].value > 1 and found.loglik_error < 1
     assert any("match the zeros exactly" in warning for warning in found.warnings)
+
+
+@pytest.mark.parametrize(("dispersion", "environmental", "said"), [(4, 0, True), (1e6, 0.4, False)])
+def test_overdispersed_counts_do_not_pass_for_process_noise(dispersion, environmental, said):
+    data = counts_of(logistic, [10], 8, 1, dispersion, environmental=environmental)
+    settings = {"noise": "poisson", "initial": {"N": 10}, "process": {"environmental": True}}
+    found = popfit.fit(popfit.Likelihood(LOGISTIC, data, **settings), starts=4)
+    assert any("scatter more than Poisson" in warning for warning in found.warnings) == said

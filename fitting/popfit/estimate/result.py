@@ -82,6 +82,7 @@ class PointEstimate(Storable):
     loglik_error: float | None = None  # the Monte Carlo standard error, where `loglik` was simulated
     shortfall: float = 0.0  # by how much the objective, where it is an approximation, falls short of `loglik`
     deterministic: "PointEstimate | None" = None  # the fit with no [process]
+    process_cautions: tuple[str, ...] = ()  # those of the `warnings` that are about it, weightiest first
 
     @property
     def height(self) -> float:

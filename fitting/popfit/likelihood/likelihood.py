@@ -106,7 +106,9 @@ class Likelihood(Tabular):
     def _noise_model(self, data: Dataset) -> NoiseModel:
         """The one place where the kind of likelihood is chosen."""
         counting, process = choose_noise(self.settings, data), self.settings.process
-        return ProcessNoise(process, self.model, counting) if process else counting
+        protocols = (self.settings, *self.settings.treatments.values())
+        events = [event for each in protocols for event in each.events or ()]
+        return ProcessNoise(process, self.model, counting, events) if process else counting
 
     def _observe(self, data: Dataset) -> None:
         self.data, self.cells = data, Cells.in_design(self.design, data)

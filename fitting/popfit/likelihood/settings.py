@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 
 from pydantic import (
@@ -85,6 +86,7 @@ def _states(raw: Any) -> Any:
 
 
 def _thresholds(raw: Any) -> Any:
+    raw = None if raw is False else raw
     for one in raw.values() if isinstance(raw, dict) else [raw]:
         number = hasattr(one, "__float__") and not isinstance(one, bool) and math.isfinite(one)
         if not (number or one == "fit" or raw is None):
@@ -102,6 +104,18 @@ class Process(StrictTable):
     environmental: NoisyStates = False
     demographic: NoisyStates = False
     lost_below: Annotated[Threshold | dict[str, Threshold] | None, BeforeValidator(_thresholds)] = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _switched_off(cls, raw: Any) -> Any:
+        """False, or an empty table, says so of every key, which lets one model do without a shared [process]."""
+        if raw is False or raw == {}:
+            return dict.fromkeys(cls.model_fields, False)
+        if not isinstance(raw, Mapping | Process):
+            raise ValueError(
+                "it should be false, or a table such as { environmental = true, lost_below = 1 }"
+            )
+        return raw
 
     def __bool__(self) -> bool:
         return bool(self.environmental or self.demographic) or self.lost_below not in (None, {})

@@ -193,3 +193,14 @@ def test_a_state_that_changes_sign_can_drive_one_with_noise():
     exact = stats.multivariate_normal.logpdf(logs, np.full(10, np.log(10)), covariance) - logs.sum()
     assert likelihood.objective.exact
     assert likelihood({"environmental_N": 0.3, "sigma_N": 0.2}) == pytest.approx(exact, abs=1e-3)
+
+
+@pytest.mark.parametrize(("added", "noted"), [(2, True), (4, False)])
+def test_an_event_too_small_to_bring_a_species_back_is_noted(added, noted):
+    settings = {
+        "initial": {"N": 5},
+        "events": [{"time": 3, "add": {"N": added}}],
+        "process": {"lost_below": 3},
+    }
+    likelihood = likelihood_of(LOGISTIC, [np.arange(1, 11)], **settings)
+    assert any("cannot bring N back" in note for note in likelihood.noise.notes(likelihood.data)) == noted

@@ -1,4 +1,4 @@
-"""What to say of a fit with process noise: of its approximation, its rule of loss, and the noise itself."""
+"""What to say of a fit with process noise: of its approximation, and of the noise itself."""
 
 from collections.abc import Iterator
 
@@ -6,16 +6,12 @@ import numpy as np
 
 from popfit.errors import NoResultError
 from popfit.estimate.result import PointEstimate
-from popfit.estimate.search.descent import descend
-from popfit.likelihood.process.declared import ROLES, process_role, states_by_role, threshold_of
-from popfit.likelihood.settings import Override
+from popfit.likelihood.process.declared import ROLES, process_role
 from popfit.likelihood.unknowns import Unknown
 from popfit.wording import counted, named
 
 _POOR_GAP = 2.0  # of log-likelihood
 _POOR_TERM = 0.2  # the errors of the terms add up by chance, and only their size bears on the estimates
-_SHARP = 10.0 ** np.arange(-2, 3, 0.33)  # hard thresholds to try, as multiples of the soft rule's parameter
-_CLEARLY_BETTER = 3.0
 _CONFOUNDED = 0.7  # a correlation of estimates
 _NEXT_TO_NONE = 1e-3  # of a parameter's usual value
 
@@ -37,37 +33,6 @@ def approximation_cautions(fit: PointEstimate, loglik: float, error: float, dege
         yield (
             f"For {counted(degenerate, 'replicate')}, very few simulated paths came near the counts, so the "
             "log-likelihood may be too low by more than its error says."
-        )
-
-
-def sharper_loss(fit: PointEstimate) -> Iterator[str]:
-    """The soft rule loses a large population now and then, which overstates the risk if the threshold is sharp."""
-    likelihood, process = fit.likelihood, fit.likelihood.settings.process
-    names = {entry.name: entry for entry in likelihood.free if process_role(entry) == "lost_below"}
-    states = {name: name.partition("lost_below_")[2] for name in names}
-    if not process or not (soft := [name for name in names if threshold_of(process, states[name]) == "fit"]):
-        return
-    rules = {
-        state: threshold_of(process, state)
-        for state in states_by_role(process, likelihood.model)["lost_below"]
-    }
-    freed = {name: Override(fixed=False, bounds=(names[name].lower, names[name].upper)) for name in soft}
-    sharp = process.model_copy(update={"lost_below": rules | {states[name]: 0.0 for name in soft}})
-    changes = {"process": sharp, "parameters": likelihood.settings.parameters | freed}
-    hard = likelihood.rebuilt(likelihood.data, likelihood.settings.model_copy(update=changes))
-    x, columns = fit.x.copy(), [likelihood.names.index(name) for name in soft]
-    x[columns] = fit.coordinates.least[columns]
-    for column in columns:
-        trials = np.tile(x, (len(_SHARP), 1))
-        trials[:, column] = (fit.x[column] * _SHARP).clip(x[column], fit.coordinates.most[column])
-        x = trials[hard.objective.loglik(trials).argmax()]
-    found = descend(hard.objective, fit.coordinates, x[None], iterations=8, tolerance=0.2)
-    if (gain := found.loglik[0] - fit.height) > _CLEARLY_BETTER:
-        felt = [c for c in columns if found.x[0, c] > 1e-2 * likelihood.free[c].value]
-        table = ", ".join(f"{states[likelihood.names[c]]} = {found.x[0, c]:.2g}" for c in felt)
-        yield (
-            f'A sharp threshold fits better than the soft rule of lost_below = "fit" (log-likelihood higher by about '
-            f"{gain:.0f}), so the risk to large populations is overstated. Use lost_below = {{ {table} }} instead."
         )
 
 

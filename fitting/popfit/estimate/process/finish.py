@@ -6,7 +6,8 @@ import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.information import term_slopes
-from popfit.estimate.process.cautions import approximation_cautions, noise_cautions, sharper_loss
+from popfit.estimate.process.cautions import approximation_cautions, noise_cautions
+from popfit.estimate.process.rivals import overdispersed, sharper_loss
 from popfit.estimate.result import Fitted
 from popfit.estimate.search.descent import descend
 from popfit.likelihood.interface import FINEST, Latent
@@ -49,5 +50,6 @@ def with_unbiased_loglik(fit: Fitted, seed: int) -> Fitted:
         found = objective.unbiased(fit.x, np.random.default_rng((seed, 0, 0, 0)))
         loglik, error = found.loglik, found.error
         doubts = list(approximation_cautions(fit, loglik, error or 0.0, len(found.degenerate)))
-    warnings = (*fit.warnings, *doubts, *noise_cautions(fit), *sharper_loss(fit))
-    return replace(fit, loglik=loglik, loglik_error=error, shortfall=loglik - fit.height, warnings=warnings)
+    cautions = (*overdispersed(fit), *sharper_loss(fit), *doubts, *noise_cautions(fit))
+    fit = replace(fit, loglik=loglik, loglik_error=error, shortfall=loglik - fit.height)
+    return replace(fit, warnings=(*fit.warnings, *cautions), process_cautions=cautions)

@@ -1,6 +1,6 @@
 """Process noise and loss, seen through a noise model of the counting."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from itertools import compress
 
 import numpy as np
@@ -19,7 +19,7 @@ from popfit.likelihood.process.declared import (
     threshold_of,
 )
 from popfit.likelihood.process.objective import StateSpace
-from popfit.likelihood.settings import Process
+from popfit.likelihood.settings import Event, Process
 from popfit.model.definition import Parameter
 from popfit.model.model import Model
 from popfit.records import Array
@@ -29,13 +29,15 @@ from popfit.solve.system import build_system
 class ProcessNoise(NoiseModel):
     may_vanish = ROLES
 
-    def __init__(self, process: Process, model: Model, counting: NoiseChoice) -> None:
+    def __init__(
+        self, process: Process, model: Model, counting: NoiseChoice, events: Sequence[Event]
+    ) -> None:
         if counting.autocorrelation:
             raise InputError(
                 "autocorrelation and [process] cannot be used together: both explain why a replicate stays off "
                 "the curve, and the data cannot divide that between them. Remove autocorrelation."
             )
-        self.process, self.model, self.counting = process, model, counting
+        self.process, self.model, self.counting, self.events = process, model, counting, events
         self.name, self.discrete = counting.name, counting.discrete
         self.additive, self.shares_scale = counting.additive, counting.shares_scale
 
@@ -56,8 +58,18 @@ class ProcessNoise(NoiseModel):
     def limits(self, data: Dataset) -> Array:
         return self.counting.limits(data)
 
-    def notes(self, data: Dataset) -> Iterable[str]:
-        return self.counting.notes(data)
+    def notes(self, data: Dataset) -> Iterator[str]:
+        yield from self.counting.notes(data)
+        for state in states_by_role(self.process, self.model)["lost_below"]:
+            amounts = (each.get(state) for event in self.events for each in (event.add, event.set))
+            threshold = threshold_of(self.process, state)
+            if isinstance(threshold, float) and (
+                few := [a for a in amounts if isinstance(a, float) and 0 < a <= threshold]
+            ):
+                yield (
+                    f"An event puts in {few[0]:g} of {state}, no more than lost_below = {threshold:g}, so it cannot "
+                    f"bring {state} back once lost. If it can, lower the threshold."
+                )
 
     def observable(self, values: Array) -> Array:
         return self.counting.observable(values)

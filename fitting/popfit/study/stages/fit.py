@@ -5,7 +5,6 @@ from popfit.estimate.cautions import aliased, constant_series, rival_optimum, va
 from popfit.estimate.compare import Comparison, compare
 from popfit.estimate.fit import fit
 from popfit.estimate.nested import refit_from_rival
-from popfit.estimate.process.cautions import noise_cautions
 from popfit.likelihood.likelihood import Likelihood
 from popfit.long_run.communities import treatment_values
 from popfit.results.records import fit as records
@@ -32,7 +31,6 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
     starts = [(culture, likelihood.initial_values(x, culture)) for culture in likelihood.cultures]
     constant = list(constant_series(candidate.fit))
     doubts = [text for find in (weak_noise, vanished, rival_optimum) for text in find(candidate.fit)]
-    doubts += noise_cautions(candidate.fit) if likelihood.settings.process else ()
     protocols = (likelihood.settings, *likelihood.settings.treatments.values())
     record = records.PointRecord(
         {"time": data.time, "value": data.value, "row": data.row, **codes, "predicted": predicted},
@@ -49,6 +47,7 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
         ],
         cautions=[
             *constant,
+            *candidate.fit.process_cautions,
             *aliased(candidate.fit),
             *likelihood.noise.notes(data),
             *likelihood.design.notes,
