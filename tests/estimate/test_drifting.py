@@ -89,6 +89,17 @@ def test_a_noise_that_is_nil_is_neither_sent_to_minus_infinity_nor_held_off_zero
     assert posterior.informed["environmental_N"] == "upper-limit"
 
 
+@pytest.mark.slow
+def test_a_mirror_image_mode_is_found_from_one_start_and_weighed():
+    usual = walks()[0]
+    squared = popfit.Model.from_text(MODEL.replace("r*N", "r*r*N").replace("0.1", "0.5"), "squared")
+    posterior = popfit.sample(
+        popfit.fit(popfit.Likelihood(squared, usual.data, **dict(usual.settings)), starts=1)
+    )
+    assert posterior.converged and len(posterior.modes) == 2
+    assert (posterior.draws[:, 0] > 0).mean() == pytest.approx(0.5, abs=0.04)
+
+
 def test_the_default_for_a_dispersion_is_half_normal_in_the_extra_variation():
     likelihood = walks()[0]
     counts = likelihood.data.with_values(likelihood.data.value.round())
@@ -146,8 +157,8 @@ def ahead(logs, times, at, later):
 
 
 def test_each_cage_is_forecast_from_its_own_last_state(fit):
-    at, logs = dict(zip(fit.likelihood.names, fit.x, strict=True)), walks()[1]
-    found = fit.project(1, draws=np.tile(fit.x, (40, 1)))
+    at, logs = {"r": 0.2, "environmental_N": 0.3, "sigma_N": 0.1}, walks()[1]
+    found = fit.project(1, draws=np.tile(fit.likelihood.as_batch(at)[0], (40, 1)))
     means, variances = np.transpose([ahead(own, TIMES, at, 6) for own in logs])
     assert means.std() > np.sqrt(variances[0])  # so that one curve for all would fail
     assert len(found.by_replicate) == CAGES and set(found.to_frame()["replicate"]) > {"0", "11"}

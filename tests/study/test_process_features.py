@@ -222,3 +222,12 @@ def test_a_cluster_gives_the_local_results(tmp_path):
     ):
         assert everything() == local
         assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 40
+
+
+def test_with_a_threshold_alone_the_forecast_is_the_curve_until_it_is_cut_off():
+    dying = MODEL.replace("value = 300, bounds = [30, 3000]", "value = 30, fixed = true")
+    settings = {"noise": "negative-binomial", "process": {"lost_below": 40}}
+    fit = popfit.fit(likelihood(dying, **settings), starts=1)
+    found = fit.project(4, draws=np.tile(fit.x, (40, 1)))
+    curve = 30 * (200 / 30) ** np.exp(-0.3 * found.times)
+    assert curve[-1] < 40 and found.bands[0].median == pytest.approx(curve * (curve > 40), rel=1e-3)

@@ -25,7 +25,7 @@ _TIMES_BEHIND, _TIMES_AHEAD = 120, 60
 _TIMES_STRETCHED = 4
 # Where each replicate has a path of its own:
 _OWN_TIMES, _OWN_VALUES, _TRACINGS = 40, 6_000_000, 1200
-_OWN_DRAWS, _OWN_PATHS = (40, 200), (200, 2000)
+_OWN_DRAWS, _OWN_PATHS = (40, 100), (200, 2000)
 _TAILS = ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
 
 
