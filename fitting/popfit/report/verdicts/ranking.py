@@ -91,7 +91,7 @@ def process_verdict(results: Results, model: str) -> Sentence | None:
     elif gain - margin >= TIED:
         text, weight = f"The data support {what} in {model}, but not decisively: {change}.", 0
     elif gain + margin <= -TIED:
-        text = f"The data do not support {what} in {model}: {change}. The fit without [process] will do."
+        text = f"The data do not support {what} in {model}: {change}. But few counts can miss it."
         weight = Weight.CRITICAL
     else:
         text, weight = f"With and without {what}, {model} cannot be told apart: {change}.", Weight.CRITICAL
