@@ -157,7 +157,7 @@ def _of_the_curves(found: Misfit) -> Iterator[str]:
         )
     if found.bias and found.bias.detected:
         yield (
-            f"Lack of fit: one step ahead, {_columns(found, found.bias.species)} is predicted too high at some "
+            f"Lack of fit: one step ahead, predictions of {_columns(found, found.bias.species)} are too high at some "
             "population sizes or too low at others. The equations may have the wrong density dependence."
         )
 

@@ -11,7 +11,7 @@ from popfit.long_run.risk.result import CultureRisk, Risk, RiskBasis
 from popfit.report.page.section import Sentence, Topic
 from popfit.report.text.fates import CLOSE_RIVAL, open_rates
 from popfit.report.text.names import species_names, time_unit
-from popfit.report.verdicts.doubts import doubts
+from popfit.report.verdicts.doubts import MISFIT, doubts
 from popfit.results.records.posterior import PosteriorRecord
 from popfit.results.records.risk import RiskRecord
 from popfit.results.saved import Results
@@ -21,6 +21,7 @@ MOST_FAILED = 0.01
 MOST_SPECIES = 3
 FALSE_ALARMS = 0.05  # over all of a model's tests
 SMALLEST_P = 0.003  # which the simulated experiments can still reach
+RESTOCKED = 0.02  # a share of the replicates
 RIVAL_GAP = 0.2  # between two probabilities
 
 
@@ -101,7 +102,7 @@ def _chances(results: Results, model: str, record: RiskRecord) -> str:
     first, last = (f"“{group_label(risk, record.risk)}”" for risk in (worst, best))
     where = f" of {first}" if len(fullest) == 1 < len(record.risk) else ""
     # Where lost species are put back, to have them at the end is not to have kept them.
-    restocked = any((np.diff(risk.all_persist) > 0).any() for risk in fullest)
+    restocked = any(np.diff(risk.all_persist).clip(min=0).sum() > RESTOCKED for risk in fullest)
     event = f"has {whom}, kept or brought back, at" if restocked else f"keeps {whom} to"
     text = (
         f"Under the fitted {model}, the probability that a new replicate{where} {event} "
@@ -128,7 +129,7 @@ def _hedge(results: Results, model: str, record: RiskRecord) -> str:
         dict.fromkeys(names[name] for group in record.risk for name in _unlike_the_zeros(group))
     ):
         faults.append(f"the counts suggest another risk for {listed(unlike, most=3)}")
-    faults += [doubt.fault for doubt in doubts(results, model)]
+    faults += [doubt.fault for doubt in doubts(results, model) if not (missed and doubt.subject == MISFIT)]
     # A rule of loss that the counts leave open decides the risk as much as any rate does.
     loose = [
         name for name in results.fits[model].with_status("unidentifiable") if name.startswith("lost_below_")
