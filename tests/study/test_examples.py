@@ -89,3 +89,16 @@ def test_the_losses_example_recovers_its_values_and_its_losses(tmp_path):
             assert found["parameters"][name]["value"] == pytest.approx(true, rel=0.2), name
     (risk,) = found["risk"]
     assert risk["lost"]["predator"][risk["times"].index(16)] == pytest.approx(5 / 12, abs=0.15)
+
+
+@pytest.mark.slow
+def test_barbours_cages_with_process_noise_fit_far_better_and_lose_about_the_right_species(shared, tmp_path):
+    study, file = DATA / "barbour-process.toml", shared / "data" / FETCHED["barbour-process"][0]
+    assert api.run_study(study, tmp_path, data=file, mcmc=False, seed=3).failures == []
+    found = json.loads((tmp_path / "results.json").read_text())["models"]["van-veen-two-hosts"]
+    assert found["loglik"] > -11_000 and found["loglik_error"] < 2
+    assert found["without_process"]["loglik"] == pytest.approx(-12_438, abs=1)
+    [risk] = found["risk"]
+    for state, observed in {"N1": 0.53, "N2": 1.0, "P": 0.98}.items():
+        assert risk["lost"][state][-1] == pytest.approx(observed, abs=0.25)
+    assert "still miss each other" in (tmp_path / "report.html").read_text()
