@@ -155,7 +155,10 @@ def test_no_loss_in_a_few_cages_is_not_taken_for_a_known_safety():
 
 
 def test_with_every_value_given_the_fit_is_their_likelihood():
-    data, known = counts_of(logistic, [10], 4, 1), {"r": 0.7, "K": 200, "environmental_N": 0.1}
+    data, known = (
+        counts_of(logistic, [10], 4, 1, 1e6, environmental=0.1),
+        {"r": 0.7, "K": 200, "environmental_N": 0.1},
+    )
     parameters = {name: {"value": value, "fixed": True} for name, value in known.items()}
     settings = {"initial": {"N": 10}, "process": {"environmental": True}, "parameters": parameters}
     likelihood = popfit.Likelihood(LOGISTIC, data, noise="poisson", **settings)
