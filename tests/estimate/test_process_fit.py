@@ -193,3 +193,9 @@ def test_overdispersed_counts_do_not_pass_for_process_noise(dispersion, environm
     settings = {"noise": "poisson", "initial": {"N": 10}, "process": {"environmental": True}}
     found = popfit.fit(popfit.Likelihood(LOGISTIC, data, **settings), starts=4)
     assert any("scatter more than Poisson" in warning for warning in found.warnings) == said
+
+
+def test_sampling_a_likelihood_is_sampling_its_fit():
+    likelihood = likelihood_of(LOGISTIC, counts_of(logistic, [10], 3, 1), {"N": 10}, environmental=True)
+    direct = popfit.sample(likelihood, budget=2000)
+    assert direct.draws.tolist() == popfit.sample(direct.fit, budget=2000).draws.tolist()

@@ -51,15 +51,18 @@ def sample(
     if not isinstance(source, Fit | Likelihood):
         raise InputError("sample takes a fit or a Likelihood, as in sample(fit(Likelihood(model, data))).")
     likelihood = source.likelihood if isinstance(source, Fit) else source
-    expense = _expense(likelihood)
-    usual = int(round(DEFAULT_BUDGET / expense, -4))
-    draws, budget = _whole("draws", draws, DEFAULT_DRAWS, 1), _whole("budget", budget, usual, 1)
+    draws, given_budget = _whole("draws", draws, DEFAULT_DRAWS, 1), _whole("budget", budget, 0, 1)
     seed, label = _whole("seed", seed, 1, 0), f"Sampling {likelihood.model.name}"
     _check_size(likelihood, draws)
-    density = Density(likelihood.objective, priors_for(likelihood.free, likelihood.one_step_ahead), expense)
+    priors_for(likelihood.free)  # a bad prior is refused before the fit
     # Threaded linear algebra rounds differently from one machine load to the next, and gains nothing here.
     with workers(jobs, scheduler), threadpool_limits(1):
         best = source if isinstance(source, Fit) else fit(likelihood, seed=seed)
+        if likelihood.settings.process:  # the fit chose the filter's resolution, and may have bounded sigma
+            likelihood = best.likelihood
+        expense, priors = _expense(likelihood), priors_for(likelihood.free, likelihood.one_step_ahead)
+        density = Density(likelihood.objective, priors, expense)
+        budget = given_budget or int(round(DEFAULT_BUDGET / expense, -4))
         with track(f"Tracing the posterior of {likelihood.model.name}"):
             found = find_starts(density, likelihood, np.array([optimum.x for optimum in best.optima]), seed)
         starts = found.peaks

@@ -25,7 +25,7 @@ def search_from_rival(run: Run, candidate: Candidate) -> Output[None] | None:
 
 
 def save_fit(run: Run, candidate: Candidate) -> Output[None]:
-    likelihood, model, x = candidate.likelihood, candidate.model, candidate.fit.x
+    likelihood, model, x = candidate.fit.likelihood, candidate.model, candidate.fit.x
     data, predicted = likelihood.data, likelihood.predict(x)
     codes = {"quantity": data.quantity, "replicate": data.replicate, "treatment": data.treatment}
     starts = [(culture, likelihood.initial_values(x, culture)) for culture in likelihood.cultures]
