@@ -43,8 +43,5 @@ def skeleton_note(results: Results, models: Iterable[str], what: str = "This sec
     models = list(models)
     if not (own := [name for name in models if has_process(results, name)]):
         return []
-    whose = "" if len(own) == len(models) else f"For {listed(own, most=4)}, "
-    return [
-        f"{whose}{'t' if whose else 'T'}his section describes {SKELETON}. A replicate can lose a species that "
-        "persists here."
-    ]
+    subject = what if len(own) == len(models) else f"For {listed(own, most=4)}, {what[0].lower()}{what[1:]}"
+    return [f"{subject} describes {SKELETON}. A replicate can lose a species that persists here."]
