@@ -89,13 +89,13 @@ def command(
 
 
 def _soft_states(model: str, folder: Path) -> list[str]:
-    from popfit.likelihood.synthetic import soft_states
+    from popfit.likelihood.process.declared import soft_states
     from popfit.results.saved import load_results
     from popfit.study.reopen import saved_likelihood
 
     results = load_results(folder)
     likelihood = saved_likelihood(results, options.saved_name(model, results)[0])
-    return soft_states(likelihood.model, likelihood.settings)
+    return soft_states(likelihood.settings.process, likelihood.model)
 
 
 def _start(point: ModelPoint, texts: list[str]) -> dict[str, float]:

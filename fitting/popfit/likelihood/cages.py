@@ -13,7 +13,7 @@ from popfit.data.dataset import Dataset
 from popfit.likelihood.cells import Cells
 from popfit.likelihood.design import Culture
 from popfit.likelihood.predictor import Predictor
-from popfit.likelihood.recipe import Recipe, batch_key
+from popfit.likelihood.recipe import recipes
 from popfit.records import Array, Indices
 
 
@@ -52,13 +52,7 @@ class Cages:
         self.first = np.searchsorted(
             key[self.order], np.arange(len(self))[:, None] * most + np.arange(most + 1)
         )
-        together: dict[object, list[int]] = {}
-        for index, member in enumerate(self.cultures):
-            together.setdefault(batch_key(member), []).append(index)
-        self._recipes = [
-            (places, Recipe(self.model, [self.cultures[i] for i in places], predictor.parameters, self.t0))
-            for places in together.values()
-        ]
+        self._recipes = recipes(self.model, self.cultures, predictor.parameters, self.t0)
 
     def __len__(self) -> int:
         return len(self.culture)

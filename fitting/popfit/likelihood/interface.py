@@ -157,6 +157,15 @@ class Objective(Problem):
         return np.arange(len(self._experiment.data))
 
     @property
+    def sigma_columns(self) -> Indices:
+        """(Q,) the column of x that holds each quantity's standard deviation; -1 where none does."""
+        return self._columns("sigma")
+
+    def _columns(self, role: str) -> Indices:
+        levels = self._experiment.levels
+        return levels[role].columns if role in levels else np.full(len(self._experiment.data.quantities), -1)
+
+    @property
     def cost(self) -> float:
         """Roughly how many log-likelihoods of a small deterministic model one of its own is worth."""
         return 1.0
@@ -229,11 +238,6 @@ class LeastSquares(Objective, SumOfSquares):
 
     @property
     @abstractmethod
-    def sigma_columns(self) -> Indices:
-        """(Q,) the column of x that holds each quantity's standard deviation; -1 where none does."""
-
-    @property
-    @abstractmethod
     def orthogonal(self) -> bool:
         """Whether the noise's parameters share no information with the others."""
 
@@ -248,9 +252,7 @@ class Unbiased:
     loglik: float
     error: float | None  # its Monte Carlo standard error; None where nothing had to be simulated
     by_cage: Array  # (G,) its parts
-    degenerate: tuple[
-        int, ...
-    ] = ()  # cages whose part rests on one run: the truth may be above by more than `error`
+    degenerate: tuple[int, ...] = ()  # cages whose part rests on one run, and may be low beyond `error`
 
 
 @dataclass(frozen=True, eq=False)
@@ -269,16 +271,6 @@ class Latent(Objective, SumOfTerms):
     def noise_columns(self) -> Mask:
         """(k,) the parameters of the noise and of loss."""
         return np.array([entry.kind == "noise" for entry in self._experiment.free], dtype=bool)
-
-    @property
-    def sigma_columns(self) -> Indices:
-        """(Q,) the column of x that holds each quantity's standard deviation; -1 where none does."""
-        levels = self._experiment.levels
-        return (
-            levels["sigma"].columns
-            if "sigma" in levels
-            else np.full(len(self._experiment.data.quantities), -1)
-        )
 
     @property
     @abstractmethod

@@ -86,3 +86,15 @@ class Recipe:
             events=jumps,
             accuracy=accuracy,
         )
+
+
+def recipes(
+    model: Model, cultures: Sequence[Culture], parameters: ParameterMap, t0: float
+) -> list[tuple[list[int], Recipe]]:
+    """As few as will serve these cultures, each with the places of its own among them."""
+    together: dict[object, list[int]] = {}
+    for place, culture in enumerate(cultures):
+        together.setdefault(batch_key(culture), []).append(place)
+    return [
+        (own, Recipe(model, [cultures[place] for place in own], parameters, t0)) for own in together.values()
+    ]

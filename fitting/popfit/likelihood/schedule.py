@@ -8,6 +8,7 @@ from popfit.errors import InputError
 from popfit.likelihood.design import Culture
 from popfit.likelihood.interface import Latent
 from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.process.new_cages import new_values
 from popfit.likelihood.settings import Event
 from popfit.records import Array, Indices
 
@@ -31,11 +32,8 @@ def at_times(likelihood: Likelihood, rows: Indices, times: Array) -> Likelihood:
 
 def new_sizes(likelihood: Likelihood, x: Array, rng: np.random.Generator) -> Array:
     """(B, n) the true sizes behind its observations, were its cages run again at each of the (B, k) x."""
-    objective, data = likelihood.offering(Latent, "New replicates"), likelihood.data
-    times, time = np.unique(data.time, return_inverse=True)
-    cultures = [likelihood.cultures[index] for index in objective.cages.culture]
-    values = likelihood.measured(x, objective.paths(x, cultures, times, rng), times, cultures)
-    return values[:, objective.cages.of, time, _columns(likelihood)]
+    objective = likelihood.offering(Latent, "New replicates")
+    return new_values(objective.cages, x, objective.diffusion(x), rng)
 
 
 def true_sizes(known: Likelihood, asked: Likelihood, x: Array, rng: np.random.Generator, count: int) -> Array:

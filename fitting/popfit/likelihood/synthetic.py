@@ -18,8 +18,6 @@ from popfit.likelihood.process.declared import (
     changing_sign,
     refuse_changing_sign,
     refuse_negative_threshold,
-    states_by_role,
-    threshold_of,
 )
 from popfit.likelihood.settings import Settings
 from popfit.model.model import Model, load_model
@@ -119,17 +117,6 @@ def split_noise(
             elif name in parameters:
                 noise.setdefault(("fading", state), noise.pop((role, state)))
     return {name: value for name, value in parameters.items() if name not in names}, noise
-
-
-def soft_states(model: Model, settings: Settings) -> list[str]:
-    """Those that a fit loses by the soft rule."""
-    if (process := settings.process) is None:
-        return []
-    return [
-        state
-        for state in states_by_role(process, model)["lost_below"]
-        if threshold_of(process, state) == "fit"
-    ]
 
 
 def given_diffusion(model: Model, noise: ProcessLevels, base: Diffusion | None = None) -> Diffusion:

@@ -105,7 +105,7 @@ def fed(model: Model, x: Array, p: Array, t: Array | float, threshold: Array) ->
     for _ in range(open_states):
         earlier, supplied = (
             supplied,
-            _inflows(model)(model_inputs(np.where(safe | supplied, x, 0.0), p, t)) > 0,
+            inflows_of(model)(model_inputs(np.where(safe | supplied, x, 0.0), p, t)) > 0,
         )
         if ((safe | supplied) == (safe | earlier)).all():
             break
@@ -131,6 +131,6 @@ def pace(model: Model, x: Array, p: Array, t: Array | float, diffusion: Diffusio
 
 
 @lru_cache(maxsize=256)
-def _inflows(model: Model) -> Formulas:
+def inflows_of(model: Model) -> Formulas:
     inflows = build_system(model, False).inflows
     return compile_formulas((sympy.S.Zero if f is sympy.nan else f for f in inflows), model_symbols(model))

@@ -35,20 +35,12 @@ class CountingError(LeastSquares, Pointwise, Simulation, Versions):
         return np.sum([p * np.isin(columns, self._columns(role)) for role, p in _VARIANCE_POWERS.items()], 0)
 
     @property
-    def sigma_columns(self) -> Indices:
-        return self._columns("sigma")
-
-    @property
     def orthogonal(self) -> bool:
         return not self._noise.any_censored
 
     @property
     def independent(self) -> bool:
         return "rho" not in self._experiment.levels
-
-    def _columns(self, role: str) -> Indices:
-        levels = self._experiment.levels
-        return levels[role].columns if role in levels else np.full(self._noise.quantities, -1)
 
     def _levels(self, x: Array) -> Levels:
         return {role: level(x) for role, level in self._experiment.levels.items()}

@@ -114,6 +114,17 @@ def threshold_of(process: Process, state: str) -> float | str:
     return given[state] if isinstance(given, dict) else given or 0.0
 
 
+def soft_states(process: Process | None, model: Model) -> list[str]:
+    """Those that are lost by the soft rule."""
+    if process is None:
+        return []
+    return [
+        state
+        for state in states_by_role(process, model)["lost_below"]
+        if threshold_of(process, state) == "fit"
+    ]
+
+
 def _sizes(data: Dataset, state: str) -> np.ndarray:
     """The positive values that were seen of it, or else of anything."""
     positive = data.value > 0

@@ -7,7 +7,7 @@ import numpy as np
 from popfit.likelihood.cages import Cages
 from popfit.likelihood.design import Culture
 from popfit.likelihood.predictor import Predictor
-from popfit.likelihood.recipe import Recipe, batch_key
+from popfit.likelihood.recipe import recipes
 from popfit.records import Array, Indices
 from popfit.solve.diffusion import Diffusion
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
@@ -26,11 +26,7 @@ def new_paths(
     """(B, cultures, T, n): one path for each x and culture. `diffusion` has fields of (B, n)."""
     model, t0 = predictor.model, predictor.t0
     paths = np.empty((len(x), len(cultures), len(times), len(model.states)))
-    together: dict[object, list[int]] = {}
-    for index, culture in enumerate(cultures):
-        together.setdefault(batch_key(culture), []).append(index)
-    for own in together.values():
-        recipe = Recipe(model, [cultures[index] for index in own], predictor.parameters, t0)
+    for own, recipe in recipes(model, cultures, predictor.parameters, t0):
         values, amounts = recipe.inputs(x)
         jumps = [Jump(time, amounts[:, scale], amounts[:, shift]) for time, scale, shift in recipe.events]
         noise = Diffusion(*(np.repeat(level, len(own), axis=0) for level in vars(diffusion).values()))

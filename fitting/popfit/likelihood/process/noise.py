@@ -15,6 +15,7 @@ from popfit.likelihood.process.declared import (
     changing_sign,
     process_parameters,
     refuse_changing_sign,
+    soft_states,
     states_by_role,
     threshold_of,
 )
@@ -50,7 +51,7 @@ class ProcessNoise(NoiseModel):
         states, signed = states_by_role(self.process, self.model), _signed(experiment)
         for role in ROLES:
             refuse_changing_sign(self.model, role, states[role], signed)
-        soft = [state for state in states["lost_below"] if threshold_of(self.process, state) == "fit"]
+        soft = soft_states(self.process, self.model)
         objective = StateSpace.of(experiment, cages, self.counting, states, soft, signed)
         _refuse_lost_at_once(experiment, states["lost_below"], soft)
         return objective

@@ -9,12 +9,12 @@ import numpy as np
 from popfit.errors import InputError, unknown
 from popfit.likelihood.design import Culture
 from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.process.declared import soft_states
 from popfit.likelihood.schedule import kept_going
 from popfit.likelihood.synthetic import (
     LossSizes,
     given_diffusion,
     refuse_lost_starts,
-    soft_states,
     split_noise,
 )
 from popfit.long_run.risk.cultures import Alterations, alike, labelled, setups_of
@@ -72,7 +72,7 @@ class RiskQuestion:
         until = float(data.time.max()) if self.until is None else self.until
         self._times(data.t0, until)
         changes, noise = split_noise(
-            model, self.parameters, self.lost_below, soft_states(model, likelihood.settings)
+            model, self.parameters, self.lost_below, soft_states(likelihood.settings.process, model)
         )
         model.values(None, changes)
         initial_state(model, dict.fromkeys(model.states, 0.0) | dict(self.initial))

@@ -17,7 +17,7 @@ from popfit.solve.compiled import compiled
 from popfit.solve.flow import flow
 from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
 from popfit.solve.ode import Accuracy
-from popfit.solve.system import build_system
+from popfit.solve.paths import inflows_of
 
 _KINDS = {
     "poisson": counts.POISSON,
@@ -172,8 +172,7 @@ def _feeding(
     structure: Structure, states: Array, parameters: Array, time: Array, thresholds: Array
 ) -> Indices:
     """(P, n) whether each state has an inflow, and would have one if every state with a threshold were lost."""
-    model = structure.model
-    inflows = compile_formulas(build_system(model, False).inflows, model_symbols(model))
+    inflows = inflows_of(structure.model)
     now, anyway = (
         inflows(model_inputs(y, parameters, time)) > 0 for y in (states, states * (thresholds == 0))
     )
