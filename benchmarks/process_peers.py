@@ -21,7 +21,7 @@ import pypomp
 from harness import ROOT, one_core, row
 
 import popfit
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 
 sys.path.append(str(ROOT / "tests/truth"))
 from sde import euler_maruyama, negative_binomial, rows

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 from sde import euler_maruyama, rows
 
 import popfit
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 
 NOISY = {"environmental": True}
 SITES = ("SJF", "SJI", "EBays", "PSnd", "HC")

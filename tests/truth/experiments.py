@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from sde import euler_maruyama, negative_binomial, rows
 
 import popfit
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.model.library import bundled
 
 THRESHOLD = 1

@@ -10,7 +10,8 @@ from popfit.data.series.averages import Averages, Scatter, averages, scatter
 from popfit.estimate.checks.trends import Trend, missed_trends
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.design import Culture
-from popfit.likelihood.interface import Latent, Pointwise
+from popfit.likelihood.interface import Pointwise
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.schedule import curve_times
 from popfit.records import INLINE, Array, Frame, Indices, as_frame, stacked
 
@@ -144,8 +145,7 @@ class FittedCurves:
         likelihood, objective, x = self.likelihood, self.likelihood.objective, self.x[None]
         if not isinstance(objective, Latent) or objective.random:
             return likelihood.curves(self.x, clock, cultures)
-        states = objective.paths(x, cultures, clock, np.random.default_rng(0))  # a threshold, and no chance
-        return likelihood.measured(x, states, clock, cultures)[0]
+        return objective.paths(x, cultures, clock, np.random.default_rng(0))[0]  # a threshold, and no chance
 
     def _course(self, treatment: str, curves: list[Array]) -> tuple[Array, Array, bool]:
         averaged = len(curves) > MOST_CURVES

@@ -13,6 +13,7 @@ from popfit.estimate.cautions import cautions
 from popfit.estimate.checks.misfit import Misfit, misfit
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import covariance
+from popfit.estimate.effects.starts import starts_with_effects
 from popfit.estimate.identifiability.identify import identify
 from popfit.estimate.process.finish import COARSEST, resolved_enough, with_unbiased_loglik
 from popfit.estimate.process.sigma_floors import with_sigma_floors
@@ -24,6 +25,7 @@ from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
 from popfit.estimate.verification import STRICT, flaw
 from popfit.likelihood.interface import Pointwise
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood, Point
 from popfit.parallel import workers
 from popfit.records import Array
@@ -79,9 +81,24 @@ def fit(
         )
     first = None if start is None else likelihood.as_batch(start)[0][0]
     with workers(jobs, scheduler):
-        if likelihood.settings.process:
-            return _with_process(likelihood, seed, starts, first)
-        return _reliably(likelihood, seed, starts, first)
+        return _as_declared(likelihood, seed, starts, first)
+
+
+def _as_declared(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
+    way = _with_effects if likelihood.effects else _with_process if likelihood.settings.process else _reliably
+    return way(likelihood, seed, starts, start)
+
+
+def _with_effects(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
+    """The fit without them comes first, as a start and as the rival that shows whether they are needed."""
+    alike, notes = None, []
+    try:
+        alike = _as_declared(likelihood.without_effects(), seed, starts, None)
+    except NoResultError as failure:
+        notes.append(f"There is no fit without random effects to compare with, since then {failure}")
+    likelihood, known = starts_with_effects(likelihood, alike, seed)
+    found = _reliably(likelihood, seed, starts, known if start is None else np.vstack([start, known]))
+    return with_unbiased_loglik(replace(found, alike=alike, warnings=(*found.warnings, *notes)), seed)
 
 
 def _with_process(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
@@ -113,13 +130,14 @@ def _reliably(likelihood: Likelihood, seed: int, starts: int | None, start: Arra
 
 def refit(earlier: Fit, better: Array) -> Fit:
     """The fit from a (k,) point that some later analysis found to beat `earlier`."""
-    optima = [Optimum(better, float(earlier.likelihood(better)), 0), *earlier.optima]
+    optima = [Optimum(better, float(earlier.likelihood.height(better)), 0), *earlier.optima]
     try:
         found = _finish(earlier.likelihood, earlier.coordinates, better, optima, earlier.multistart)
     except _Unreliable as doubt:
         found = _more_strictly(earlier.likelihood, doubt, 1, None, better)
-    if earlier.likelihood.settings.process:
-        return with_unbiased_loglik(replace(found, deterministic=earlier.deterministic), 1)
+    found = replace(found, deterministic=earlier.deterministic, alike=earlier.alike)
+    if isinstance(earlier.likelihood.objective, Latent):
+        return with_unbiased_loglik(found, 1)
     return found
 
 
@@ -147,10 +165,10 @@ def _search_and_finish(likelihood: Likelihood, seed: int, starts: int | None, st
         raise _why_every_start_failed(found, likelihood)
     multistart = tally(found.loglik, found.loglik[0], found.settled)
     x, optima = found.x[0], distinct_optima(likelihood, found)
-    if likelihood.settings.process:
+    if likelihood.settings.process and not likelihood.effects:
         likelihood, x = resolved_enough(likelihood, found.coordinates, x)
         # The other starts keep their distances from the best, which is all that they are compared by.
-        rise = float(likelihood(x)) - found.loglik[0]
+        rise = float(likelihood.height(x)) - found.loglik[0]
         optima = [replace(each, loglik=each.loglik + rise) for each in optima]
         multistart = replace(multistart, logliks=multistart.logliks + rise)
     return _finish(likelihood, found.coordinates, x, optima, multistart)
@@ -159,7 +177,9 @@ def _search_and_finish(likelihood: Likelihood, seed: int, starts: int | None, st
 def _finish(
     likelihood: Likelihood, coordinates: Coordinates, x: Array, optima: list[Optimum], multistart: Multistart
 ) -> Fit:
+    likelihood = likelihood.anchored(x)
     x, converged = polish(likelihood.objective, coordinates, x)
+    likelihood = likelihood.anchored(x)
     x.flags.writeable = False
     exact = likelihood.objective.at(FINAL_ACCURACY)
     loglik = float(exact.loglik(x[None])[0])

@@ -44,7 +44,7 @@ def _smaller_yet_better(rival: Fit, own: Fit) -> bool:
     return (
         len(rival.x) < len(own.x)
         and rival.loglik > own.loglik + _WORTH_HAVING
-        and not (rival.likelihood.settings.process or own.likelihood.settings.process)  # neither is one curve
+        and all(each.likelihood.one_curve is each.likelihood for each in (rival, own))
         and rival.likelihood.noise.name == own.likelihood.noise.name
         and np.array_equal(theirs.value[theirs.file_order()], ours.value[ours.file_order()])
     )

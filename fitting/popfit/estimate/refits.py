@@ -66,7 +66,7 @@ def surroundings(fit: PointEstimate) -> Surroundings:
 def _differs(fit: PointEstimate, x: Array) -> bool:
     """Starts that stopped short on the fit's own slope, or along one of its symmetries, are no rivals."""
     middle = fit.coordinates.to_x((fit.coordinates.to_u(x) + fit.coordinates.to_u(fit.x)) / 2)
-    there, between = fit.likelihood(np.array([x, middle]))
+    there, between = fit.likelihood.height(np.array([x, middle]))
     return bool(between < there - TOLERANCE)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeVar
 
@@ -16,7 +16,7 @@ from popfit.estimate.search.optima import Multistart, Optimum
 from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.unknowns import Kind
-from popfit.records import Array, Frame, Storable, as_frame
+from popfit.records import SPARSE, Array, Frame, Storable, as_frame
 
 
 @dataclass(frozen=True)
@@ -34,8 +34,8 @@ class SquaredErrors:
 
 
 @dataclass(frozen=True)
-class WithoutProcess:
-    """The same model's fit to the same counts, with no [process]."""
+class SimplerFit:
+    """The same model's fit to the same counts, with no [process] or with no random effects."""
 
     loglik: float
     k: int
@@ -59,7 +59,8 @@ class FitSummary:
     multistart: Multistart
     warnings: tuple[str, ...]
     loglik_error: float | None = None
-    without_process: WithoutProcess | None = None
+    without_process: SimplerFit | None = None
+    without_effects: SimplerFit | None = field(default=None, metadata=SPARSE)
 
     def with_status(self, status: Status) -> list[str]:
         return [name for name, entry in self.parameters.items() if entry.status == status]
@@ -82,7 +83,10 @@ class PointEstimate(Storable):
     loglik_error: float | None = None  # the Monte Carlo standard error, where `loglik` was simulated
     shortfall: float = 0.0  # by how much the objective, where it is an approximation, falls short of `loglik`
     deterministic: "PointEstimate | None" = None  # the fit with no [process]
-    process_cautions: tuple[str, ...] = ()  # those of the `warnings` that are about it, weightiest first
+    process_cautions: tuple[
+        str, ...
+    ] = ()  # those of the `warnings` on it and on random effects, weightiest first
+    alike: "PointEstimate | None" = None  # the fit with no random effects
 
     @property
     def height(self) -> float:
@@ -163,10 +167,12 @@ class PointEstimate(Storable):
         criteria = self.loglik, self.aic, self.aicc, self.bic
         noise, sse = self.likelihood.noise.name, SquaredErrors(self.sse, self.sse_by_species)
         checks = self.identifiability, self.multistart, self.warnings
-        plain = self.deterministic
-        without = None if plain is None else WithoutProcess(plain.loglik, plain.k, plain.aicc)
+        without = [
+            None if each is None else SimplerFit(each.loglik, each.k, each.aicc)
+            for each in (self.deterministic, self.alike)
+        ]
         return FitSummary(
-            self.n, self.k, *criteria, noise, sse, parameters, *checks, self.loglik_error, without
+            self.n, self.k, *criteria, noise, sse, parameters, *checks, self.loglik_error, *without
         )
 
     def to_frame(self) -> Frame:

@@ -42,7 +42,7 @@ def _disagreements(likelihood: Likelihood, x: Array) -> Iterator[str]:
     np.maximum.at(ends, likelihood.cells.culture, likelihood.cells.time - data.t0)
     times = data.t0 + ends.max() * np.linspace(0, 1, _CURVE_TIMES)
     counted = (times - data.t0 <= ends[:, None])[..., None]  # (cultures, T, 1)
-    loglik, predicted, curves = likelihood(x), likelihood.predict(x), likelihood.curves(x, times)
+    loglik, predicted, curves = likelihood.height(x), likelihood.predict(x), likelihood.curves(x, times)
     if not np.isfinite(loglik):
         yield (
             likelihood.objective.failure(x[None])
@@ -50,7 +50,7 @@ def _disagreements(likelihood: Likelihood, x: Array) -> Iterator[str]:
         )
     for how, accuracy in checks.items():
         other = likelihood.at(accuracy)
-        other_loglik = other(x)
+        other_loglik = other.height(x)
         if not np.isfinite(other_loglik) and (failure := other.objective.failure(x[None])):
             if accuracy.method == "either":  # one method alone may just not suit the problem
                 yield f"solved again {how}, {failure}"
@@ -79,7 +79,7 @@ def _held_by_failures(likelihood: Likelihood, coordinates: Coordinates, x: Array
     def moved(steps: Array) -> Array:
         return coordinates.to_x(np.clip(u + steps, coordinates.lower, coordinates.upper))
 
-    best = likelihood(x)
+    best = likelihood.height(x)
     far = moved(_PROBES[0] * directions)
     deeper = objective.at(replace(objective.accuracy, floor=STRICT.floor))
     farthest, unfloored = (

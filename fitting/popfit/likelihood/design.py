@@ -11,7 +11,7 @@ from popfit.data.summary import listed
 from popfit.errors import InputError, require_known, unknown
 from popfit.likelihood.event_times import event_times
 from popfit.likelihood.settings import Event, Settings, Treatment
-from popfit.likelihood.unknowns import Register
+from popfit.likelihood.unknowns import Kind, Register
 from popfit.model.definition import Parameter, StateNote
 from popfit.model.expression import parse_expression, symbol
 from popfit.model.model import Model
@@ -297,8 +297,11 @@ class _Planner:
             label, rows = self.treatment, rows & self.rows
         # A model may declare N_0 itself, with its own bounds and meaning.
         default = self.model.parameters.get(name) or self.first_guess(state, rows)
-        kind = "model" if name in self.model.parameters else "initial"
-        return self.register.place(name, default, kind, self.treatment, label), sympy.S.Zero  # type: ignore[arg-type]
+        kind: Kind = "model" if name in self.model.parameters else "initial"
+        place = self.register.place(
+            name, default, kind, self.treatment, label, of_one_replicate=rule == FIT_EACH
+        )
+        return place, sympy.S.Zero
 
     def first_guess(self, state: str, rows: Mask) -> Parameter:
         rows = rows if rows.any() else self.of(state)

@@ -2,7 +2,7 @@
 
 A kind of likelihood is a `NoiseModel` and the `Objective` that it builds. Every objective gives log-likelihoods
 and predictions, which is enough to fit, profile, sample and compare. It offers more by deriving from `Pointwise`,
-`Simulation`, `Versions`, `LeastSquares` or `Latent`, and a method asks for those with `Likelihood.offering`.
+`Simulation`, `Versions`, `LeastSquares` or those of `latent`, and a method asks for them with `Likelihood.offering`.
 
 x is (B, k) free parameters on their natural scale, and there are n observations.
 """
@@ -10,7 +10,7 @@ x is (B, k) free parameters on their natural scale, and there are n observations
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import ClassVar, Self
@@ -20,19 +20,15 @@ from scipy.special import ndtri
 
 from popfit.data.dataset import Dataset
 from popfit.likelihood.absence import absent_cells
-from popfit.likelihood.cages import Cages
 from popfit.likelihood.cells import Cells
-from popfit.likelihood.design import Culture
 from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.predictor import Predictor
 from popfit.likelihood.unknowns import Unknown
 from popfit.model.definition import Parameter
 from popfit.records import Array, Indices, Mask
-from popfit.solve.diffusion import Diffusion
 from popfit.solve.ode import Accuracy
 
 ACCURACY = Accuracy(rtol=1e-8, max_steps=100_000)
-FINEST = 16  # steps of a filter in a typical gap between counts
 FAILED_RESIDUAL = 1e50  # NaN would stop lmfit, or with nan_policy="omit" reward a failed solve
 
 
@@ -114,6 +110,10 @@ class SumOfTerms(Problem):
     def curvature(self, slopes: Array) -> Array:
         """(B, k, k) what the (B, k, terms) slopes of the shares say of minus the Hessian."""
         return slopes @ slopes.swapaxes(1, 2)
+
+    def around(self, x: Array) -> Self:
+        """The same, quicker and smoother near the (B, k) x. For B above 1, `take` picks each x's own."""
+        return self
 
     @np.errstate(all="ignore")
     def loglik(self, x: Array) -> Array:
@@ -243,64 +243,6 @@ class LeastSquares(Objective, SumOfSquares):
 
     def jacobian(self, x: Array, solved: Array, sizes: Array) -> Array:
         return self.chain(x, solved, self.sensitivities(x, sizes))
-
-
-@dataclass(frozen=True)
-class Unbiased:
-    """The log of an unbiased estimate of the likelihood."""
-
-    loglik: float
-    error: float | None  # its Monte Carlo standard error; None where nothing had to be simulated
-    by_cage: Array  # (G,) its parts
-    degenerate: tuple[int, ...] = ()  # cages whose part rests on one run, and may be low beyond `error`
-
-
-@dataclass(frozen=True, eq=False)
-class Latent(Objective, SumOfTerms):
-    """Each of G cages follows a path of its own, and `loglik` is a smooth approximation to the sum over paths.
-
-    Predictions and each observation's probability are one step ahead: given that cage's earlier counts.
-    """
-
-    gives = "a path of its own for each replicate"
-
-    cages: Cages
-    resolution: int = field(default=FINEST, kw_only=True)  # even; a fit uses the coarsest that will do
-
-    @property
-    def noise_columns(self) -> Mask:
-        """(k,) the parameters of the noise and of loss."""
-        return np.array([entry.kind == "noise" for entry in self._experiment.free], dtype=bool)
-
-    @property
-    @abstractmethod
-    def exact(self) -> bool:
-        """Whether `loglik` is no approximation but for its resolution, as for linear and Gaussian models."""
-
-    @property
-    @abstractmethod
-    def random(self) -> bool:
-        """Whether chance moves the paths. With a threshold alone, it does not."""
-
-    @abstractmethod
-    def diffusion(self, x: Array) -> Diffusion:
-        """With fields of (B, states)."""
-
-    @abstractmethod
-    def paths(self, x: Array, cultures: Sequence[Culture], times: Array, rng: np.random.Generator) -> Array:
-        """(B, cultures, T, states): one new cage for each x and culture."""
-
-    @abstractmethod
-    def smoothed(self, x: Array, times: Array, rng: np.random.Generator, count: int) -> Array:
-        """(count, G, T, states) for one (k,) x: each cage's path given all its counts, and on past the last."""
-
-    @abstractmethod
-    def counted(self, x: Array, values: Array) -> tuple[Array, Array, Array]:
-        """`pointwise` and the two of `cdf`, each (B, n), were the true sizes the (B, n) `values`."""
-
-    @abstractmethod
-    def unbiased(self, x: Array, rng: np.random.Generator, error: float | None = None) -> Unbiased:
-        """For one (k,) x. It aims at this `error`, by default one that grows with the data, with limited effort."""
 
 
 class NoiseModel(ABC):

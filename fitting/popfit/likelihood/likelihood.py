@@ -17,18 +17,18 @@ from popfit.data.dataset import Dataset
 from popfit.errors import InputError, unknown
 from popfit.likelihood import timescale
 from popfit.likelihood.cells import Cells
-from popfit.likelihood.design import Culture, build_design, quantity_formula
+from popfit.likelihood.design import Culture, build_design
+from popfit.likelihood.effects.objective import RandomEffects
 from popfit.likelihood.interface import (
     ACCURACY,
-    FINEST,
     Experiment,
-    Latent,
     LeastSquares,
     NoiseModel,
     Objective,
     Pointwise,
     Simulation,
 )
+from popfit.likelihood.latent import FINEST, Hierarchical, Latent
 from popfit.likelihood.lmfit_view import LmfitView, lmfit_names
 from popfit.likelihood.noise.choice import choose_noise
 from popfit.likelihood.parameter_map import ParameterMap
@@ -36,11 +36,11 @@ from popfit.likelihood.predictor import Predictor
 from popfit.likelihood.process.declared import process_role
 from popfit.likelihood.process.noise import ProcessNoise
 from popfit.likelihood.recipe import Recipe
-from popfit.likelihood.settings import Process, Settings
+from popfit.likelihood.settings import Override, Process, Settings
+from popfit.likelihood.spreads import SPREADS, effects_of, place_spreads
 from popfit.likelihood.unknowns import Register, Unknown
 from popfit.model.model import Model, load_model
 from popfit.records import Array, Frame, Indices, Tabular, as_frame
-from popfit.solve.formulas import compile_formulas, model_inputs, model_symbols
 from popfit.solve.ode import Accuracy
 from popfit.textfile import validated
 
@@ -71,11 +71,12 @@ class Likelihood(Tabular):
         autocorrelation: bool = False,
         detection_limit: float | Mapping[str, float] | None = None,
         process: Mapping[str, Any] | Process | None = None,
+        variation: str = "none",
     ) -> None:
         if not isinstance(data, Dataset):
             raise InputError(f"Likelihood needs data from read_data(...), not a {type(data).__name__}.")
         given: dict[str, Any] = {"noise": noise, "initial": initial, "events": events}
-        given |= {"parameters": parameters, "fit": fit, "treatments": treatments}
+        given |= {"parameters": parameters, "fit": fit, "treatments": treatments, "variation": variation}
         given |= {"autocorrelation": autocorrelation, "detection_limit": detection_limit, "process": process}
         self.model = load_model(model)
         self.settings = validated(Settings, {k: v for k, v in given.items() if v is not None}, "settings")
@@ -86,8 +87,11 @@ class Likelihood(Tabular):
         for role, name, default in self.noise.parameters(data):
             # A model's own sigma or rho keeps its name.
             own_name = f"noise_{name}" if name in self.model.parameters else name
-            place = register.place(own_name, default, "noise", may_vanish=role in self.noise.may_vanish)
+            place = register.place(
+                own_name, default, "noise", role=role, may_vanish=role in self.noise.may_vanish
+            )
             roles.setdefault(role, []).append(place)
+        spreads = place_spreads(register, self.design.cultures, data)
         register.refuse_unused_settings()
         unknowns = register.unknowns
         if timescale.differ(self.model, data):
@@ -98,6 +102,7 @@ class Likelihood(Tabular):
         self.names = tuple(entry.name for entry in self.free)
         self.moving = sum(entry.kind != "noise" for entry in self.free)  # the noise's come after these
         self.parameter_map = ParameterMap.onto(unknowns)
+        self.effects = effects_of(unknowns, spreads, data) if spreads else None
         self._levels = {role: self.parameter_map[places] for role, places in roles.items()}
         self._loosest: Accuracy | None = None
         self._resolution = FINEST
@@ -110,14 +115,14 @@ class Likelihood(Tabular):
         events = [event for each in protocols for event in each.events or ()]
         return ProcessNoise(process, self.model, counting, events) if process else counting
 
-    def _observe(self, data: Dataset) -> None:
-        self.data, self.cells = data, Cells.in_design(self.design, data)
-        self.objective = self._objective(self.cells)
-
-    def _objective(self, cells: Cells) -> Objective:
-        predictor = Predictor(self.model, self.design, self.data, cells, self.parameter_map, self.moving)
-        return self._held(
-            self.noise.objective(Experiment(self.data, cells, predictor, self.free, self._levels))
+    def _observe(self, data: Dataset, cells: Cells | None = None) -> None:
+        self.data, self.cells = data, Cells.in_design(self.design, data) if cells is None else cells
+        self._predictor = Predictor(self.model, data, self.cells, self.parameter_map, range(self.moving))
+        experiment = Experiment(data, self.cells, self._predictor, self.free, self._levels)
+        self.objective = self._held(
+            RandomEffects.of(experiment, self.noise, self.effects)
+            if self.effects
+            else self.noise.objective(experiment)
         )
 
     def _held(self, objective: Objective) -> Objective:
@@ -139,14 +144,39 @@ class Likelihood(Tabular):
         other._resolution = resolution
         return other.at(self._loosest)
 
+    @property
+    def resolution(self) -> int:
+        return self._resolution
+
+    def anchored(self, x: Array) -> Self:
+        """With random effects: quicker near the (k,) x, and surer of each replicate's own values there."""
+        other = self.at(self._loosest)
+        if isinstance(other.objective, Hierarchical):
+            other.objective = other.objective.anchored(x)
+        return other
+
+    @property
+    def conditional(self) -> Self:
+        """For the curves and values of one cage: its x is a cage's own values, and it has no random effects."""
+        if not self.effects:
+            return self
+        other = copy.copy(self)
+        for cached in ("_lmfit", "culture_map"):
+            vars(other).pop(cached, None)
+        other.effects, other.free, other.parameter_map = None, self.effects.free, self.effects.parameters
+        other.names = tuple(entry.name for entry in other.free)
+        other._observe(self.data)
+        return other
+
     def lacks(self, capability: type[Objective], purpose: str) -> str:
         """Why it cannot serve a `purpose`, such as "The bootstrap"; empty if it has the capability."""
         if isinstance(self.objective, capability):
             return ""
-        if self.settings.process:
+        if self.settings.process or self.effects:
+            feature, key = ("random effects", "`random`") if self.effects else ("[process]", "[process]")
             return (
-                f"{purpose} cannot be had for {self.model.name}, since a likelihood with [process] does not give "
-                f"{capability.gives}. Do without it, or remove [process]."
+                f"{purpose} cannot be had for {self.model.name}, since a likelihood with {feature} does not give "
+                f"{capability.gives}. Do without it, or remove {key}."
             )
         return (
             f"{purpose} cannot be had for {self.model.name}, since {self.noise.name} noise does not give "
@@ -162,10 +192,23 @@ class Likelihood(Tabular):
     @property
     def one_step_ahead(self) -> bool:
         """Whether each count is predicted from the earlier ones of its replicate, and not by a curve."""
+        return isinstance(self.objective, Latent) and self.objective.one_step_ahead
+
+    @property
+    def replicates_differ(self) -> bool:
+        """Whether the model gives each replicate a course of its own, by process noise or by random effects."""
         return isinstance(self.objective, Latent) and self.objective.random
 
     def __call__(self, x: Point) -> Any:
+        return self._each(self._marginal, x)[()] if self.effects else self.height(x)
+
+    def height(self, x: Point) -> Any:
+        """What searches and samplers climb: the log-likelihood, or with random effects Laplace's approximation."""
         return self._each(self.objective.loglik, x)[()]
+
+    def _marginal(self, x: Array) -> Array:
+        objective = self.offering(Hierarchical, "An integral")
+        return np.array([objective.integral(row, np.random.default_rng(0))[0].sum() for row in x])
 
     def predict(self, x: Point) -> Array:
         """(n,) the model's value at each observation."""
@@ -212,18 +255,13 @@ class Likelihood(Tabular):
     def curves(self, x: Point, times: ArrayLike, cultures: Sequence[Culture] | None = None) -> Array:
         """(cultures, T, len(curve_names)) at rising `times`; a value at an event's time is from before it."""
         batch, shape = self.as_batch(x)
-        clock, curves = np.asarray(times, dtype=float), []
-        for culture in self.cultures if cultures is None else cultures:
-            recipe = Recipe(self.model, [culture], self.parameter_map, self.data.t0)
-            states = recipe.solve(batch, clock, self.objective.accuracy).states
-            curves.append(self.measured(batch, states[:, None], clock, [culture]))
-        return np.concatenate(curves, axis=1).reshape(*shape, len(curves), len(clock), len(self.curve_names))
+        chosen, clock = self.cultures if cultures is None else cultures, np.asarray(times, dtype=float)
+        curves = self._predictor.curves(batch, chosen, clock, self.objective.accuracy)
+        return curves.reshape(*shape, *curves.shape[1:])
 
     def measured(self, x: Array, states: Array, times: Array, cultures: Sequence[Culture]) -> Array:
         """(B, cultures, T, len(curve_names)) from (B, cultures, T, states), for (B, k) or (1, k) x."""
-        values = self.parameter_map.of_cultures(cultures)(x)[:, :, None, : len(self.model.parameters)]
-        formulas = [quantity_formula(self.model, name) for name in self.curve_names]
-        return compile_formulas(formulas, model_symbols(self.model))(model_inputs(states, values, times))
+        return self._predictor.measured(x, states, times, cultures)
 
     def model_values(self, x: Point, treatment: str = "") -> Array:
         """(m,) the model's parameters in `treatment`, which can be left out if they are the same in all."""
@@ -256,6 +294,27 @@ class Likelihood(Tabular):
         kept = {name: entry for name, entry in self.settings.parameters.items() if name not in dropped}
         return self.rebuilt(self.data, self.settings.model_copy(update={"process": None, "parameters": kept}))
 
+    def without_effects(self) -> Self:
+        """The same model and counts, with the same values in all the replicates of a culture."""
+        dropped = {entry.base for entry in self.parameters.values() if entry.role in SPREADS}
+
+        def plain(table: Mapping[str, Override]) -> dict[str, Override]:
+            kept = (name for name in table if name.partition("[")[0] not in dropped)
+            return {name: table[name].model_copy(update={"random": None}) for name in kept}
+
+        treatments = {
+            label: own.model_copy(update={"parameters": plain(own.parameters)})
+            for label, own in self.settings.treatments.items()
+        }
+        update = {"parameters": plain(self.settings.parameters), "treatments": treatments}
+        return self.rebuilt(self.data, self.settings.model_copy(update=update))
+
+    @property
+    def one_curve(self) -> Self:
+        """With neither process noise nor random effects; itself, if it has none."""
+        alike = self.without_effects() if self.effects else self
+        return alike.without_process() if self.settings.process else alike
+
     def lmfit_parameters(self) -> lmfit.Parameters:
         """The free parameters for `residual`. Those of the noise do not vary: least squares cannot fit them."""
         return self._lmfit.parameters()
@@ -271,7 +330,7 @@ class Likelihood(Tabular):
     @cached_property
     def _lmfit(self) -> LmfitView:
         unpooled = copy.copy(self)
-        unpooled.objective = self._objective(self.cells.unpooled())
+        unpooled._observe(self.data, self.cells.unpooled())
         plain = self.noise.shares_scale and not np.isfinite(self.noise.limits(self.data)).any()
         return LmfitView(
             unpooled.offering(LeastSquares, "A fit by lmfit"), self.free, lmfit_names(self.names), plain

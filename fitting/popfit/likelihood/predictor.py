@@ -6,10 +6,11 @@ from functools import lru_cache
 
 import numpy as np
 import sympy
+from numpy.typing import ArrayLike
 
 from popfit.data.dataset import Dataset
 from popfit.likelihood.cells import Cells
-from popfit.likelihood.design import Culture, Design, absent_states, quantity_formula
+from popfit.likelihood.design import Culture, absent_states, quantity_formula
 from popfit.likelihood.parameter_map import ParameterMap
 from popfit.likelihood.recipe import Recipe, amounts_of, batch_key
 from popfit.model.model import Model
@@ -41,11 +42,12 @@ class _Tangents(_Batch):
 
 class Predictor:
     def __init__(
-        self, model: Model, design: Design, data: Dataset, cells: Cells, parameters: ParameterMap, moving: int
+        self, model: Model, data: Dataset, cells: Cells, parameters: ParameterMap, wanted: ArrayLike
     ) -> None:
-        """Derivatives are for the first `moving` columns of x."""
+        """Derivatives are for the `wanted` columns of x, of which there are `moving`."""
         self.model, self.t0, self.cells = model, data.t0, cells
-        self.parameters, self.moving = parameters, moving
+        self.parameters, self.wanted = parameters, np.asarray(wanted, dtype=np.intp)
+        self.moving = len(self.wanted)
         self.formulas = tuple(quantity_formula(model, name) for name in data.quantities)
         plain = all(name in model.states for name in data.quantities)
         self.states = np.array([model.states.index(name) for name in data.quantities]) if plain else None
@@ -53,7 +55,7 @@ class Predictor:
         # Each call to the solver has a fixed cost, so cultures that end together go together.
         together: dict[object, list[tuple[Culture, Indices]]] = {}
         for own in np.split(np.arange(len(cells)), np.flatnonzero(np.diff(cells.culture)) + 1):
-            member = design.cultures[cells.culture[own[0]]]
+            member = cells.cultures[cells.culture[own[0]]]
             together.setdefault((batch_key(member), cells.time[own].max()), []).append((member, own))
         self.batches = [self._batch(members) for members in together.values()]
         self.tangents = list(filter(None, map(self._tangents, together.values())))
@@ -68,10 +70,14 @@ class Predictor:
         solves, columns = [], []
         sources = self.parameters.of_cultures([culture for culture, _ in members]).columns
         for (culture, cells), own in zip(members, sources, strict=True):
-            for column in np.unique(own[(own >= 0) & _what_matters(self.model, culture, self.formulas)]):
+            for column in np.flatnonzero(np.isin(self.wanted, own[self.bearing(culture)])):
                 solves.append((culture, cells))
                 columns.append(column)
         return _Tangents(**vars(self._batch(solves)), column=np.array(columns)) if solves else None
+
+    def bearing(self, culture: Culture) -> list[bool]:
+        """(m + n,) whether each parameter and initial value can move what is counted in a culture."""
+        return _what_matters(self.model, culture, self.formulas)
 
     def predict(self, x: Array, accuracy: Accuracy) -> Array:
         """(B, cells); NaN where a solve failed."""
@@ -92,7 +98,7 @@ class Predictor:
         failed = np.zeros(len(x), dtype=bool)
         for batch in self.tangents:
             direction = sizes[:, batch.column, None] * batch.recipe.values.derivative(
-                x, batch.column[:, None]
+                x, self.wanted[batch.column, None]
             )
             solution = batch.recipe.solve_along(x, np.concatenate(direction), batch.times, accuracy)
             assert solution.tangents is not None
@@ -121,7 +127,7 @@ class Predictor:
     def _differences(self, x: Array, sizes: Array, accuracy: Accuracy) -> Array:
         """As `jacobian`. They are central, but one-sided beside a failure."""
         step, middle = accuracy.rtol ** (1 / 3), self.predict(x, accuracy)[:, None]
-        moves = step * sizes[..., None] * np.eye(self.moving, x.shape[1])
+        moves = step * sizes[..., None] * np.eye(x.shape[1])[self.wanted]
         up, down = (
             self.predict(np.concatenate(x[:, None] + sign * moves), accuracy).reshape(*sizes.shape, -1)
             - middle
@@ -129,6 +135,21 @@ class Predictor:
         )
         change = np.where(np.isnan(up), -down, np.where(np.isnan(down), up, (up - down) / 2))
         return change.swapaxes(1, 2) / step
+
+    def curves(self, x: Array, cultures: Sequence[Culture], times: Array, accuracy: Accuracy) -> Array:
+        """(B, cultures, T, states and observables) at rising `times`."""
+        states = np.empty((len(x), len(cultures), len(times), len(self.model.states)))
+        for place, culture in enumerate(cultures):
+            recipe = Recipe(self.model, [culture], self.parameters, self.t0)
+            states[:, place] = recipe.solve(x, times, accuracy).states
+        return self.measured(x, states, times, cultures)
+
+    def measured(self, x: Array, states: Array, times: Array, cultures: Sequence[Culture]) -> Array:
+        """The same from (B, cultures, T, states), for (B, k) or (1, k) x."""
+        model = self.model
+        values = self.parameters.of_cultures(cultures)(x)[:, :, None, : len(model.parameters)]
+        formulas = [quantity_formula(model, name) for name in (*model.states, *model.observables)]
+        return compile_formulas(formulas, model_symbols(model))(model_inputs(states, values, times))
 
     def statuses(self, x: Array, accuracy: Accuracy) -> Indices:
         """(B,) the worst `SolveStatus` among each vector's solves."""

@@ -6,9 +6,8 @@ import numpy as np
 
 from popfit.errors import InputError
 from popfit.likelihood.design import Culture
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.process.new_cages import new_values
 from popfit.likelihood.settings import Event
 from popfit.records import Array, Indices
 
@@ -32,8 +31,7 @@ def at_times(likelihood: Likelihood, rows: Indices, times: Array) -> Likelihood:
 
 def new_sizes(likelihood: Likelihood, x: Array, rng: np.random.Generator) -> Array:
     """(B, n) the true sizes behind its observations, were its cages run again at each of the (B, k) x."""
-    objective = likelihood.offering(Latent, "New replicates")
-    return new_values(objective.cages, x, objective.diffusion(x), rng)
+    return likelihood.offering(Latent, "New replicates").sizes(x, rng)
 
 
 def true_sizes(known: Likelihood, asked: Likelihood, x: Array, rng: np.random.Generator, count: int) -> Array:
@@ -49,8 +47,7 @@ def true_sizes(known: Likelihood, asked: Likelihood, x: Array, rng: np.random.Ge
         sizes[:, ~seen] = new_sizes(new, np.tile(x, (count, 1)), rng)
     if seen.any():
         times, time = np.unique(asked.data.time[seen], return_inverse=True)
-        states = known.offering(Latent, "A forecast").smoothed(x, times, rng, count)
-        values = known.measured(x[None], states, times, [known.cultures[index] for index in other.culture])
+        values = known.offering(Latent, "A forecast").smoothed(x, times, rng, count)
         sizes[:, seen] = values[:, same.argmax(axis=1)[own.of[seen]], time, _columns(asked)[seen]]
     return sizes
 

@@ -52,12 +52,23 @@ class Event(StrictTable):
         return self
 
 
+def _distribution(raw: Any) -> Any:
+    if not (isinstance(raw, bool) or raw in (None, "normal", "lognormal")):
+        raise ValueError('it should be true (lognormal between replicates), "normal" or false')
+    return "lognormal" if raw is True else raw
+
+
+Distribution = Annotated[Literal["normal", "lognormal", False] | None, BeforeValidator(_distribution)]
+Variation = Literal["auto", "none"]
+
+
 class Override(StrictTable):
     value: FiniteFloat | None = None
     bounds: tuple[float, float] | None = None
     fixed: Fixed | None = None
     prior: str | None = None
     by: Literal["treatment"] | None = None
+    random: Distribution = None
     unit: str | None = None
     meaning: str | None = None
 
@@ -128,6 +139,7 @@ class Settings(CultureProtocol):
     autocorrelation: bool = False
     detection_limit: FiniteFloat | dict[str, FiniteFloat] | None = None
     process: Process | None = Field(default=None, repr=False)  # a fingerprint has its parameters instead
+    variation: Variation = "none"
 
     @field_validator("process")
     @classmethod

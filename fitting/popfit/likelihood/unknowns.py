@@ -17,6 +17,9 @@ class Unknown(Parameter):
     name: str  # r2, or r2[20 C] for one treatment's or replicate's own
     base: str  # r2
     kind: Kind
+    role: str = ""  # of a noise parameter, such as "sigma" or "environmental"
+    random: str = ""  # "lognormal" or "normal", if it differs between replicates
+    of_one_replicate: bool = False
 
 
 class Register:
@@ -34,7 +37,10 @@ class Register:
         kind: Kind,
         treatment: str = "",
         label: str = "",
+        *,
+        role: str = "",
         may_vanish: bool = False,
+        of_one_replicate: bool = False,
     ) -> int:
         """The place of `base` as `treatment` uses it. `label` asks for a value of its own."""
         shared = self.settings.parameters.get(base, Override())
@@ -59,11 +65,22 @@ class Register:
             entry = _overridden(name, default, [override for override in overrides if override])
             _check_sign(name, entry, kind, may_vanish)
             self._places[name] = len(self.unknowns)
-            self.unknowns.append(Unknown(**vars(entry), name=name, base=base, kind=kind))
+            said = [override.random for override in overrides if override and override.random is not None]
+            self.unknowns.append(
+                Unknown(
+                    **vars(entry),
+                    name=name,
+                    base=base,
+                    kind=kind,
+                    role=role,
+                    random=(said and said[-1]) or "",
+                    of_one_replicate=of_one_replicate,
+                )
+            )
         elif self.unknowns[self._places[name]].kind != kind:
             raise InputError(
                 f"The model's parameter {base} has the name that popfit gives to "
-                f"{'a fitted initial value' if kind == 'initial' else 'a noise parameter'}. Rename it."
+                f"{'a fitted initial value' if kind == 'initial' else 'a parameter of the scatter'}. Rename it."
             )
         return self._places[name]
 
@@ -80,7 +97,9 @@ class Register:
 
 def _overridden(name: str, default: Parameter, overrides: Sequence[Override]) -> Parameter:
     given = {key: value for override in overrides for key, value in override if value is not None}
-    entry = replace(default, **{key: value for key, value in given.items() if key not in ("bounds", "by")})
+    entry = replace(
+        default, **{key: value for key, value in given.items() if key not in ("bounds", "by", "random")}
+    )
     if "bounds" in given:
         lower, upper = given["bounds"]
         if not lower < upper:

@@ -12,7 +12,8 @@ from popfit.errors import InputError, NoResultError
 from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS, Bootstrap, bootstrap
 from popfit.estimate.refits import LEVEL
 from popfit.estimate.result import PointEstimate
-from popfit.likelihood.interface import Latent, Simulation
+from popfit.likelihood.interface import Simulation
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import at_times, kept_going, new_sizes, series_rows, true_sizes
 from popfit.parallel import tracked_map

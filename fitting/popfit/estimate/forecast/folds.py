@@ -12,7 +12,8 @@ from popfit.errors import InputError
 from popfit.estimate.bootstrap.resample import replicates_by_treatment
 from popfit.estimate.refits import best_refits, enough_accuracy
 from popfit.estimate.search.multistart import SAME_OPTIMUM, search
-from popfit.likelihood.interface import Latent, Pointwise, Versions
+from popfit.likelihood.interface import Pointwise, Versions
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import true_sizes
 from popfit.records import Array, Mask

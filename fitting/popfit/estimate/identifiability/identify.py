@@ -16,7 +16,8 @@ from popfit.estimate.covariance import Covariance
 from popfit.estimate.identifiability.redundancy import Redundancy, redundancy
 from popfit.estimate.identifiability.scaling import ScalingSymmetry, scalings
 from popfit.estimate.quantity import Estimate, Quantity, free_symbol, quantity, standard_error
-from popfit.likelihood.interface import Latent, LeastSquares
+from popfit.likelihood.interface import LeastSquares
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import UNSAVED, Array, Frame, Mask, Storable, Tabular, as_frame
 from popfit.wording import named
@@ -76,7 +77,7 @@ def identify(
     """The symmetries, and `errors` with no standard error left for any of their parameters."""
     # A parameter on a bound would make a poor unit for its partners.
     order = np.argsort(errors.at_bound[: likelihood.moving], kind="stable").tolist()
-    plain = likelihood.without_process() if likelihood.settings.process else likelihood
+    plain = likelihood.one_curve
     # A symmetry of the curves is one of the likelihood only if nothing else enters it.
     basis, unused = scalings(plain, order) if isinstance(plain.objective, LeastSquares) else ([], [])
     if isinstance(likelihood.objective, Latent):  # a threshold or demographic noise sets a state's scale

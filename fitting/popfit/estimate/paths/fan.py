@@ -5,7 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfit.data.series.averages import MOST_TIMES, group_means, time_groups
-from popfit.likelihood.interface import Latent, Simulation
+from popfit.likelihood.interface import Simulation
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import curve_times
 from popfit.records import Array
@@ -48,8 +49,7 @@ def fans(likelihood: Likelihood, draws: Array, rng: np.random.Generator) -> list
             ends = [np.nanquantile(counts[:, rows[group == each]], LEVELS) for each in range(group.max() + 1)]
             culture = [likelihood.cultures[rng.choice(culture_of[rows])]]
             clock = curve_times(culture[0], data.t0, time.max(), max(min(3 * len(ends), 300), 100))
-            states = objective.paths(x[:_EXAMPLES], culture, clock, rng)
-            examples = likelihood.measured(x[:_EXAMPLES], states, clock, culture)
+            examples = objective.paths(x[:_EXAMPLES], culture, clock, rng)
             examples = examples[:, 0, :, likelihood.curve_names.index(name)]
             times, seen = group_means(group, time), data.value[rows]
             medians = np.array([np.median(seen[group == each]) for each in range(len(times))])

@@ -9,7 +9,7 @@ import numpy as np
 
 from popfit.data.series.averages import scatter
 from popfit.estimate.result import PointEstimate
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import curve_times
 from popfit.parallel import parallel_map
@@ -63,11 +63,9 @@ def _of_replicates(
 def _smoothed(likelihood: Likelihood, x: Array, rng: np.random.Generator) -> Iterator[tuple[CagePath, Frame]]:
     objective, data = likelihood.offering(Latent, "Smoothing"), likelihood.data
     cages, names, counted = objective.cages, likelihood.curve_names, np.unique(data.time)
-    cultures = [likelihood.cultures[index] for index in cages.culture]
     times = _clock(likelihood, counted, cages.culture[0])
     drawn = objective.smoothed(x, times, rng, _DRAWS)
-    for cage, culture in enumerate(cultures):
-        values = likelihood.measured(x[None], drawn[:, [cage]], times, [culture])[:, 0]
+    for cage, values in enumerate(drawn.swapaxes(0, 1)):
         bands = np.quantile(values, ENDS, axis=0)
         lost = ((values == 0) & np.logical_or.accumulate(values > 0, axis=1)).mean(axis=0)
         lost[np.isnan(bands[1])] = np.nan  # no path could give this cage's counts

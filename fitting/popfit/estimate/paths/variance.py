@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from popfit.estimate.result import PointEstimate
-from popfit.likelihood.interface import Latent, Simulation
+from popfit.likelihood.interface import Simulation
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Indices
 from popfit.solve.ode import Jump
@@ -88,7 +89,7 @@ def _new_cages(
         np.intp
     )
     many = np.repeat(x, paths, axis=0)
-    states = objective.paths(many, [culture], times[[*begins, -1]], rng)[:, 0]
+    states = objective.paths(many, [culture], times[[*begins, -1]], rng)[:, 0, :, : len(cages.model.states)]
 
     def grouped(points: Array, sizes: Array, time: float, members: int) -> Array:
         values = likelihood.measured(points, sizes[:, None, None], np.array([time]), [culture])

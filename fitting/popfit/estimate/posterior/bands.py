@@ -8,7 +8,7 @@ import numpy as np
 
 from popfit.estimate.posterior.predictive import Predictive, Values
 from popfit.estimate.posterior.result import PosteriorSample
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.schedule import curve_times
 from popfit.records import INLINE, Array, Mask
 
@@ -125,7 +125,7 @@ def _mean_curves(posterior: PosteriorSample, rows: Mask) -> tuple[Array, dict[in
     for first in range(0, len(draws), size):
         x = draws[first : first + size]
         if isinstance(objective, Latent):
-            curves = likelihood.measured(x, objective.paths(x, cultures, clock, rng), clock, cultures)
+            curves = objective.paths(x, cultures, clock, rng)
         else:
             curves = likelihood.curves(x, clock, cultures)
         parts = [curves[..., c][:, own] for own, c in zip(members, columns, strict=True)]

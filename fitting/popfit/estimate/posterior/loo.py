@@ -15,7 +15,8 @@ from popfit.estimate.posterior.exchange import psis_loo
 from popfit.estimate.posterior.predictive import Predictive, Values
 from popfit.estimate.posterior.result import PosteriorSample
 from popfit.estimate.posterior.summary import LooScore
-from popfit.likelihood.interface import Latent, Pointwise
+from popfit.likelihood.interface import Pointwise
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Indices, Mask
 

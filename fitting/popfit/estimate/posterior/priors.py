@@ -11,6 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from popfit.errors import InputError, unknown
+from popfit.likelihood.process.declared import ROLES
+from popfit.likelihood.spreads import NORMAL_SPREAD, SPREAD, SPREADS
 from popfit.likelihood.unknowns import Unknown
 from popfit.records import Array
 
@@ -18,6 +20,7 @@ from popfit.records import Array
 DEFAULT_LOG_SD = 4.7
 DEFAULT_WIDTH = 100  # times the starting value, for a parameter that may be zero or negative
 NOISE_WIDTH = 3  # likewise, for one of several noises
+SPREAD_RATE = 3.0  # one chance in twenty that a rate's logarithm has a standard deviation above 1
 # A prior with less than this inside the bounds is a slip in one or the other.
 LEAST_MASS = 1e-9
 
@@ -188,7 +191,9 @@ def parse_prior(text: str, where: str = "") -> Prior:
 def priors_for(free: Iterable[Unknown], drifting: bool = False) -> tuple[Prior, ...]:
     """Each parameter's own prior, or else the default, cut to its bounds. `drifting`: there is process noise."""
     return tuple(
-        _given(each) if each.prior is not None else (drifting and _share_of_scatter(each)) or _default(each)
+        _given(each)
+        if each.prior is not None
+        else ((drifting or each.role in SPREADS) and _share_of_scatter(each)) or _default(each)
         for each in free
     )
 
@@ -198,9 +203,10 @@ def _share_of_scatter(parameter: Unknown) -> Prior | None:
     deviation (Gelman 2006): flat in its logarithm, "next to nothing" would outweigh all that the data allow. So is
     the chance of loss, or an experiment that lost nothing would seem to show that nothing can be lost.
     """
-    role = parameter.base.removeprefix("noise_").partition("_")[0] if parameter.kind == "noise" else ""
-    ends = max(parameter.lower, 0.0), parameter.upper
-    if role in ("environmental", "demographic", "lost", "sigma"):
+    role, ends = parameter.role, (max(parameter.lower, 0.0), parameter.upper)
+    if role == SPREAD:  # exponential (Simpson et al. 2017): a tail that three cages can hold in check
+        prior = Prior("gamma", (1.0, SPREAD_RATE), *ends, default=True)
+    elif role in (*ROLES, "sigma", NORMAL_SPREAD):
         prior = Prior("halfcauchy", (float(f"{NOISE_WIDTH * parameter.value:.3g}"),), *ends, default=True)
     elif role == "dispersion":  # 1/sqrt(dispersion), the extra coefficient of variation, is halfnormal(2)
         prior = Prior("invgamma", (0.5, 0.125), *ends, default=True)

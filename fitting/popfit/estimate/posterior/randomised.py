@@ -75,6 +75,13 @@ class RandomisedTerms(SumOfTerms, RandomisedFit):
     def term_count(self) -> int:
         return self.summed.term_count + self.pull.shape[1]
 
+    def take(self, members: Indices) -> Self:
+        return replace(self, pull=self.pull[members], summed=self.summed.take(members))
+
+    def around(self, x: Array) -> Self:
+        near = self.summed.around(x)
+        return self if near is self.summed else replace(self, summed=near)
+
     def shares(self, x: Array) -> Array:
         return np.hstack([self.summed.shares(x), -0.5 * self._strain(x) ** 2])
 

@@ -21,7 +21,7 @@ from popfit.estimate.posterior.priors import priors_for
 from popfit.estimate.posterior.sampler import DEFAULT_BUDGET, DEFAULT_DRAWS, run_sampler
 from popfit.estimate.posterior.starts import find_starts
 from popfit.estimate.posterior.target import Peak
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import workers
 from popfit.progress import track
@@ -58,7 +58,7 @@ def sample(
     # Threaded linear algebra rounds differently from one machine load to the next, and gains nothing here.
     with workers(jobs, scheduler), threadpool_limits(1):
         best = source if isinstance(source, Fit) else fit(likelihood, seed=seed)
-        if likelihood.settings.process:  # the fit chose the filter's resolution, and may have bounded sigma
+        if isinstance(best.likelihood.objective, Latent):  # the fit chose how to approximate it
             likelihood = best.likelihood
         expense, priors = _expense(likelihood), priors_for(likelihood.free, likelihood.one_step_ahead)
         density = Density(likelihood.objective, priors, expense)

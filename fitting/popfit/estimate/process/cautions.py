@@ -6,7 +6,9 @@ import numpy as np
 
 from popfit.errors import NoResultError
 from popfit.estimate.result import PointEstimate
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.process.declared import ROLES, process_role
+from popfit.likelihood.spreads import SPREADS
 from popfit.likelihood.unknowns import Unknown
 from popfit.wording import counted, named
 
@@ -38,24 +40,33 @@ def approximation_cautions(fit: PointEstimate, loglik: float, error: float, dege
 
 def vanished_noise(fit: PointEstimate) -> list[str]:
     """The parameters of process or counting noise, or of loss, that ran to where there is least."""
-    if not fit.likelihood.settings.process:
+    if not isinstance(fit.likelihood.objective, Latent):
         return []
+    process = fit.likelihood.settings.process
     entries = zip(fit.likelihood.free, fit.x, fit.errors.at_bound, strict=True)
     return [
-        own.name for own, value, pinned in entries if pinned and own.kind == "noise" and _is_least(own, value)
+        own.name
+        for own, value, pinned in entries
+        if pinned and own.kind == "noise" and _is_least(own, value) and (process or own.role in SPREADS)
     ]
 
 
 def _is_least(entry: Unknown, value: float) -> bool:
-    if process_role(entry):
+    if process_role(entry) or entry.role in SPREADS:
         return value <= _NEXT_TO_NONE * entry.value
     return (
-        value == entry.upper if "dispersion" in entry.name else "sigma" in entry.name and value == entry.lower
+        value == entry.upper if entry.role == "dispersion" else entry.role == "sigma" and value == entry.lower
     )
 
 
 def noise_cautions(fit: PointEstimate) -> Iterator[str]:
     vanished, names = vanished_noise(fit), fit.likelihood.names
+    if none := [name for name in vanished if fit.likelihood.parameters[name].role in SPREADS]:
+        yield (
+            f"{named(none)} ran to zero: the counts need no such differences between replicates. That does not show "
+            "that there are none, least of all with few replicates. The posterior or a profile gives an upper limit."
+        )
+    vanished = [name for name in vanished if name not in none]
     role = {entry.name: process_role(entry) for entry in fit.likelihood.free}
     if none := [name for name in vanished if role[name] in ROLES[:2]]:
         yield (

@@ -10,7 +10,7 @@ from popfit.estimate.process.cautions import approximation_cautions, noise_cauti
 from popfit.estimate.process.rivals import overdispersed, sharper_loss
 from popfit.estimate.result import Fitted
 from popfit.estimate.search.descent import descend
-from popfit.likelihood.interface import FINEST, Latent
+from popfit.likelihood.latent import FINEST, Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array
 
@@ -50,6 +50,7 @@ def with_unbiased_loglik(fit: Fitted, seed: int) -> Fitted:
         found = objective.unbiased(fit.x, np.random.default_rng((seed, 0, 0, 0)))
         loglik, error = found.loglik, found.error
         doubts = list(approximation_cautions(fit, loglik, error or 0.0, len(found.degenerate)))
-    cautions = (*overdispersed(fit), *sharper_loss(fit), *doubts, *noise_cautions(fit))
+    rivals = () if fit.likelihood.effects else (*overdispersed(fit), *sharper_loss(fit))
+    cautions = (*rivals, *doubts, *noise_cautions(fit))
     fit = replace(fit, loglik=loglik, loglik_error=error, shortfall=loglik - fit.height)
     return replace(fit, warnings=(*fit.warnings, *cautions), process_cautions=cautions)

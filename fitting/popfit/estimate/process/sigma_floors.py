@@ -10,7 +10,7 @@ import numpy as np
 
 from popfit.estimate.search.descent import descend
 from popfit.estimate.search.multistart import search
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.process.declared import ROLES, process_role
 from popfit.likelihood.settings import Override

@@ -23,7 +23,7 @@ from popfit.estimate.search.stopping import (
     popular,
     weigh,
 )
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map
 from popfit.progress import track

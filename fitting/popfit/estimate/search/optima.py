@@ -91,7 +91,7 @@ def _joined_by_line(
     u, joined = coordinates.to_u(one), np.ones(len(others), dtype=bool)
     for share in _BETWEEN:
         between = coordinates.to_x(u + share * (coordinates.to_u(others[joined]) - u))
-        joined[joined] = likelihood(between) > top - _BARRIER
+        joined[joined] = likelihood.height(between) > top - _BARRIER
     return joined
 
 

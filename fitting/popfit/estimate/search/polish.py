@@ -6,7 +6,8 @@ import numpy as np
 
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.search.descent import descend
-from popfit.likelihood.interface import FAILED_RESIDUAL, Latent, LeastSquares, Objective
+from popfit.likelihood.interface import FAILED_RESIDUAL, LeastSquares, Objective
+from popfit.likelihood.latent import Hierarchical, Latent
 from popfit.records import Array
 from popfit.solve.ode import Accuracy
 
@@ -38,6 +39,8 @@ def polish(objective: Objective, coordinates: Coordinates, x: Array) -> tuple[Ar
 def _polish_filtered(objective: Latent, coordinates: Coordinates, x: Array) -> tuple[Array, bool]:
     """A noise that the counts do not need is put at its bound, which says more than where the climb left it."""
     tolerance = _FILTER_TOLERANCE * (0.01 if objective.exact else 1.0)
+    if isinstance(objective, Hierarchical) and not objective.one_step_ahead:
+        tolerance = min(_NO_LOSS * objective.cost / 100, _FILTER_TOLERANCE)  # as fine as can be afforded
     near = descend(objective, coordinates, x[None], iterations=60, tolerance=tolerance)
     x = _onto_bounds(
         objective, coordinates, near.x[0], np.where(objective.noise_columns, _FILTER_TOLERANCE, 0.0)

@@ -34,10 +34,15 @@ def climb(
     damping, patience = np.full(members, np.nan), np.where(np.isfinite(loglik), _PATIENCE, -1)
     patience[held.all(axis=1) & (patience > 0)] = 0
     places, gradients = np.full((2, members, _MEMORY + 1, k), np.nan)
+    own, active = problem, np.arange(members)
     for _ in range(iterations):
-        if not len(active := np.flatnonzero(patience > 0)):
+        if not len(staying := np.flatnonzero(patience[active] > 0)):
             break
-        own, u = problem.take(active), coordinates.to_u(x[active])
+        own, active = own.take(staying), active[staying]
+        u, near = coordinates.to_u(x[active]), own.around(x[active])
+        if near is not own:  # differences must be taken on one and the same function
+            own, shares[active] = near, near.shares(x[active])
+            loglik[active] = _total(shares[active])
         gradient, curvature = _slopes(own, coordinates, x[active], shares[active], held[active])
         for trail, newest in ((places, u), (gradients, gradient)):
             trail[active] = np.concatenate([trail[active, 1:], newest[:, None]], axis=1)

@@ -14,7 +14,7 @@ from popfit.estimate.search.descent import descend
 from popfit.estimate.search.optima import SAME_OPTIMUM, Search
 from popfit.estimate.search.starts import SEARCH_ACCURACY, scattered, starting_points
 from popfit.estimate.search.stopping import CONFIRMATIONS, CONTENDING, agreeing, is_settled
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.parallel import parallel_map
 from popfit.progress import track
@@ -41,11 +41,13 @@ def search_state_space(likelihood: Likelihood, seed: int, starts: int | None, kn
     balanced = balanced_point(likelihood)
     coordinates, k = Coordinates.of(likelihood.free, balanced), len(balanced)
     affordable = _WORK_BUDGET / (likelihood.objective.cost * max(k, 1))
-    most = starts or int(np.clip(affordable // _ROUND * _ROUND, _ROUND, _MOST_STARTS))
+    size = _ROUND // 2 if likelihood.effects else _ROUND
+    most = starts or int(np.clip(affordable // size * size, size, _MOST_STARTS))
+    feature = "random effects" if likelihood.effects else "[process]"
     x, loglik = np.empty((0, k)), np.empty(0)
-    with track(f"Fitting {likelihood.model.name} with [process]", most) as advance:
+    with track(f"Fitting {likelihood.model.name} with {feature}", most) as advance:
         while len(x) < most and (starts or not _enough(loglik)):
-            rng, count = np.random.default_rng((seed, len(x))), min(_ROUND, most - len(x))
+            rng, count = np.random.default_rng((seed, len(x))), min(size, most - len(x))
             points = _starts(likelihood, coordinates, np.array([known[0], balanced]), count, rng)
             if not len(x):
                 points[: len(known)] = known[:count]
@@ -55,7 +57,7 @@ def search_state_space(likelihood: Likelihood, seed: int, starts: int | None, kn
             order = np.argsort(-np.r_[loglik, reached], kind="stable")
             x, loglik = np.vstack([x, ended])[order], np.r_[loglik, reached][order]
             advance(count)
-        if np.isfinite(loglik[0]) and len(x) >= _ROUND:
+        if np.isfinite(loglik[0]) and len(x) >= size:
             x[0], loglik[0] = _with_noise_rescanned(likelihood, coordinates, x[0], loglik[0])
     settled = bool(starts) or not np.isfinite(loglik[0]) or is_settled(loglik)
     return Search(x, loglik, coordinates, x[:0], loglik[:0], settled)
@@ -69,7 +71,7 @@ def _starts(
     likelihood: Likelihood, coordinates: Coordinates, centres: Array, count: int, rng: np.random.Generator
 ) -> Array:
     """(count, k) prepared as for the curve alone, which is cheap, and with noise of many sizes."""
-    plain, p = likelihood.without_process(), likelihood.moving
+    plain, p = likelihood.one_curve, likelihood.moving
     points = scattered(likelihood, coordinates, centres, count, rng)
     if p:
         columns = [likelihood.names.index(name) for name in plain.names]
@@ -124,7 +126,7 @@ def _with_noise_rescanned(
     trials = np.where(np.arange(len(x)) == columns[:, None], values[:, None], x).clip(
         coordinates.least, coordinates.most
     )
-    heights = likelihood.objective.loglik(trials)
+    heights = likelihood.anchored(x).objective.loglik(trials)
     if not heights.max(initial=-np.inf) > loglik + SAME_OPTIMUM / 10:
         return x, loglik
     ended, reached = _climb(
@@ -147,9 +149,11 @@ def _some_cages(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
 
 
 def _climb(task: _Climb) -> tuple[Array, Array]:
-    objective = task.likelihood.objective
-    rough = objective.at(replace(SEARCH_ACCURACY, rtol=1e-6))
+    likelihood = task.likelihood.anchored(task.starts[0]) if len(task.starts) == 1 else task.likelihood
+    rough = likelihood.objective.at(replace(SEARCH_ACCURACY, rtol=1e-6))
     found = descend(
         rough, task.coordinates, task.starts, iterations=task.iterations, tolerance=task.tolerance
     )
-    return found.x, objective.loglik(found.x)
+    if likelihood.effects:  # the climb's own heights rest on what it learnt of each cage on its way
+        return found.x, np.maximum(found.loglik, likelihood.objective.loglik(found.x))
+    return found.x, likelihood.objective.loglik(found.x)

@@ -114,6 +114,13 @@ class TetheredTerms(Tethered, SumOfTerms):
     def term_count(self) -> int:
         return self.problem.term_count + 3
 
+    def take(self, members: Indices) -> Self:
+        return replace(super().take(members), problem=self.problem.take(members))
+
+    def around(self, x: Array) -> Self:
+        near = self.problem.around(x)
+        return self if near is self.problem else replace(self, problem=near)
+
     def shares(self, x: Array) -> Array:
         stretch = self._stretch(x)
         return np.column_stack([self.problem.shares(x), -0.5 * stretch**2, stretch, -stretch])

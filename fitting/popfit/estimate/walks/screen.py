@@ -7,7 +7,8 @@ import numpy as np
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.walks.party import Party, extrapolate, in_parties, refit_at
 from popfit.estimate.walks.side import ProfileSide
-from popfit.likelihood.interface import Latent, LeastSquares
+from popfit.likelihood.interface import LeastSquares
+from popfit.likelihood.latent import Latent
 from popfit.records import Array
 
 _WORK_BUDGET = 1.5e6  # refits times the size of their Jacobian

@@ -1,5 +1,6 @@
 """Poisson and negative binomial counts. The variance is mean + mean^2/dispersion."""
 
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -14,10 +15,27 @@ _PANELS = np.arange(-8.0, 14.0, _PANEL_WIDTH)
 _DEGREE = 14
 
 
+@dataclass(frozen=True, eq=False)
+class _DistinctCounts:
+    """The costly gamma function is needed once for each distinct count, not for each observation."""
+
+    sample: Sample
+    quantities: int
+
+    @cached_property
+    def table(self) -> tuple[Array, Indices, Array]:
+        """(D,) the distinct counts and their quantities, and (M, D) how often each is in each version."""
+        values, weights = self.sample.values, self.sample.weights
+        keys, index = np.unique(values * self.quantities + self.sample.data.quantity, return_inverse=True)
+        frequency = np.zeros((len(values), len(keys)))
+        np.add.at(frequency, (np.arange(len(values))[:, None], index.reshape(values.shape)), weights)
+        return keys // self.quantities, (keys % self.quantities).astype(np.intp), frequency
+
+
 class CountNoise(Noise):
     """Poisson when `levels` has no dispersion. y is a count or a cell's mean, mu its prediction."""
 
-    versioned = ("values", "weight", "mean", "frequency", "constant")
+    versioned = ("values", "weight", "mean", "version", "constant")
 
     def __init__(self, sample: Sample) -> None:
         super().__init__(sample)
@@ -26,18 +44,7 @@ class CountNoise(Noise):
         self.mean = sum_by(sample.weights * sample.values, self.cell, cells) / np.maximum(self.weight, 1e-300)
         factorials = sample.weights * special.gammaln(sample.values + 1)
         self.constant = -sum_by(factorials, self.quantity, self.quantities)
-        # The costly gamma function is needed once for each distinct count, not for each observation.
-        keys, index = np.unique(sample.values * self.quantities + self.quantity, return_inverse=True)
-        self.distinct, self.distinct_quantity = (
-            keys // self.quantities,
-            (keys % self.quantities).astype(np.intp),
-        )
-        self.frequency = np.zeros((self.versions, len(keys)))
-        np.add.at(
-            self.frequency,
-            (np.arange(self.versions)[:, None], index.reshape(self.values.shape)),
-            sample.weights,
-        )
+        self.version, self.distinct = np.arange(self.versions), _DistinctCounts(sample, self.quantities)
 
     def loglik(self, predicted: Array, levels: Levels) -> Array:
         terms = weighted(self.weight, _kernel(self.mean, predicted, _dispersion(levels, self.cell_quantity)))
@@ -54,8 +61,9 @@ class CountNoise(Noise):
         return (basis * self._table[panel.astype(np.intp), np.arange(self.quantities)]).sum(axis=2)
 
     def _exact_gamma_sums(self, dispersion: Array) -> Array:
-        gammas = _gamma_ratio(self.distinct, dispersion, self.distinct_quantity)
-        return sum_by(self.frequency * gammas, self.distinct_quantity, self.quantities)
+        distinct, quantity, frequency = self.distinct.table
+        gammas = _gamma_ratio(distinct, dispersion, quantity)
+        return sum_by(frequency[self.version] * gammas, quantity, self.quantities)
 
     @cached_property
     def _table(self) -> Array:

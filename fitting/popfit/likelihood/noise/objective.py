@@ -1,11 +1,12 @@
 """The likelihood when the model's curves are the truth, and all scatter is counting error."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
+from popfit.likelihood.design import Culture
 from popfit.likelihood.interface import LeastSquares, Pointwise, Simulation, Versions
 from popfit.likelihood.noise.base import Levels, Noise, Sample
 from popfit.likelihood.noise.continuous import ContinuousNoise, PooledNoise
@@ -77,9 +78,25 @@ class CountingError(LeastSquares, Pointwise, Simulation, Versions):
             x[:, role.columns] = np.where(stays, x[:, role.columns], better)
         return x
 
-    @np.errstate(all="ignore")
     def pointwise(self, x: Array) -> Array:
-        return self._noise.pointwise(self.solve(x), self._levels(x))
+        return self.pointwise_given(x, self.solve(x))
+
+    @np.errstate(all="ignore")
+    def pointwise_given(self, x: Array, solved: Array) -> Array:
+        return self._noise.pointwise(solved, self._levels(x))
+
+    @np.errstate(all="ignore")
+    def counted(self, x: Array, values: Array) -> tuple[Array, Array, Array]:
+        """`pointwise` and the two of `cdf`, were the true sizes the (B, n) `values`."""
+        data, levels = self._experiment.data, self._levels(x)
+        noise = self._bind(
+            Sample(data, np.arange(len(data)), data.value[None], np.ones((1, len(data))), self.certain)
+        )
+        return noise.pointwise(values, levels), *noise.cdf(values, levels)
+
+    def paths(self, x: Array, cultures: Sequence[Culture], times: Array, rng: np.random.Generator) -> Array:
+        """As a `Latent` gives them. With no chance in them, they are the curves."""
+        return self._experiment.predictor.curves(x, cultures, times, self.accuracy)
 
     @np.errstate(all="ignore")
     def cdf(self, x: Array) -> tuple[Array, Array]:

@@ -18,8 +18,7 @@ ROLES = ("environmental", "demographic", "lost_below")  # a parameter's name is 
 
 def process_role(entry: Unknown) -> str:
     """Which of `ROLES` a parameter has; empty if none."""
-    name = entry.name.removeprefix("noise_") if entry.kind == "noise" else ""
-    return next((role for role in ROLES if name.startswith(role)), "")
+    return entry.role if entry.role in ROLES else ""
 
 
 def changing_sign(model: Model, signed: Collection[str] | None = None) -> list[str]:

@@ -9,7 +9,8 @@ import numpy as np
 
 from popfit.likelihood.cages import Cages
 from popfit.likelihood.design import Culture
-from popfit.likelihood.interface import FINEST, Experiment, Latent, Pointwise, Simulation, Unbiased, Versions
+from popfit.likelihood.interface import Experiment, Pointwise, Simulation, Versions
+from popfit.likelihood.latent import FINEST, Latent, Unbiased
 from popfit.likelihood.noise.base import Levels, Noise, Sample, weighted
 from popfit.likelihood.noise.choice import NoiseChoice
 from popfit.likelihood.parameter_map import ParameterMap
@@ -67,6 +68,10 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
     def random(self) -> bool:
         noise = self._diffusion[[0, 1, 3]]
         return bool(((noise.columns >= 0) | (noise.given > 0)).any())
+
+    @property
+    def one_step_ahead(self) -> bool:
+        return self.random
 
     @property
     def cost(self) -> float:
@@ -217,13 +222,18 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
         )
 
     def simulate(self, x: Array, rng: np.random.Generator) -> Array:
-        return self.observe(x, new_values(self.cages, x, self.diffusion(x), rng), rng)
+        return self.observe(x, self.sizes(x, rng), rng)
+
+    def sizes(self, x: Array, rng: np.random.Generator) -> Array:
+        return new_values(self.cages, x, self.diffusion(x), rng)
 
     def paths(self, x: Array, cultures: Sequence[Culture], times: Array, rng: np.random.Generator) -> Array:
-        return new_paths(self.cages.predictor, x, self.diffusion(x), cultures, times, rng)
+        states = new_paths(self.cages.predictor, x, self.diffusion(x), cultures, times, rng)
+        return self.cages.predictor.measured(x, states, times, cultures)
 
     def smoothed(self, x: Array, times: Array, rng: np.random.Generator, count: int) -> Array:
-        return smoothed_paths(self._point(x), times, rng, count)
+        cages, states = self.cages, smoothed_paths(self._point(x), times, rng, count)
+        return cages.predictor.measured(x[None], states, times, [cages.cultures[c] for c in cages.culture])
 
     def unbiased(self, x: Array, rng: np.random.Generator, error: float | None = None) -> Unbiased:
         return unbiased_loglik(self._point(x), rng, error)

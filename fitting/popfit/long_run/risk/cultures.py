@@ -7,7 +7,7 @@ import numpy as np
 import sympy
 
 from popfit.likelihood.design import Culture, absent_states
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import kept_going
 from popfit.likelihood.synthetic import ProcessLevels, given_diffusion

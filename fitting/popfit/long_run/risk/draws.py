@@ -53,5 +53,5 @@ def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
         u[0, moved], matrix, NORMAL_DRAWS, method="eigh", check_valid="ignore"
     )
     x = coordinates.to_x(u)
-    allowed = 2 * (fit.likelihood(fit.x) - fit.likelihood(x)) < chdtri(moved.sum(), 0.001)
+    allowed = 2 * (fit.likelihood.height(fit.x) - fit.likelihood.height(x)) < chdtri(moved.sum(), 0.001)
     return x[allowed] if allowed.mean() >= 1 - MOST_REJECTED else None

@@ -14,6 +14,7 @@ from popfit.errors import InputError, require_known
 from popfit.estimate.posterior.priors import priors_for
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.settings import Event, Process
+from popfit.likelihood.spreads import spread_name
 from popfit.model.expression import NAME, parse_expression
 from popfit.model.model import Model
 from popfit.study.file.schema import ModelTable, ProtocolTable, SharedTable, StudyFile, TreatmentTable
@@ -21,7 +22,7 @@ from popfit.study.ledger import merged
 from popfit.study.stage import Candidate
 
 _ACTIONS = ("add", "multiply", "set")
-_NOISE = ("noise", "autocorrelation", "detection_limit")
+_NOISE = ("noise", "autocorrelation", "detection_limit", "variation")
 
 
 def build_candidates(
@@ -50,7 +51,7 @@ def build_candidates(
             return Likelihood(models[name], datasets[name], **arguments)
 
     # Which initial-value and noise parameters a model has is only known once it meets its data.
-    names = {name: dict.fromkeys(map(_bare, likelihood(name, None).parameters)) for name in models}
+    names = {name: _parameter_names(likelihood(name, None), file, tables[name]) for name in models}
     everyone = dict.fromkeys(parameter for own in names.values() for parameter in own)
     for place, protocol in _protocols(file):
         for name in map(_bare, protocol.parameters):
@@ -72,7 +73,21 @@ def build_candidates(
 def likelihood_of(file: StudyFile, own: ModelTable, model: Model, data: Dataset) -> Likelihood:
     """That of one model alone, from a study that `build_candidates` has accepted before."""
     bare = Likelihood(model, data, **_arguments(file, own, model, data, None))
-    return Likelihood(model, data, **_arguments(file, own, model, data, set(map(_bare, bare.parameters))))
+    return Likelihood(model, data, **_arguments(file, own, model, data, _parameter_names(bare, file, own)))
+
+
+def _parameter_names(bare: Likelihood, *tables: SharedTable) -> dict[str, None]:
+    """Those of a likelihood that was told nothing of its parameters, and the spreads that the `tables` add."""
+    names, said = dict.fromkeys(map(_bare, bare.parameters)), dict[tuple[str, str], object]()
+    for table in tables:
+        for place, protocol in _protocols(table):
+            said |= {
+                (place, name): own.random
+                for name, own in protocol.parameters.items()
+                if own.random is not None
+            }
+    random = [_bare(name) for (_, name), kind in said.items() if kind and _bare(name) in names]
+    return names | dict.fromkeys(map(spread_name, random))
 
 
 def _arguments(

@@ -9,7 +9,7 @@ import numpy as np
 from popfit.estimate.paths.fan import fans
 from popfit.estimate.paths.smoothed import smoothed_paths
 from popfit.estimate.paths.variance import DRAWS, variance_split
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.progress import track
 from popfit.results.records.paths import PathsRecord
 from popfit.study.stage import Candidate, Output, Run

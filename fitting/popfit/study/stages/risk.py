@@ -3,7 +3,7 @@
 import pandas as pd
 
 from popfit.estimate.posterior.posterior import Posterior
-from popfit.likelihood.interface import Latent
+from popfit.likelihood.latent import Latent
 from popfit.long_run.risk.cultures import culture_risks
 from popfit.long_run.risk.draws import parameter_draws
 from popfit.long_run.risk.result import CultureRisk, RiskBasis

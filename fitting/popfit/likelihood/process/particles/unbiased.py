@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 from scipy.special import logsumexp
 
-from popfit.likelihood.interface import Unbiased
+from popfit.likelihood.latent import Unbiased
 from popfit.likelihood.process.particles.control import groups, guided
 from popfit.likelihood.process.particles.course import CageCourse, FixedModel
 from popfit.likelihood.process.particles.filter import Guides, normalised, portions, run_filter

@@ -1,0 +1,117 @@
+"""The cages in panels: those of one culture that were counted at about the same times.
+
+A panel is a single cage with a slot for every count that any member has, and each member is one *version* of its
+data. So any kind of likelihood serves any batch of cages, each at its own values, at a cost in proportion.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from popfit.likelihood.cages import Cages
+from popfit.likelihood.cells import Cells
+from popfit.likelihood.interface import Experiment, NoiseModel
+from popfit.likelihood.noise.objective import CountingError
+from popfit.likelihood.predictor import Predictor
+from popfit.likelihood.process.objective import StateSpace
+from popfit.likelihood.spreads import Effects
+from popfit.records import Array, Indices
+
+_MOST_PADDING, _ANYWAY = 2, 48  # slots: times the longest member's counts, or so many
+
+Within = CountingError | StateSpace  # the likelihood of a cage whose values are given
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    cages: Indices  # (g,)
+    rows: Indices  # (g, L) the observation in each slot, or -1
+    treatment: int  # its row in `Effects`
+    effects: Indices  # (q,) those that bear on this culture
+    columns: Indices  # (q,) theirs in y
+    within: Within  # with M*g versions, for M of the whole data
+    weights: Array  # (M*g, L) of each count within its cage
+
+    def holding(self, values: Array, weights: Array) -> Self:
+        """For the (M, n) `values` of the whole data, counted `weights` times within their cages."""
+        filled = self.rows >= 0
+        lent = np.where(filled, self.rows, self.rows.max(axis=0))  # any possible value will do for a gap
+        own, counted = (
+            each.reshape(-1, lent.shape[1]) for each in (values[:, lent], weights[:, lent] * filled)
+        )
+        return replace(self, within=self.within.versions(own, counted), weights=counted)
+
+    def scatter(self, slots: Array, into: Array) -> None:
+        """From (B*g, L) to the (B, n) observations."""
+        filled = self.rows >= 0
+        into[:, self.rows[filled]] = slots.reshape(len(into), *filled.shape)[:, filled]
+
+
+def within_cages(
+    experiment: Experiment, noise: NoiseModel, effects: Effects, rows: Indices, wanted: Indices
+) -> Within:
+    """The likelihood of y for the observations `rows`, taken as one cage's, with derivatives for `wanted` columns."""
+    data, cells = experiment.data.select(rows), experiment.cells
+    data = replace(data, replicate=np.full(len(rows), data.replicate[0]))
+    culture = cells.culture[cells.of[rows]]
+    own = Cells(np.arange(len(rows)), culture, data.quantity, data.time, cells.cultures)
+    return given_values(replace(experiment, data=data, cells=own), noise, effects, wanted)
+
+
+def given_values(experiment: Experiment, noise: NoiseModel, effects: Effects, wanted: Any = ()) -> Within:
+    """The likelihood of y, were all the cages alike."""
+    data, cells = experiment.data, experiment.cells
+    predictor = Predictor(experiment.predictor.model, data, cells, effects.parameters, wanted)
+    found = noise.objective(Experiment(data, cells, predictor, effects.free, experiment.levels))
+    assert isinstance(found, Within)
+    return found
+
+
+def panels_of(
+    experiment: Experiment, noise: NoiseModel, effects: Effects, cages: Cages, padded: bool
+) -> Iterator[Panel]:
+    """Without `padded`, members were counted at exactly the same times, as errors that carry over need."""
+    data, slot = experiment.data, _slots(experiment, cages)
+    by_cage = np.split(cages.order, np.cumsum(np.bincount(cages.of))[:-1])
+    for code in np.unique(cages.culture):
+        culture = cages.cultures[code]
+        treatment = effects.treatments.index(culture.treatment)
+        used = effects.parameters.of_cultures([culture]).columns[0][experiment.predictor.bearing(culture)]
+        bearing = np.flatnonzero(np.isin(effects.columns[treatment], used[used >= 0]))
+        columns = effects.columns[treatment, bearing]
+        schedules = {
+            cage: frozenset(slot[by_cage[cage]].tolist()) for cage in np.flatnonzero(cages.culture == code)
+        }
+        for members, slots in _alike(schedules, padded):
+            rows = np.full((len(members), len(slots)), -1)
+            for place, cage in enumerate(members):
+                rows[place, np.searchsorted(slots, slot[by_cage[cage]])] = by_cage[cage]
+            within = within_cages(experiment, noise, effects, rows.max(axis=0), columns)
+            panel = Panel(np.array(members), rows, treatment, bearing, columns, within, np.empty(0))
+            yield panel.holding(data.value[None], np.ones((1, len(data))))
+
+
+def _slots(experiment: Experiment, cages: Cages) -> Indices:
+    """(n,) equal for observations of different cages that could change places, and rising by quantity and time."""
+    data = experiment.data
+    sd = np.zeros(len(data)) if data.sd is None else data.sd
+    kind = np.unique(np.c_[data.quantity, data.time, sd, experiment.certain], axis=0, return_inverse=True)[1]
+    order = np.argsort(key := kind.ravel() * len(cages) + cages.of, kind="stable")
+    repeat = np.empty(len(data), dtype=np.intp)  # a cage may be counted twice at one time
+    repeat[order] = np.arange(len(data)) - np.searchsorted(key[order], key[order])
+    return np.asarray(kind.ravel() * (repeat.max() + 1) + repeat)
+
+
+def _alike(schedules: dict[Any, frozenset[int]], padded: bool) -> Iterator[tuple[list[int], Indices]]:
+    members: list[int] = []
+    slots, longest = frozenset[int](), 0
+    for cage, own in sorted(schedules.items(), key=lambda entry: sorted(entry[1])):
+        room = max(_MOST_PADDING * max(longest, len(own)), _ANYWAY)
+        if members and not (len(slots | own) <= room if padded else own == slots):
+            yield members, np.array(sorted(slots))
+            members, slots, longest = [], frozenset(), 0
+        members.append(cage)
+        slots, longest = slots | own, max(longest, len(own))
+    yield members, np.array(sorted(slots))
