@@ -37,6 +37,7 @@ class ComparisonRow:
     delta_aicc_error: float = field(default=0.0, metadata=SPARSE)
     tied_with: tuple[str, ...] = field(default=(), metadata=SPARSE)  # models within Monte Carlo error of it
     sse_one_step_ahead: bool = field(default=False, metadata=SPARSE)  # then no curve's SSE compares with it
+    sse_own_curves: bool = field(default=False, metadata=SPARSE)  # nor with this, given random effects
 
     @property
     def least_gap(self) -> float:
@@ -66,6 +67,8 @@ class Comparison(Tabular):
         ]
         if ahead := [row.model for row in self.rows if row.sse_one_step_ahead]:
             lines.append(f"The SSE of {listed(ahead)} is of predictions one step ahead: do not rank by it.")
+        if own := [row.model for row in self.rows if row.sse_own_curves and not row.sse_one_step_ahead]:
+            lines.append(f"The SSE of {listed(own)} is about each replicate's own curve: do not rank by it.")
         return "\n".join(lines)
 
 
@@ -97,6 +100,7 @@ def compare(fits: Iterable[PointEstimate]) -> Comparison:
             delta_aicc_error=float(errors[index, order[0]]),
             tied_with=tuple(fits[other].name for other in order if tied[index, other]),
             sse_one_step_ahead=fit.likelihood.one_step_ahead,
+            sse_own_curves=fit.likelihood.effects is not None,
         )
         for index, fit in enumerate(fits)
     ]

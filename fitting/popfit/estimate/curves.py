@@ -54,7 +54,10 @@ class FittedQuantity:
 
 
 class FittedCurves:
-    """Every culture solved on a fine grid of times. With process noise, the curves are the skeleton's."""
+    """Every culture solved on a fine grid of times. With process noise, the curves are the skeleton's.
+
+    With random effects they are the typical replicate's, and residuals are about each replicate's likeliest curve.
+    """
 
     def __init__(self, fit: PointEstimate) -> None:
         self.likelihood, self.x = likelihood, x = fit.likelihood, fit.x

@@ -39,6 +39,10 @@ class Correlations:
     between_species: Correlation | None  # in the same replicate at the same time
 
     @property
+    def detected(self) -> bool:
+        return self.lasting or bool(self.between_species and self.between_species.detected)
+
+    @property
     def lasting(self) -> bool:
         """Whether a replicate that is off the curve stays off it."""
         return any(own and own.detected for own in (self.successive, self.within_replicate))

@@ -22,7 +22,7 @@ _MOST_UNITS = 100  # replicates beyond this are pooled, which loses next to noth
 class LackOfFit:
     """The two sums of squares are on the data's scale and add up to the SSE; tests are on the noise's scale.
 
-    One step ahead there is no common curve, and the two sums are NaN.
+    Where replicates differ there is no common curve, and the two sums are NaN.
     """
 
     pure_error: float
@@ -67,7 +67,7 @@ def lack_of_fit(
         sorted((name for name, p in by_species.items() if p < SIGNIFICANT), key=by_species.__getitem__)
     )
     pure_error = float(((data.value - means(data.value, group)[group]) ** 2).sum())
-    if fit.likelihood.one_step_ahead:
+    if fit.likelihood.replicates_differ:
         pure_error = math.nan
     robust = min(by_species.values(), default=math.nan)
     p_value = float(special.fdtrc(*df, f))
@@ -79,9 +79,9 @@ def lack_of_fit(
 def _fitted_directions(fit: PointEstimate, objective: Pointwise, rows: Mask, group: Indices) -> Array:
     """(groups, rank) an orthonormal basis of the ways in which fitting has moved the curves towards the means."""
     likelihood, x, size, p = fit.likelihood, fit.x[None], np.bincount(group), fit.likelihood.moving
-    # One step ahead, the fit also answers to how replicates differ, so it cannot be credited with any of the
+    # Where replicates differ, the fit also answers to how they do, so it cannot be credited with any of the
     # means. That makes the test cautious.
-    if not p or likelihood.one_step_ahead:
+    if not p or likelihood.replicates_differ:
         return np.zeros((len(size), 0))
     if isinstance(objective, LeastSquares):
         changes = objective.sensitivities(x, fit.coordinates.slopes(x)[:, :p])

@@ -1,6 +1,5 @@
 """Whether a fit's residuals look as its noise model says they should."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
 
@@ -11,19 +10,25 @@ from popfit.errors import InputError
 from popfit.estimate.bootstrap.resample import why_not_replicates
 from popfit.estimate.checks.bias import Bias, bias
 from popfit.estimate.checks.correlation import Correlations, correlations
+from popfit.estimate.checks.drawn import about_drawn_values
 from popfit.estimate.checks.lack_of_fit import LackOfFit, lack_of_fit
 from popfit.estimate.checks.residuals import RARE, QuantilePlot, Shape, quantile_plot, shape
 from popfit.estimate.checks.uneven import UnevenScatter, uneven_scatter
-from popfit.estimate.refits import require_scatter, spare_observations
+from popfit.estimate.refits import require_scatter
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Pointwise
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.process.declared import changing_sign
+from popfit.likelihood.spreads import too_few_replicates
 from popfit.records import SPARSE, UNSAVED, Array, Frame, Mask, Storable
 from popfit.wording import named
 
 _DOMINANT_SHARE = 0.6
 _DOMINANT_VARIANCE = 4.0  # times that of the least variable species
+_AUTO_ADVICE = (
+    'First let popfit find where the scatter comes from: write `variation = "auto"` at the top of the study file, '
+    "or give `popfit fit` the option --variation auto."
+)
 _PROCESS_ADVICE = (
     "If chance sends each population its own way, fit that: the study file needs the lines `[process]`, "
     '`environmental = true` and, if species die out, `lost_below = "fit"`.'
@@ -49,6 +54,8 @@ class ResidualTests:
     bias: Bias | None = field(default=None, kw_only=True, metadata=SPARSE)  # tested only one step ahead
     suggested_process: str | None = field(default=None, kw_only=True, metadata=SPARSE)  # a key of [process]
     uneven: UnevenScatter | None = field(default=None, kw_only=True, metadata=SPARSE)  # only one step ahead
+    own_values: bool = field(default=False, kw_only=True, metadata=SPARSE)  # given each replicate's effects
+    suggested_variation: str | None = field(default=None, kw_only=True, metadata=SPARSE)  # "auto"
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,6 +90,8 @@ class Misfit(ResidualTests, Storable):
         lines = list(self.warnings) or [f"No fault was found in the residuals of {self.fit.name}."]
         if self.one_step_ahead:
             lines.append("Residuals are one step ahead: each count given the earlier ones of its replicate.")
+        if self.own_values:
+            lines.append("Residuals are given one draw of each replicate's own values.")
         if self.lack_of_fit is None:
             lines.append("Lack of fit could not be tested: that needs more replicated times.")
         return "\n".join(lines)
@@ -96,30 +105,48 @@ def misfit(fit: PointEstimate, *, seed: int = 1) -> Misfit:
     require_scatter(fit, "checks of the residuals")
     if seed < 0:
         raise InputError(f"seed must be 0 or more, not {seed}.")
-    data, predicted, rng = fit.likelihood.data, fit.likelihood.predict(fit.x), np.random.default_rng(seed)
-    objective = fit.likelihood.offering(Pointwise, "Checking the residuals")
-    scores = objective.normal_scores(fit.x[None], rng.random(fit.n))[0]
+    likelihood, data, rng = fit.likelihood, fit.likelihood.data, np.random.default_rng(seed)
+    objective, places = likelihood.offering(Pointwise, "Checking the residuals"), rng.random(fit.n)
+    if likelihood.effects:
+        scores, predicted = about_drawn_values(likelihood, fit.x, places, rng)
+    else:
+        scores, predicted = objective.normal_scores(fit.x[None], places)[0], likelihood.predict(fit.x)
     rows = ((data.value != 0) | (predicted != 0)) & np.isfinite(scores)
     shapes = {
-        name: shape(scores[own], predicted[own], math.isinf(spare_observations(fit)))
+        name: shape(scores[own], predicted[own], not objective.variance_powers.any())
         for code, name in enumerate(data.quantities)
         if (own := rows & (data.quantity == code)).any()
     }
-    dominance, faults = _dominance(fit, rows), {fault for each in shapes.values() for fault in each.faults}
-    ahead = fit.likelihood.one_step_ahead
+    faults = {fault for each in shapes.values() for fault in each.faults}
+    ahead, dominance = likelihood.one_step_ahead, _dominance(fit, rows, predicted)
+    lack = lack_of_fit(fit, objective, scores, rows, rng)
+    links = correlations(data.select(rows), scores[rows], rng)
     return Misfit(
-        lack_of_fit(fit, objective, scores, rows, rng),
-        correlations(data.select(rows), scores[rows], rng),
+        lack,
+        links,
         shapes,
         dominance,
-        fit.likelihood.noise.alternative(data, faults | {"dominated"} if dominance else faults),
+        likelihood.noise.alternative(data, faults | {"dominated"} if dominance else faults),
         fit,
         np.where(rows, scores, np.nan),
         one_step_ahead=ahead,
         bias=bias(data.select(rows), scores[rows], predicted[rows]) if ahead else None,
         suggested_process=_other_process(fit, faults) if ahead else None,
         uneven=uneven_scatter(data.select(rows), scores[rows]) if ahead else None,
+        own_values=likelihood.effects is not None,
+        suggested_variation="auto" if links.detected and _can_choose(fit) else None,
     )
+
+
+def _can_choose(fit: PointEstimate) -> bool:
+    """Whether `variation = "auto"` is yet to be used, and has something to try."""
+    likelihood = fit.likelihood
+    untried = not (likelihood.effects or too_few_replicates(likelihood.data))
+    return not _chosen(fit) and (untried or (_can_wander(likelihood) and not likelihood.one_step_ahead))
+
+
+def _chosen(fit: PointEstimate) -> bool:
+    return fit.likelihood.settings.variation == "auto" or getattr(fit, "variation", None) is not None
 
 
 def _other_process(fit: PointEstimate, faults: set[str]) -> str | None:
@@ -128,12 +155,14 @@ def _other_process(fit: PointEstimate, faults: set[str]) -> str | None:
     return None if kind is None or getattr(fit.likelihood.settings.process, kind) else kind
 
 
-def _dominance(fit: PointEstimate, rows: Mask) -> Dominance | None:
+def _dominance(fit: PointEstimate, rows: Mask, predicted: Array) -> Dominance | None:
     data, sse = fit.likelihood.data, fit.sse_by_species
     if not fit.likelihood.noise.shares_scale or data.sd is not None or fit.likelihood.one_step_ahead:
         return None
     counts = dict(zip(data.quantities, np.bincount(data.quantity, rows, len(data.quantities)), strict=True))
-    variances = {name: sse[name] / counts[name] for name in sse if counts[name]}
+    # Not from the SSE: a replicate's likeliest curve hugs some species more closely than others.
+    squares = np.bincount(data.quantity, np.where(rows, data.value - predicted, 0.0) ** 2, len(counts))
+    variances = {name: squares[data.quantities.index(name)] / counts[name] for name in sse if counts[name]}
     name, quietest = max(variances, key=sse.__getitem__), min(variances, key=variances.__getitem__)
     ratio = variances[name] / max(variances[quietest], 1e-300)
     dominant = sse[name] > _DOMINANT_SHARE * fit.sse and ratio > _DOMINANT_VARIANCE
@@ -149,7 +178,8 @@ def _of_the_curves(found: Misfit) -> Iterator[str]:
     lack = found.lack_of_fit
     if lack and lack.detected:
         chance = "p < 0.001" if lack.robust_p_value < 1e-3 else f"p = {lack.robust_p_value:.3f}"
-        what = "predictions one step ahead" if found.one_step_ahead else "curves"
+        curves = "replicates' own curves" if found.own_values else "curves"
+        what = "predictions one step ahead" if found.one_step_ahead else curves
         yield (
             f"Lack of fit: the {what} miss the mean of {_columns(found, lack.species)} by more than the scatter "
             f"between replicates explains ({chance}). The model lacks something, so its parameters may not mean "
@@ -177,20 +207,30 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
         remedies.append("use the intervals of --bootstrap, which resamples whole replicates")
     if links.successive and links.successive.detected and likelihood.noise.serial_remedy:
         remedies.append(likelihood.noise.serial_remedy)
-    process = likelihood.settings.process
+    process, first = likelihood.settings.process, f" {_AUTO_ADVICE}" if found.suggested_variation else ""
+    untried = links.lasting and _can_wander(likelihood) and not _chosen(found.fit)
+    way_on = f" {_PROCESS_ADVICE}" if untried else ""
+    for_intervals = "".join(f" For intervals, {each}." for each in remedies)
+    lasting = "a difference between replicates in another parameter"
     if parts and process and (process.environmental or process.demographic):
+        also = " and random effects" if found.own_values else ""
+        lasting = lasting if found.own_values else "a lasting difference between replicates"
         yield (
-            f"Even with process noise, errors one step ahead are correlated: {named(parts)}. The model lacks "
-            "something, such as a delay, a lasting difference between replicates or chance that species share, so "
-            "intervals and risks are too confident."
-            + "".join(f" For intervals, {each}." for each in remedies)
+            f"Even with process noise{also}, errors one step ahead are correlated: {named(parts)}. The model lacks "
+            f"something, such as a delay, {lasting} or chance that species share, so "
+            f"intervals and risks are too confident.{first}{for_intervals}"
+        )
+    elif parts and found.own_values:
+        yield (
+            f"Even with random effects, errors about each replicate's own curve are correlated: {named(parts)}. The "
+            f"model lacks something, such as a term in its equations, {lasting} or chance along the way, so intervals "
+            f"and AICc differences may be too confident.{first}{for_intervals}{way_on}"
         )
     elif parts:
-        way_on = f" {_PROCESS_ADVICE}" if links.lasting and _can_wander(likelihood) else ""
         yield (
             f"Errors{' within a replicate' if likelihood.data.has_replicates else ''} are correlated: {named(parts)}. "
             "The counts hold less information than their number suggests, "
-            "so standard errors, intervals and AICc differences are too confident."
+            f"so standard errors, intervals and AICc differences are too confident.{first}"
             + (f" To allow for it, {', or '.join(remedies)}." if remedies else "")
             + way_on
         )

@@ -26,7 +26,7 @@ class PosteriorBand:
     treatment: str
     quantity: str
     clock: Array  # (T,)
-    credible: Array  # (3, T) of the curve, or with process noise of a new replicate's true size
+    credible: Array  # (3, T) of the curve, or where replicates differ of a new replicate's true size
     times: Array  # (C,) of counting
     predictive: Array  # (3, C) of a new observation
 
@@ -107,14 +107,14 @@ def _predictive_band(time: Array, replicated: Values, rows: Mask) -> tuple[Array
 def _mean_curves(posterior: PosteriorSample, rows: Mask) -> tuple[Array, dict[int, Array]]:
     """Times (T,), and by quantity code the quantiles (3, T) of the curve averaged over one treatment's cultures.
 
-    With process noise they are those of a new replicate, of each culture in turn.
+    Where replicates differ they are those of a new replicate, of each culture in turn.
     """
     likelihood, data = posterior.likelihood, posterior.likelihood.data
     culture_of, time = likelihood.design.culture_of(data), data.time[rows]
     indices = np.unique(culture_of[rows])
     cultures = [likelihood.cultures[index] for index in indices]
     clock = curve_times(cultures[0], data.t0, time.max(), int(np.clip(4 * len(np.unique(time)), 150, 600)))
-    count = max(RANDOM_PATHS // len(cultures), CURVE_DRAWS) if likelihood.one_step_ahead else CURVE_DRAWS
+    count = max(RANDOM_PATHS // len(cultures), CURVE_DRAWS) if likelihood.replicates_differ else CURVE_DRAWS
     draws, names = posterior.thinned(count), likelihood.curve_names
     quantities = np.unique(data.quantity[rows]).tolist()
     # Species grown alone share a treatment, and each has its own culture.
@@ -129,7 +129,7 @@ def _mean_curves(posterior: PosteriorSample, rows: Mask) -> tuple[Array, dict[in
         else:
             curves = likelihood.curves(x, clock, cultures)
         parts = [curves[..., c][:, own] for own, c in zip(members, columns, strict=True)]
-        if likelihood.one_step_ahead:
+        if likelihood.replicates_differ:
             turns = np.arange(len(x))
             means.append([part[turns, (first + turns) % part.shape[1]] for part in parts])
         else:

@@ -48,7 +48,7 @@ def groups(posterior: PosteriorSample, scores: Predictive | None = None) -> dict
         "observed_data": ({OBSERVED: data.value}, observations),
         "constant_data": (design, observations),
     }
-    if posterior.likelihood.one_step_ahead:  # or `arviz.loo` would take the counts for independent
+    if posterior.likelihood.replicates_differ:  # or `arviz.loo` would take the counts for independent
         codes, whole = scores.by_replicate(data)
         labels = np.array(data.replicates)[codes]
         contents["log_likelihood"] = {OBSERVED: whole}, sample | {"draw": scores.draws, "replicate": labels}

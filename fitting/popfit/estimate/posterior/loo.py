@@ -1,6 +1,6 @@
 """Comparing posteriors by how well each predicts an observation left out (Vehtari, Gelman & Gabry 2017).
 
-With process noise a replicate's counts inform one another, so what is left out is a whole replicate.
+With process noise or random effects a replicate's counts inform one another, so what is left out is a whole replicate.
 """
 
 import math
@@ -78,8 +78,8 @@ def obstacle(posterior: PosteriorSample, scores: Predictive, by_replicate: bool 
     likelihood = posterior.likelihood
     if by_replicate and (count := len(np.unique(likelihood.data.replicate))) < FEWEST_REPLICATES:
         return (
-            f"with process noise in the study, whole replicates are left out, which takes {FEWEST_REPLICATES} or "
-            f"more and these data have {count}. Compare the models with --forecast"
+            f"with process noise or random effects in the study, whole replicates are left out, which takes "
+            f"{FEWEST_REPLICATES} or more and these data have {count}. Compare the models with --forecast"
         )
     if not by_replicate and _autocorrelated(likelihood):
         return "with autocorrelated errors, an observation left out would still inform the next one"
@@ -91,7 +91,7 @@ def obstacle(posterior: PosteriorSample, scores: Predictive, by_replicate: bool 
 def _autocorrelated(likelihood: Likelihood) -> bool:
     """A threshold with no noise leaves the counts independent."""
     terms = likelihood.offering(Pointwise, "Leaving one out")
-    return likelihood.one_step_ahead if isinstance(terms, Latent) else not terms.independent
+    return likelihood.replicates_differ if isinstance(terms, Latent) else not terms.independent
 
 
 def leave_one_out(posterior: PosteriorSample, scores: Predictive, by_replicate: bool = False) -> Loo:

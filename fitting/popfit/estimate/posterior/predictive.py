@@ -9,12 +9,16 @@ from numpy.typing import NDArray
 from popfit.data.dataset import Dataset
 from popfit.estimate.posterior.result import PosteriorSample, spread
 from popfit.likelihood.interface import Pointwise, Simulation
+from popfit.likelihood.latent import Hierarchical
 from popfit.parallel import parallel_map
 from popfit.records import Array, Indices
 
 # Draws times observations. Larger data get fewer draws, but ENOUGH_DRAWS for as long as memory allows.
 USUAL_VALUES, MOST_VALUES, ENOUGH_DRAWS = 4_000_000, 12_000_000, 1000
 COSTLY_DRAWS = 2000
+# With random effects each draw needs a search in every cage. But the more cages, the less any one sways the
+# posterior, and the fewer draws it takes to leave one out.
+CAGE_SEARCHES, FEWEST_DRAWS = 16_000, 480
 VALUES_PER_TASK = 100_000
 
 Values = NDArray[np.float32]
@@ -43,6 +47,8 @@ def predictive(posterior: PosteriorSample) -> Predictive:
     values = min(max(USUAL_VALUES, ENOUGH_DRAWS * n), MOST_VALUES)
     if posterior.density.target.costly:
         values = min(values, COSTLY_DRAWS * n)
+    if isinstance(terms, Hierarchical):
+        values = min(values, int(np.clip(CAGE_SEARCHES // len(terms.cages), FEWEST_DRAWS, COSTLY_DRAWS)) * n)
     chosen = spread(length, max(values // (ensembles * n), 2))
     x, size = posterior.chains[:, chosen].reshape(-1, k), max(VALUES_PER_TASK // n, 1)
     firsts = range(0, len(x), size)

@@ -14,8 +14,9 @@ from popfit.wording import counted, decimals, listed
 _CAVEATS = {
     "observation": "The score treats observations as independent. Where those from one cage or series stray "
     "together, its differences are too confident, like those of AICc.",
-    "replicate": "With process noise a replicate's counts inform one another, so whole replicates are left out, "
-    "for every model. The score of a model with process noise rests on its filter, an approximation.",
+    "replicate": "With process noise or random effects a replicate's counts inform one another, so whole "
+    "replicates are left out, for every model, and each is predicted as a new one. The score of such a model rests "
+    "on an approximation: its filter, or Laplace's.",
 }
 
 

@@ -7,7 +7,6 @@ from popfit.report.figures.style import FAINT, GREY, Colours, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Code, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
 from popfit.report.text.names import data_summary, species_names
-from popfit.report.text.process import is_random
 from popfit.report.verdicts.doubts import CORRELATION, MISFIT, SCATTER, process_advised
 from popfit.results.records.checks import MisfitRecord
 from popfit.results.records.intervals import BootstrapRecord
@@ -37,13 +36,19 @@ def build(results: Results) -> Section | None:
                 "earlier counts of its replicate predict, process noise included. A replicate that has drifted "
                 "away from the others is then no fault."
             )
+        if drawn := [name for name, own in checks.items() if own.own_values]:
+            blocks.append(
+                f"With the random effects of {listed(drawn, most=4)}, each count is held against its replicate's own "
+                "curve, so a replicate that differs from the others as the model allows is no fault. The likeliest "
+                "curve would hug the counts, so these tests use one drawn at random from those that the counts allow."
+            )
         for verdict, evidence in (
             (_misfits(results, checks), [*_lack_of_fit(results, checks), *_bias(results, checks)]),
             (
                 _correlated(results, best, checks[best]),
-                [*_correlations(results, checks), *_way_on(results, best)],
+                [*_correlations(results, checks), *_way_on(results, best, checks[best])],
             ),
-            (_unsuitable(results, best, checks[best]), _quantiles(results, best)),
+            (_unsuitable(results, best, checks[best]), _quantiles(results, best, checks[best])),
         ):
             if verdict:
                 blocks.append(Caution(verdict.text))
@@ -58,6 +63,8 @@ def _how_missed(results: Results, model: str, check: ResidualTests) -> str:
         species = listed((names[name] for name in lack.species), most=3)
         if check.one_step_ahead:
             return f"predicts {species} too high or too low at some times, even one step ahead"
+        if check.own_values:
+            return f"runs too high or too low for {species} at some times, even with a curve for each replicate"
         return f"misses the mean of {species} by more than the scatter between replicates explains"
     if bias and bias.detected:
         species = listed((names[name] for name in bias.species), most=3)
@@ -103,7 +110,7 @@ def _lack_of_fit(results: Results, checks: Checks) -> list[Block]:
         "Lack of fit. Pure error is the part of the SSE that is scatter between replicates, which no common curve "
         "can remove. F is on the scale of the noise model."
     )
-    if all(checks[name].one_step_ahead for name in tested):
+    if all(checks[name].one_step_ahead or checks[name].own_values for name in tested):
         del columns["Pure error"], columns["SSE above it"]
         caption = "Lack of fit: whether the residuals of the replicates average zero at each time."
     caption += (
@@ -130,14 +137,23 @@ def _bias(results: Results, checks: Checks) -> list[Block]:
     return [Table(caption, ["Model", "p", "Species missed"], rows)] if rows else []
 
 
-def _way_on(results: Results, model: str) -> list[Block]:
+def _way_on(results: Results, model: str, check: ResidualTests) -> list[Block]:
+    blocks: list[Block] = []
+    if check.suggested_variation:
+        blocks += [
+            "First let popfit find where the scatter comes from: counting, chance along the way, or lasting "
+            "differences between replicates. Put this line at the top of the study file, or give `popfit fit` the "
+            "option `--variation auto`.",
+            Code('variation = "auto"'),
+        ]
+    scatter = "all scatter within a replicate" if check.own_values else "all scatter"
     text = (
-        f"{model} puts all scatter down to counting, yet a population that is off the curve stays off it. If chance "
+        f"{model} puts {scatter} down to counting, yet a population that is off the curve stays off it. If chance "
         "sends each one its own way, fit that with these lines at the end of the study file. The last is for species "
         "that die out."
     )
     lines = Code('[process]\nenvironmental = true\nlost_below = "fit"')
-    return [text, lines] if process_advised(results, model) else []
+    return [*blocks, text, lines] if process_advised(results, model) else blocks
 
 
 def _by_title(links: Correlations) -> dict[str, Correlation | None]:
@@ -165,6 +181,8 @@ def _correlated(results: Results, model: str, check: ResidualTests) -> Sentence 
     )
     if (resampled := results.read(BootstrapRecord, model)) and resampled.method == "replicates":
         text += ", except for those of the bootstrap by replicates"
+    elif check.suggested_variation:
+        text += ': set `variation = "auto"`'
     elif way_on := process_advised(results, model):
         text += f": {way_on}"
     weight = Weight.MAJOR + 17 if abs(strongest.value) > 0.2 else Weight.NOTABLE
@@ -212,7 +230,7 @@ def _unsuitable(results: Results, model: str, check: ResidualTests) -> Sentence 
     return Sentence(Topic.CAUTION, text, Weight.MAJOR + 12 if serious else Weight.NOTABLE, model, subject)
 
 
-def _quantiles(results: Results, model: str) -> list[Block]:
+def _quantiles(results: Results, model: str, check: ResidualTests) -> list[Block]:
     plots = list(results.require(MisfitRecord, model).quantiles.items())[:MOST_PANELS]
     if not plots:
         return []
@@ -227,7 +245,7 @@ def _quantiles(results: Results, model: str) -> list[Block]:
     for axes in all_axes[::3]:
         axes.set_ylabel("Quantile residual")
     noise = results.fits[model].noise + (
-        " noise and the process noise" if is_random(results, model) else " noise"
+        " noise and the process noise" if check.one_step_ahead else " noise"
     )
     caption = (
         f"Quantile residuals of {model}, in order of size, against what its {noise} "

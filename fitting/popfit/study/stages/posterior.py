@@ -58,7 +58,7 @@ def check_predictions(run: Run, candidate: Candidate, posterior: Posterior) -> O
     from popfit.estimate.posterior.predictive import predictive
 
     # Scores are comparable only if every model leaves out the same thing.
-    by_replicate = any(each.likelihood.one_step_ahead for each in run.candidates.values())
+    by_replicate = any(each.fit.likelihood.replicates_differ for each in run.candidates.values())
     with track(f"Checking the predictions of {candidate.name}"):
         scores = predictive(posterior)
         covered, series = coverage(posterior, scores), bands(posterior, scores)
