@@ -64,7 +64,9 @@ def _how_missed(results: Results, model: str, check: ResidualTests) -> str:
         if check.one_step_ahead:
             return f"predicts {species} too high or too low at some times, even one step ahead"
         if check.own_values:
-            return f"runs too high or too low for {species} at some times, even with a curve for each replicate"
+            return (
+                f"runs too high or too low for {species} at some times, even with a curve for each replicate"
+            )
         return f"misses the mean of {species} by more than the scatter between replicates explains"
     if bias and bias.detected:
         species = listed((names[name] for name in bias.species), most=3)
@@ -244,9 +246,7 @@ def _quantiles(results: Results, model: str, check: ResidualTests) -> list[Block
         few_ticks(axes)
     for axes in all_axes[::3]:
         axes.set_ylabel("Quantile residual")
-    noise = results.fits[model].noise + (
-        " noise and the process noise" if check.one_step_ahead else " noise"
-    )
+    noise = results.fits[model].noise + (" noise and the process noise" if check.one_step_ahead else " noise")
     caption = (
         f"Quantile residuals of {model}, in order of size, against what its {noise} "
         "would give. If that noise is right, each dot has a 95% chance of lying in the grey band. A steeper run of "
