@@ -46,3 +46,20 @@ def kalman(times, logs, start, growth, pull, environmental, sigma, offset=0.0):
         mean[i] += gain * (mean[i + 1] - m)
         variance[i] += gain**2 * (variance[i + 1] - v)
     return Filtered(terms, scores, mean, variance)
+
+
+def augmented_loglik(times, logs, start, growth, pull, environmental, sigma, spreads):
+    """Of one series' logs, where the start and the growth are normal with these two `spreads`. pull is above 0.
+
+    The state is (z, growth), and the growth never changes.
+    """
+    m, v, loglik = np.array([start, growth]), np.diag(np.square(spreads)), 0.0
+    for dt, seen in zip(np.diff(times, prepend=0.0), logs, strict=True):
+        kept = np.exp(-pull * dt)
+        move = np.array([[kept, (1 - kept) / pull], [0, 1]])
+        m, v = move @ m, move @ v @ move.T + np.diag([environmental**2 * (1 - kept**2) / (2 * pull), 0])
+        if not np.isnan(seen):
+            error, total = seen - m[0], v[0, 0] + sigma**2
+            loglik -= (np.log(2 * np.pi * total) + error**2 / total) / 2
+            m, v = m + v[0] / total * error, v - np.outer(v[0], v[0]) / total
+    return loglik
