@@ -1,0 +1,28 @@
+"""A small version of benchmarks/variation_calibration.py, on experiments of its own."""
+
+import numpy as np
+import pytest
+from scatter import CASES, Trial
+
+import popfit
+
+pytestmark = pytest.mark.slow
+TWELVE_CAGES = (1002, 1003)  # one experiment on each system
+
+
+def log_error(trial, fit):
+    """Of the target: by how much its logarithm is off, and its standard error."""
+    above, below = trial.system.target
+    found = fit.derive({"it": f"{above}/{below}"})["it"]
+    return np.log(found.value * trial.truth[below] / trial.truth[above]), found.stderr / found.value
+
+
+@pytest.mark.parametrize("number", TWELVE_CAGES)
+@pytest.mark.parametrize("case", CASES)
+def test_auto_widens_the_error_where_cages_differ_and_only_there(case, number):
+    trial = Trial(case, number)
+    auto, plain = (popfit.fit(trial.likelihood(variation), jobs=1) for variation in ("auto", "none"))
+    (off, error), (_, plain_error) = log_error(trial, auto), log_error(trial, plain)
+    assert auto.likelihood.replicates_differ == (case != "counting")
+    assert (error > 1.3 * plain_error) == (case != "counting")
+    assert abs(off) < 3 * error
