@@ -55,13 +55,18 @@ def sum_up(results: Results, opening: Sequence[str]) -> None:
 
 def _print_comparison(results: Results) -> None:
     from popfit.estimate.compare import ComparisonRow
+    from popfit.report.text.effects import has_effects
     from popfit.report.text.process import is_random
     from popfit.report.verdicts.ranking import process_verdict
 
     fits = {name: results.fits[name] for name in results.ranked}
     columns = {"model": list(fits), "k": [str(fit.k) for fit in fits.values()]}
-    # Squared errors one step ahead are left out: they would be read against those of curves.
-    curves = {name: fit.sse.total for name, fit in fits.items() if not is_random(results, name)}
+    # Squared errors one step ahead, or about each replicate's own curve, would be read against a shared curve's.
+    curves = {
+        name: fit.sse.total
+        for name, fit in fits.items()
+        if not (is_random(results, name) or has_effects(results, name))
+    }
     if curves:
         columns["SSE"] = [number(curves.get(name), 6) for name in fits]
     columns["log-likelihood"] = [
@@ -80,16 +85,22 @@ def _print_comparison(results: Results) -> None:
 
 
 def _print_estimates(results: Results) -> None:
+    from popfit.report.text.effects import has_effects, spreads_at_zero
 
     best, words = results.ranked[0], {"at-bound": "on a bound", "unidentifiable": "not determined"}
+    zero = spreads_at_zero(results, best)
     rows = [
-        [name, number(entry.value, 4), words.get(entry.status) or number(entry.stderr, 2)]
+        [name, "0", "ran to zero"]
+        if name in zero
+        else [name, number(entry.value, 4), words.get(entry.status) or number(entry.stderr, 2)]
         for name, entry in results.fits[best].parameters.items()
         if entry.status != "fixed"
     ]
     if rows:
         more = [[f"and {len(rows) - MOST_ESTIMATES} more", "", ""]] if len(rows) > MOST_ESTIMATES else []
         print_table([best, "estimate", "standard error"], rows[:MOST_ESTIMATES] + more, numbers_from=1)
+        if has_effects(results, best):
+            say("Where sd_NAME is listed, NAME is the median over replicates and sd_NAME their spread.")
         say()
 
 

@@ -16,6 +16,7 @@ from popfit.report.sections import (
     loo,
     misfit,
     multistart,
+    new_replicates,
     outcomes,
     parameters,
     paths,
@@ -23,6 +24,7 @@ from popfit.report.sections import (
     posterior,
     profiles,
     regimes,
+    replicates,
     reproduce,
     residuals,
     risk,
@@ -45,7 +47,7 @@ class SectionModule(Protocol):
 
 
 PARTS: dict[str, list[SectionModule]] = {
-    "The fit": [data, curves, paths, comparison, loo, parameters],
+    "The fit": [data, curves, paths, replicates, comparison, loo, parameters],
     "How far to trust it": [
         identifiability,
         profiles,
@@ -57,6 +59,15 @@ PARTS: dict[str, list[SectionModule]] = {
         posterior,
         truth,
     ],
-    "What the fit implies": [risk, equilibria, outcomes, regimes, persistence, attractors, tipping],
+    "What the fit implies": [
+        risk,
+        equilibria,
+        outcomes,
+        new_replicates,
+        regimes,
+        persistence,
+        attractors,
+        tipping,
+    ],
     "For the record": [cautions, reproduce],
 }

@@ -2,7 +2,18 @@
 
 from popfit.likelihood.interface import Pointwise, Simulation, Versions
 from popfit.study.stage import by_model, each_model, in_order, optional, required, whole_study
-from popfit.study.stages import checks, fit, forecast, intervals, long_run, odds, paths, posterior, risk
+from popfit.study.stages import (
+    checks,
+    fit,
+    forecast,
+    intervals,
+    long_run,
+    odds,
+    paths,
+    posterior,
+    replicates,
+    risk,
+)
 
 STAGES = in_order(
     # These three may each replace the fit.
@@ -42,6 +53,7 @@ STAGES = in_order(
     each_model("paths", "Tracing the paths of the replicates", paths.trace_cages, optional(POSTERIOR)),
     each_model("outcomes", "Outcome probabilities", odds.weigh_outcomes, required(POSTERIOR)),
     each_model("regimes", "Naming the regime", odds.name_regimes, optional(POSTERIOR)),
+    each_model("replicates", "The replicates' own values", replicates.tell_apart, optional(POSTERIOR)),
     each_model("risk", "The risk of loss", risk.weigh_risk, optional(POSTERIOR)),
     # Other data: resampled, held out, still to come, and the truth behind simulated ones.
     BOOTSTRAP := each_model(

@@ -1,5 +1,7 @@
 """How the variance of a log count divides between the process and the counting.
 
+With random effects, the "process" between cages that were started alike holds their lasting differences too.
+
 Both parts are simulated, so the answer holds for any model, observable and noise. It is for populations that are
 still large enough to count: loss has no place on a log scale, and is the business of the risk.
 """
@@ -79,37 +81,42 @@ def _new_cages(
     likelihood: Likelihood, x: Array, place: int, paths: int, rng: np.random.Generator
 ) -> Iterator[tuple[int, Array]]:
     """(0 for the next count or 1 for the end, (D, groups, members, curves)). Only chance parts a group's members."""
-    objective, data = likelihood.offering(Latent, "Dividing the scatter"), likelihood.data
-    cages, culture = objective.cages, likelihood.cultures[place]
+    cages, data = likelihood.offering(Latent, "Dividing the scatter").cages, likelihood.data
+    culture = likelihood.cultures[place]
     first = np.flatnonzero(cages.culture == place)[0]
     times = np.union1d(data.t0, data.time[cages.of == first])
     if len(times) < 2:
         return
+    many, own = np.repeat(x, paths, axis=0), likelihood.conditional
+    if likelihood.effects:
+        many = likelihood.effects.fresh(many, culture.treatment, rng)
+    if not (own.replicates_differ and isinstance(objective := own.objective, Latent)):
+        yield 1, own.curves(many, times[-1:], [culture]).reshape(len(x), 1, paths, -1)
+        return  # cages that are alike stay so
     begins: Indices = ((np.arange(_MOST_INTERVALS) + 0.5) / _MOST_INTERVALS * (len(times) - 1)).astype(
         np.intp
     )
-    many = np.repeat(x, paths, axis=0)
     states = objective.paths(many, [culture], times[[*begins, -1]], rng)[:, 0, :, : len(cages.model.states)]
 
     def grouped(points: Array, sizes: Array, time: float, members: int) -> Array:
-        values = likelihood.measured(points, sizes[:, None, None], np.array([time]), [culture])
+        values = own.measured(points, sizes[:, None, None], np.array([time]), [culture])
         return values.reshape(len(x), -1, members, values.shape[-1])
 
     yield 1, grouped(many, states[:, -1], times[-1], paths)
-    values, amounts = (part[:, place] for part in cages.inputs(x))
     for turn, (start, end) in enumerate(zip(times[begins], times[begins + 1], strict=True)):
         twins = np.repeat(np.arange(turn, len(many), 2 * _MOST_INTERVALS), 2)
-        own = twins // paths
+        distinct, rows = np.unique(many[twins], axis=0, return_inverse=True)
+        values, amounts = (part[rows.ravel(), place] for part in objective.cages.inputs(distinct))
         jumps = [
-            Jump(event.time, amounts[own, 2 * row + 1], amounts[own, 2 * row + 2])
+            Jump(event.time, amounts[:, 2 * row + 1], amounts[:, 2 * row + 2])
             for row, event in enumerate(culture.events)
             if start <= event.time < end
         ]
-        noise = objective.diffusion(x[own])
+        noise = objective.diffusion(many[twins])
         later = sample_paths(
-            likelihood.model, states[twins, turn], values[own], [end], noise, rng, t0=start, events=jumps
+            likelihood.model, states[twins, turn], values, [end], noise, rng, t0=start, events=jumps
         )
-        yield 0, grouped(x[own], later[:, 0], end, 2)
+        yield 0, grouped(many[twins], later[:, 0], end, 2)
 
 
 def _floors(likelihood: Likelihood) -> Array:

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 
 from popfit.report.page.section import Sentence, Topic, Weight
 
-ANSWERED_BY = {Topic.VERDICT: "comparison", Topic.FATE: "equilibria", Topic.RISK: "risk"}
+ANSWERED_BY = {
+    Topic.VERDICT: "comparison",
+    Topic.FATE: "equilibria",
+    Topic.RISK: "risk",
+    Topic.NEW: "new_replicates",
+}
 """The only section that may answer each question, so that two cannot answer it differently."""
 MOST_WORDS = 125
 MOST_CAUTIONS = 4

@@ -12,6 +12,7 @@ class Topic(Enum):
     VERDICT = "Which model"
     FATE = "In the long run"
     RISK = "Risk of loss"  # in place of FATE, for a model with process noise or a threshold
+    NEW = "New replicates"  # with random effects, where FATE is that of the typical one
     CAUTION = "Read with care"
 
 

@@ -12,6 +12,7 @@ from popfit.report.figures.marks import draw_observations, few_ticks, log_axis, 
 from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Folded, Plot
 from popfit.report.page.section import Section
+from popfit.report.text.effects import TYPICAL, has_effects
 from popfit.report.text.misses import missed_moves, moves_sentences, moves_table
 from popfit.report.text.names import column_labels, time_label
 from popfit.report.text.process import SKELETON, has_process, is_random
@@ -39,7 +40,7 @@ def build(results: Results) -> Section | None:
         return None
     colours = Colours.of(results)
     shown = _panels(results, dict(list(records.items())[:MOST_MODELS]))
-    blocks: list[Block] = [*_with_process(results, list(records)[:MOST_MODELS])]
+    blocks: list[Block] = [*_whose_curves(results, list(records)[:MOST_MODELS])]
     blocks += [
         _plot("fitted-curves", shown[first : first + PANELS_PER_FIGURE], colours)
         for first in range(0, min(len(shown), MOST_PANELS), PANELS_PER_FIGURE)
@@ -57,11 +58,16 @@ def build(results: Results) -> Section | None:
     return Section("Data and fitted curves", blocks, sentences)
 
 
-def _with_process(results: Results, models: list[str]) -> Iterator[str]:
+def _whose_curves(results: Results, models: list[str]) -> Iterator[str]:
     if random := [name for name in models if is_random(results, name)]:
         yield (
             f"The curves of {listed(random)} show {SKELETON}. No replicate is expected to follow it, and neither is "
             "their mean. Judge the fit by the next section."
+        )
+    if differing := [name for name in models if has_effects(results, name)]:
+        yield (
+            f"The curves of {listed(differing)} are those of {TYPICAL}. The mean of the replicates need not follow "
+            "it. The next section has each replicate's own."
         )
     if cut := [name for name in models if has_process(results, name) and name not in random]:
         yield f"The curves of {listed(cut)} drop to zero when a species falls to its threshold of loss."

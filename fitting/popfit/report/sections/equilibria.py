@@ -8,6 +8,7 @@ from popfit.long_run.result import CultureFate
 from popfit.report.figures.phase import phase_plot
 from popfit.report.page.blocks import Block, Caution, Cell, Table, best_in_full
 from popfit.report.page.section import Section
+from popfit.report.text.effects import has_effects
 from popfit.report.text.fates import (
     deepest_trough,
     describe,
@@ -91,7 +92,8 @@ def _findings(results: Results, model: str, record: EquilibriaRecord) -> list[Bl
 
 def _fates(results: Results, model: str, fates: Sequence[CultureFate]) -> Table:
     names = species_names(results, model)
-    caption = f"What becomes of each culture if the fitted {model} runs on.{_cut(len(fates))}"
+    whose = "the typical replicate of each culture" if has_effects(results, model) else "each culture"
+    caption = f"What becomes of {whose} if the fitted {model} runs on.{_cut(len(fates))}"
     rows = []
     for fate in fates[:MOST_ROWS]:
         text = describe(fate, names) + (_DISPUTED if fate.disputed else "")

@@ -8,6 +8,7 @@ from popfit.long_run.result import CultureOdds, InTreatment, OutcomeOdds
 from popfit.report.figures.odds import odds_plot
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table, best_in_full
 from popfit.report.page.section import Section
+from popfit.report.text.effects import has_effects
 from popfit.report.text.fates import (
     fates_of,
     fullest,
@@ -69,7 +70,7 @@ def _findings(results: Results, model: str, record: OutcomesRecord, *, drawn: bo
         blocks += _gaps(each.found, _in(each))
         if each.found.communities:
             blocks += _tables(model, each.found, _in(each), names, time_unit(results, model))
-    blocks.append(_fates(model, odds.fates, names))
+    blocks.append(_fates(model, odds.fates, names, typical=has_effects(results, model)))
     return blocks
 
 
@@ -128,6 +129,8 @@ def _from_the_start(results: Results, model: str, odds: OutcomeOdds) -> str:
         lead += ", once left alone"
     if has_process(results, model):
         lead += ", in the skeleton"
+    if has_effects(results, model):
+        lead += ", in the typical replicate"
     if rates_were_given(results, model):
         lead += ", with the model's parameters taken as exact"
     ends = [_survivors(fate, names) for fate in fates]
@@ -255,9 +258,10 @@ def _spread(spread: Spread) -> str:
     return f"{number(spread.q50)} ({interval(spread.q05, spread.q95)})"
 
 
-def _fates(model: str, fates: Sequence[CultureOdds], names: Mapping[str, str]) -> Block:
+def _fates(model: str, fates: Sequence[CultureOdds], names: Mapping[str, str], *, typical: bool) -> Block:
     rows = fate_rows(fates[:MOST_ROWS], names, probability)
-    caption = f"Where each culture ends under {model} if left alone after its last event."
+    whose = "the typical replicate of each culture" if typical else "each culture"
+    caption = f"Where {whose} ends under {model} if left alone after its last event."
     if len(rows) < sum(len(fate.ends) for fate in fates):
         caption += " The list is cut short; results.json has all of it."
     table = Table(caption, ["Culture", "In the long run", "Probability"], rows)

@@ -1,20 +1,23 @@
 """Each model's equations and fitted parameters."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Iterator, Mapping
 from math import isnan
 
 from popfit.estimate.compare import ComparisonRow
-from popfit.estimate.result import FitSummary, FittedParameter
+from popfit.estimate.quantity import Status
+from popfit.estimate.result import FittedParameter
 from popfit.report.page.blocks import Block, Caution, Equations, Folded, Heading, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.effects import fewest_replicates, random_names, spreads_at_zero
 from popfit.report.text.estimates import bootstrap_interval, profile_interval, value_columns
 from popfit.report.text.names import column_labels, data_summary, time_unit
 from popfit.report.verdicts.ranking import CLEAR
 from popfit.results.records.intervals import Beside, BesideRecord
+from popfit.results.records.posterior import PosteriorRecord
 from popfit.results.saved import Results
 from popfit.textfile import parse_toml
-from popfit.wording import MISSING, listed, with_verb
+from popfit.wording import MISSING, counted, listed, with_verb
 
 MOST_INITIAL_VALUES = 12
 _NO_ERROR = {"fixed": "fixed", "at-bound": "on bound", "unidentifiable": "not determined"}
@@ -24,11 +27,11 @@ def build(results: Results) -> Section:
     blocks: list[Block] = []
     beaten = [name for name, row in results.rows(ComparisonRow).items() if row.least_gap >= CLEAR]
     for name in results.ranked:
-        fit = results.fits[name]
-        own = [*_equations(results, name), *_tables(name, fit.parameters, time_unit(results, name))]
-        own += _process(results, name)
+        fit, zero = results.fits[name], spreads_at_zero(results, name)
+        own = [*_equations(results, name), *_tables(name, fit.parameters, time_unit(results, name), zero)]
+        own += [*_process(results, name), *_effects(results, name)]
         own += _intervals(name, fit.parameters, results.require(BesideRecord, name).parameters)
-        if doubts := _doubts(fit, most=20):
+        if doubts := _doubts(results, name, most=20):
             own.append(Caution(f"In this fit, {doubts}."))
         blocks += (
             [Folded(f"Equations and parameters of {name}", own)] if name in beaten else [Heading(name), *own]
@@ -83,25 +86,58 @@ def _process(results: Results, model: str) -> list[Block]:
     return [" ".join(["[process] adds to these equations.", *said])] if said else []
 
 
-def _tables(model: str, parameters: Mapping[str, FittedParameter], time: str) -> list[Block]:
+def _effects(results: Results, model: str) -> Iterator[Block]:
+    """What random effects make of the parameters, and how far their standard errors can be trusted."""
+    if not (names := random_names(results, model)):
+        return
+    yield (
+        f"{with_verb(names, 'differs', 'differ', most=10)} between replicates. The table gives the median, which is "
+        f"the value of the typical replicate, and a spread such as sd_{names[0]}. The standard error says how well the "
+        "median is known; the spread says how far single replicates lie from it. For a logarithm, a spread of 0.2 "
+        "puts two in three replicates within about 20% of the median."
+    )
+    sampled = results.read(PosteriorRecord, model)
+    if sampled and sampled.summary.converged:
+        remedy = "Quote the intervals of the posterior, which allow for that."
+    else:
+        remedy = (
+            f"Quote a{' converged' if sampled else ''} posterior, which allows for that; this run has none."
+        )
+    if zero := spreads_at_zero(results, model):
+        yield Caution(
+            f"{listed(zero, most=10)} ran to zero: the best fit needs no such differences. The true spread can still "
+            f"be well above zero, and the standard errors leave that out. {remedy}"
+        )
+    if fewest := fewest_replicates(results, model):
+        yield Caution(
+            f"A spread rests on as few as {counted(fewest, 'replicate')}, so it is poorly known and tends to come out "
+            f"too small. The standard errors take the spreads as known. {remedy}"
+        )
+
+
+def _tables(
+    model: str, parameters: Mapping[str, FittedParameter], time: str, zero: Collection[str]
+) -> list[Block]:
     """A start for each of many replicates would bury the model's own parameters."""
     starts = {name: entry for name, entry in parameters.items() if entry.kind == "initial"}
     if len(starts) <= MOST_INITIAL_VALUES:
-        return [_table(model, parameters, time)]
+        return [_table(model, parameters, time, zero)]
     others = {name: entry for name, entry in parameters.items() if name not in starts}
-    folded = Folded(f"{len(starts):,} initial values", [_table(model, starts, time)])
-    return [_table(model, others, time), folded]
+    folded = Folded(f"{len(starts):,} initial values", [_table(model, starts, time, zero)])
+    return [_table(model, others, time, zero), folded]
 
 
-def _table(model: str, parameters: Mapping[str, FittedParameter], time: str) -> Table:
+def _table(model: str, parameters: Mapping[str, FittedParameter], time: str, zero: Collection[str]) -> Table:
     kinds = ("model", "initial", "noise")
     names = sorted(parameters, key=lambda name: kinds.index(parameters[name].kind))
     entries = [parameters[name] for name in names]
     values, errors = value_columns(entries, _NO_ERROR)
     columns = {
         "Parameter": names,
-        "Value": values,
-        "Standard error": errors,
+        "Value": ["0" if name in zero else value for name, value in zip(names, values, strict=True)],
+        "Standard error": [
+            "ran to zero" if name in zero else own for name, own in zip(names, errors, strict=True)
+        ],
         "Unit": [re.sub(r"\btime\b", lambda word: time or word[0], entry.unit) for entry in entries],
         "Meaning": [entry.meaning for entry in entries],
     }
@@ -123,9 +159,15 @@ def _intervals(
     return [Table.by_column(caption, {"Parameter": free, "Value": values} | methods)] if methods else []
 
 
-def _doubts(fit: FitSummary, most: int) -> str:
+def _with_status(results: Results, model: str, status: Status) -> list[str]:
+    """A spread that ran to zero is a finding, and has words of its own."""
+    zero = spreads_at_zero(results, model)
+    return [name for name in results.fits[model].with_status(status) if name not in zero]
+
+
+def _doubts(results: Results, model: str, most: int) -> str:
     """'a and b ended on a bound and c is not determined by the data: do not quote their values'."""
-    bound, vague = fit.with_status("at-bound"), fit.with_status("unidentifiable")
+    bound, vague = _with_status(results, model, "at-bound"), _with_status(results, model, "unidentifiable")
     parts = [f"{listed(bound, most=most)} ended on a bound"] if bound else []
     if vague:
         parts.append(f"{with_verb(vague, 'is', 'are', most)} not determined by the data")
@@ -133,10 +175,13 @@ def _doubts(fit: FitSummary, most: int) -> str:
     return f"{', and '.join(parts)}: do not quote {whose}" if parts else ""
 
 
-def _only_symmetries(fit: FitSummary) -> bool:
+def _only_symmetries(results: Results, model: str) -> bool:
     """Whether every doubt comes from an exact symmetry, which the section on those explains better."""
-    vague = set(fit.with_status("unidentifiable"))
-    return not fit.with_status("at-bound") and vague <= fit.identifiability.symmetric
+    vague = set(_with_status(results, model, "unidentifiable"))
+    return (
+        not _with_status(results, model, "at-bound")
+        and vague <= results.fits[model].identifiability.symmetric
+    )
 
 
 def _sentences(results: Results) -> list[Sentence]:
@@ -145,10 +190,17 @@ def _sentences(results: Results) -> list[Sentence]:
     if starved := [name for name, fit in results.fits.items() if isnan(fit.aicc)]:
         text = f"There are too few observations to fit {listed(starved, most=4)}: such a fit shows nothing."
         sentences.append(Sentence(Topic.CAUTION, text, Weight.CRITICAL))
-    doubts = "" if _only_symmetries(results.fits[best]) else _doubts(results.fits[best], most=6)
+    doubts = "" if _only_symmetries(results, best) else _doubts(results, best, most=6)
     if doubts:
         sentences.append(Sentence(Topic.CAUTION, f"In {best}, {doubts}.", Weight.MAJOR + 15))
-    pinned = {name: bound for name in others if (bound := results.fits[name].with_status("at-bound"))}
+    sampled = results.read(PosteriorRecord, best)
+    if fewest := fewest_replicates(results, best):
+        remedy = (
+            "quote the posterior" if sampled and sampled.summary.converged else "get a converged posterior"
+        )
+        text = f"With {counted(fewest, 'replicate')} behind a spread, the standard errors are too small: {remedy}."
+        sentences.append(Sentence(Topic.CAUTION, text, Weight.MAJOR, best))
+    pinned = {name: bound for name in others if (bound := _with_status(results, name, "at-bound"))}
     if pinned:
         each = [f"{listed(bound, most=5)} in {name}" for name, bound in list(pinned.items())[:2]]
         more = [f"others in {listed(list(pinned)[2:], most=2)}"] if len(pinned) > 2 else []

@@ -1,4 +1,4 @@
-"""With process noise: the path that each replicate took, what new ones would do, and where the scatter comes from."""
+"""With process noise or random effects: each replicate's path, new ones, and where the scatter comes from."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,8 +10,9 @@ from popfit.report.figures.paths import cage_figures, fan_figure
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table, best_in_full
 from popfit.report.page.section import Section
+from popfit.report.text.effects import has_effects
 from popfit.report.text.names import column_labels, species_names, time_label
-from popfit.report.text.process import process_of
+from popfit.report.text.process import is_random, process_of
 from popfit.results.records.checks import CurvesRecord
 from popfit.results.records.paths import PathsRecord
 from popfit.results.saved import Results
@@ -20,6 +21,10 @@ from popfit.wording import MISSING, counted, listed, number, percent
 MOST_PANELS = 12
 LONGEST_TITLE = 10  # letters of a treatment's name that a small panel has room for
 WIDE = 0.4  # an interval of the process's share that leaves the division open
+_LEADS = {
+    has_effects: "With random effects, each replicate has values of its own, and so a curve of its own.",
+    is_random: "With [process], chance acts on the populations themselves, so each replicate has a path of its own.",
+}
 
 
 def build(results: Results) -> Section | None:
@@ -30,12 +35,11 @@ def build(results: Results) -> Section | None:
         name: [*_fan(results, name, own), *_scatter(results, name, own)] for name, own in records.items()
     }
     findings[first][:0] = _cages(results, first, records[first])
-    lead = (
-        "With [process], chance acts on the populations themselves, so each replicate has a path of its own. "
-        "Its counts scatter about that path."
-    )
+    lead = [text for applies, text in _LEADS.items() if any(applies(results, name) for name in records)]
+    lead.append(f"Its counts scatter about that {'path' if is_random(results, first) else 'curve'}.")
     return Section(
-        "Paths of the replicates", [lead, *best_in_full("New replicates and scatter under", findings)]
+        "Paths of the replicates",
+        [" ".join(lead), *best_in_full("New replicates and scatter under", findings)],
     )
 
 
@@ -54,7 +58,10 @@ def _cages(results: Results, model: str, record: PathsRecord) -> Iterator[Block]
                 " A cross marks where a species becomes more likely lost than not; a line along zero is a species "
                 "still there, but too rare to count."
             )
-        caption += " These paths follow the counts even under a poor model, so they are no test of it."
+        if is_random(results, model):
+            caption += " These paths follow the counts even under a poor model, so they are no test of it."
+        else:
+            caption += " Each curve solves the equations, so a run of counts to one side of it is a misfit."
         if key:
             caption += f" Treatments: {'; '.join(f'{short}, {name}' for name, short in key.items())}."
         if len(shown) < record.cages:
@@ -101,24 +108,37 @@ def _scatter(results: Results, model: str, record: PathsRecord) -> Iterator[Bloc
         for when, own in (("one count ahead", split.next_count), ("at the last count", split.at_end))
         if own
     ]
-    if not parts or process_of(results, model) == "chance loss":  # which makes no scatter among survivors
+    noisy, effects = process_of(results, model) in ("noise", "both"), has_effects(results, model)
+    if not noisy:  # loss alone makes no scatter among survivors
+        parts = [part for part in parts if effects and part[1] == "at the last count"]
+    if not parts:
         return
+    source = "True differences" if effects else "Process"
     columns: dict[str, list[Cell]] = {
         "Species": [name for name, _, _ in parts],
         "When": [when for _, when, _ in parts],
-        "Process": [number(own.process, 2) for *_, own in parts],
+        source: [number(own.process, 2) for *_, own in parts],
         "Counting": [number(own.counting, 2) for *_, own in parts],
-        "Share that is process": [percent(own.share) for *_, own in parts],
+        f"Share that is {'true' if effects else 'process'}": [percent(own.share) for *_, own in parts],
     }
     if record.over_posterior:
         columns["90% interval"] = [_ends(own) for *_, own in parts]
+    whose = "the true differences'" if effects else "the process's"
     caption = (
         f"Where the scatter comes from under {model}: standard deviations of the natural log (0.1 is about 10%, and "
-        "0.7 a factor of two), and the process's share of the variance. One count ahead is between replicates that "
-        "were truly alike at the count before; at the last count, between those that were started alike. "
-        "Replicates that have lost the species, or have too few to count, are left out."
+        f"0.7 a factor of two), and {whose} share of the variance. "
     )
+    if noisy:
+        caption += (
+            "One count ahead is between replicates that were truly alike at the count before; at the last count, "
+            "between those that were started alike. "
+        )
+    if noisy and effects:
+        caption += "So the first is process noise alone, and the second holds the random effects too. "
+    caption += "Replicates that have lost the species, or have too few to count, are left out."
     yield Table.by_column(caption, columns)
+    if not noisy:
+        return
     text = (
         "Process noise and counting error are often hard to tell apart: more of one and less of the other can fit "
         "about as well, yet only process noise puts a population at risk. Counting the same replicate twice at some "

@@ -4,11 +4,12 @@ from collections.abc import Callable, Collection, Mapping, Sequence
 
 from popfit.dynamics.fate.kinds import Fate
 from popfit.dynamics.outcomes.result import FateShare, StableSet
+from popfit.long_run.replicates.result import EndOfNew
 from popfit.long_run.result import CultureOdds
 from popfit.wording import listed
 
 MOST_ENDS = 6
-_UNSETTLED = {
+UNSETTLED = {
     Fate.UNDETERMINED: "the fate is undetermined",
     Fate.UNBOUNDED: "growth is unbounded",
     Fate.COLLAPSE: "a population collapses to below zero",
@@ -30,7 +31,7 @@ def stable_label(outcome: StableSet, names: Mapping[str, str]) -> str:
     return either + " or ".join(community(species, names) for species in outcome.stable)
 
 
-def fate_label(share: FateShare, names: Mapping[str, str]) -> str:
+def fate_label(share: FateShare | EndOfNew, names: Mapping[str, str]) -> str:
     if not share.outcome.settled:
         return "collapse to below zero" if share.outcome == Fate.COLLAPSE else str(share.outcome)
     if not share.persisting:
@@ -47,7 +48,7 @@ def survivor_chances(
     for share in (share for share in fate.ends if share.outcome in among):
         kept = [names[state] for state in share.persisting]
         if not share.outcome.settled:
-            text = _UNSETTLED[share.outcome]
+            text = UNSETTLED[share.outcome]
         elif not kept:
             text = "everything dies out"
         elif len(kept) == len(fate.introduced):

@@ -1,7 +1,8 @@
-"""Saying which findings on a model with [process] leave its noise and its losses out."""
+"""Saying which findings leave out the noise and losses of [process], or the differences between replicates."""
 
 from collections.abc import Iterable
 
+from popfit.report.text.effects import TYPICAL, has_effects
 from popfit.results.records.fit import PointRecord
 from popfit.results.saved import Results
 from popfit.wording import listed
@@ -35,13 +36,18 @@ def addition(results: Results, model: str) -> str:
 
 def equations_of(results: Results, model: str) -> str:
     """For a sentence on the long run, which might be quoted without the note above it."""
-    return f"the skeleton of {model}" if has_process(results, model) else f"the fitted {model}"
+    equations = f"the skeleton of {model}" if has_process(results, model) else f"the fitted {model}"
+    return f"{equations}, in the typical replicate" if has_effects(results, model) else equations
 
 
 def skeleton_note(results: Results, models: Iterable[str], what: str = "This section") -> list[str]:
-    """A paragraph to head findings on these models' equations; none if no model has [process]."""
-    models = list(models)
-    if not (own := [name for name in models if has_process(results, name)]):
-        return []
-    subject = what if len(own) == len(models) else f"For {listed(own, most=4)}, {what[0].lower()}{what[1:]}"
-    return [f"{subject} describes {SKELETON}. A replicate can lose a species that persists here."]
+    """Paragraphs to head findings on these models' equations; none without [process] or random effects."""
+    models, notes = list(models), []
+    for applies, text in (
+        (has_process, f"{SKELETON}. A replicate can lose a species that persists here."),
+        (has_effects, f"{TYPICAL}. Other replicates can end otherwise."),
+    ):
+        if own := [name for name in models if applies(results, name)]:
+            some = f"For {listed(own, most=4)}, {what[0].lower()}{what[1:]}"
+            notes.append(f"{what if len(own) == len(models) else some} describes {text}")
+    return notes

@@ -73,6 +73,8 @@ def _for_correlation(results: Results, model: str, bootstrap_helps: bool) -> str
     """Only what the check itself advised, since it knew what these data and this noise allow."""
     advice = _advice(results, model)
     remedies = [way_on] if (way_on := process_advised(results, model)) else []
+    if results.require(MisfitRecord, model).tests.suggested_variation:
+        remedies.insert(0, 'set `variation = "auto"`')
     if bootstrap_helps and "--bootstrap" in advice:
         if resampled(results, model):
             return "go by the bootstrap"

@@ -12,9 +12,10 @@ from popfit.dynamics.outcomes.result import FateShare
 from popfit.long_run.result import CultureFate, CultureOdds, OutcomeOdds
 from popfit.report.page.section import Sentence, Topic
 from popfit.report.text import fates as words
+from popfit.report.text.effects import has_effects
 from popfit.report.text.names import species_names
 from popfit.report.text.outcomes import survivor_chances
-from popfit.report.text.process import has_process
+from popfit.report.text.process import equations_of, has_process
 from popfit.report.text.treatments import labels, what_happens
 from popfit.report.verdicts.doubts import MISFIT, Doubt, despite, doubts, misfits, resampled
 from popfit.report.verdicts.risk import rival_chance
@@ -134,7 +135,7 @@ def _at_the_fit(results: Results, model: str, fates: Sequence[CultureFate], *, l
     if len(story.split()) > LONGEST_STORY:
         where, story = what_happens(results, model, levels=False)
     disturbed = any(fate.after is not None for fate in fates)
-    lead = f"{'Left alone under' if disturbed else 'Under'} the fitted {model}{where}"
+    lead = f"{'Left alone under' if disturbed else 'Under'} {equations_of(results, model)}{where}"
     return ", ".join(filter(None, [lead, words.limits_taken(results, model), story]))
 
 
@@ -214,6 +215,7 @@ def _how_sure(results: Results, model: str, draws: _Draws, *, left_alone: bool) 
     names, shares = species_names(results, model), [each.same for each in draws.support]
     claims = {end for each in draws.support for end, _ in survivor_chances(each.odds, names, SETTLED)[:1]}
     claim = claims.pop() if len(claims) == 1 else "each keeps those species"
+    claim += " in the typical replicate" if has_effects(results, model) else ""
     claim += " once the events stop" if left_alone else ""
     written = percent if draws.refits else probability
     # Draws whose fate is undetermined lower a share, but are no evidence of another outcome.

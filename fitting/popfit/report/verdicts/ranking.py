@@ -98,6 +98,24 @@ def process_verdict(results: Results, model: str) -> Sentence | None:
     return Sentence(Topic.CAUTION, text, weight, model, "process")
 
 
+def effects_verdict(results: Results, model: str) -> str:
+    """Whether the data support random effects, by AICc against the same model fitted without; empty if it was not."""
+    fit = results.fits[model]
+    if fit.without_effects is None or isnan(gain := fit.without_effects.aicc - fit.aicc):
+        return ""
+    margin = ERRORS_APART * gap_error(fit.loglik_error)
+    by = decimals(abs(gain)) + (f", give or take {decimals(margin)}" if margin >= 0.05 else "")
+    change = f"they {'lower' if gain > 0 else 'raise'} AICc by {by}"
+    if gain - margin >= CLEAR:
+        return f"The data clearly support random effects in {model}: {change}."
+    if gain - margin >= TIED:
+        return f"The data support random effects in {model}, but not decisively: {change}."
+    return (
+        f"The data do not show that {model} needs random effects: {change}. But few replicates can miss real "
+        "differences, and intervals that allow for them are the safer ones."
+    )
+
+
 def _noise_is_clear(fit: FitSummary) -> bool:
     """Four standard errors of a standard deviation are two of its variance."""
     return any(

@@ -44,6 +44,8 @@ class PointRecord(Record):
     all_constant: bool = field(default=False, metadata=BULKY)
     repeats_events: bool = field(default=False, metadata=BULKY)
     process: ProcessKind = field(default="", metadata=BULKY)
+    random: Sequence[str] = field(default=(), metadata=BULKY)  # the parameters that differ between replicates
+    spreads_at_zero: Sequence[str] = field(default=(), metadata=BULKY)
 
 
 @dataclass(frozen=True)

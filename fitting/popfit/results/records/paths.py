@@ -1,4 +1,4 @@
-"""The paths of cages under a fit with process noise."""
+"""The paths of cages under a fit with process noise or random effects."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field

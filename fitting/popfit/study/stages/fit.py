@@ -5,7 +5,9 @@ from popfit.estimate.cautions import aliased, constant_series, rival_optimum, va
 from popfit.estimate.compare import Comparison, compare
 from popfit.estimate.fit import fit
 from popfit.estimate.nested import refit_from_rival
+from popfit.estimate.process.cautions import vanished_noise
 from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.spreads import SPREADS
 from popfit.long_run.communities import treatment_values
 from popfit.results.records import fit as records
 from popfit.results.records.intervals import Beside, beside_values
@@ -55,7 +57,11 @@ def save_fit(run: Run, candidate: Candidate) -> Output[None]:
         ],
         all_constant=len(constant) == len(data.quantities),
         repeats_events=any(event.every for each in protocols for event in each.events or ()),
-        process=_process(candidate.likelihood),
+        process=_process(likelihood),
+        random=likelihood.effects.names if likelihood.effects else (),
+        spreads_at_zero=[
+            name for name in vanished_noise(candidate.fit) if likelihood.parameters[name].role in SPREADS
+        ],
     )
     table = data.to_frame().assign(fitted=predicted, residual=data.value - predicted)
     return Output([record], tables={"fitted": table})

@@ -1,4 +1,4 @@
-"""With process noise: the path that each cage took, and those that new cages might."""
+"""With process noise or random effects: the path that each cage took, and those that new cages might."""
 
 from __future__ import annotations
 
