@@ -13,6 +13,7 @@ DATA = bundled("data")
 FETCHED = {
     "barbour": ("InsectAbundanceSurvival.csv", 2565),
     "barbour-process": ("InsectAbundanceSurvival.csv", 3859),
+    "barbour-random": ("InsectAbundanceSurvival.csv", 3859),
     "gause": ("gause_1934_book_app_t03.csv", 100),
     "hiltunen": ("TS_AFR1.csv", 3 * 67),
     "blasius": ("C1.csv", 2 * 359),
@@ -20,7 +21,7 @@ FETCHED = {
 }
 
 
-@pytest.mark.parametrize("name", ["cage", "losses"])
+@pytest.mark.parametrize("name", ["cage", "losses", "unequal"])
 def test_the_simulated_counts_are_what_their_script_makes(name):
     made = runpy.run_path(str(DATA / f"simulate_{name}.py"))[f"{name}_csv"]()
     assert made == (DATA / f"{name}.csv").read_text()
@@ -33,6 +34,12 @@ def test_the_losses_are_labelled_and_befall_some_cages_only():
     assert set(source.truth) == set(source.likelihood.names)
     late = source.likelihood.data.to_frame().query("quantity == 'predator' and time > 14")
     assert (late.groupby("replicate").value.max() == 0).value_counts().to_dict() == {False: 7, True: 5}
+
+
+def test_the_unequal_cages_are_labelled_and_leave_the_source_of_scatter_open():
+    study = load_study(DATA / "unequal.toml")
+    assert study.simulated and "simulated" in study.title
+    assert study.candidates[0].likelihood.settings.variation == "auto"
 
 
 def test_the_cage_counts_are_labelled_and_scatter_about_the_published_model():

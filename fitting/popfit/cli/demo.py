@@ -14,7 +14,7 @@ USUAL = ("cage", "lynx-hare")
 def command(
     name: Annotated[
         str | None,
-        typer.Argument(metavar="[NAME]", help="cage, lynx-hare or losses. Default: the first two."),
+        typer.Argument(metavar="[NAME]", help="cage, lynx-hare, losses or unequal. Default: the first two."),
     ] = None,
     output: OutputOption = None,
     no_mcmc: NoMcmcOption = False,
