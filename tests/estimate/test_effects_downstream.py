@@ -6,13 +6,15 @@ The cages are simulated without popfit.
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
-from popfit import Likelihood, Model, compare, fit, read_data, sample
+from popfit import InputError, Likelihood, Model, bootstrap, compare, fit, profile, read_data, risk, sample
+from popfit.estimate.forecast.folds import Fold, score_by_paths
 from popfit.estimate.posterior import exchange
 from popfit.estimate.posterior.bands import bands
 from popfit.estimate.posterior.loo import leave_one_out, obstacle
 from popfit.estimate.posterior.predictive import predictive
+from popfit.estimate.refits import cages_behind_spreads
 
 WEEKS, DAYS = np.arange(1.0, 13), np.arange(1.0, 7)
 LINE = Model.from_text('[equations]\ny = "a"\n[parameters]\na = { value = 2, bounds = [-100, 100] }', "line")
@@ -161,3 +163,145 @@ def test_posterior_bands_are_those_of_a_new_cage(sampled):
     )
     assert band.credible[:, -1] == pytest.approx(5 + 6 * (mean + z * np.sqrt(0.25 + variance)), abs=0.35)
     assert band.predictive[:, 0] == pytest.approx(5 + mean + z * np.sqrt(1.25 + variance), abs=0.08)
+
+
+def levels(cages, seed=1, spread=2.0):
+    rng = np.random.default_rng(seed)
+    return 10 + rng.normal(0, spread, (cages, 1)) + rng.normal(0, 0.3, (cages, 5))
+
+
+def students(values):
+    means = values.mean(axis=1)
+    return np.array(stats.t.interval(0.95, len(means) - 1, means.mean(), stats.sem(means)))
+
+
+@pytest.mark.parametrize("cages", [3, 10])
+def test_the_profile_of_a_mean_is_students_interval_on_the_cages(cages):
+    values = levels(cages)
+    found, exact = profile(fit(one_way(values), starts=2), ["m"], derived={"twice": "2*m"}), students(values)
+    assert found.intervals["m"] == pytest.approx(exact, abs=0.01 * np.ptp(exact))
+    assert found.intervals["twice"] == pytest.approx(2 * exact, abs=0.02 * np.ptp(exact))
+
+
+def test_the_profile_of_a_spread_is_exact_and_may_reach_zero():
+    values = levels(6)
+    found = profile(fit(one_way(values), starts=2), ["sd_m"])
+
+    def height(spread):
+        def cost(log_sigma):
+            covariance = spread**2 + np.exp(2 * log_sigma) * np.eye(5)
+            return -stats.multivariate_normal(np.full(5, values.mean()), covariance).logpdf(values).sum()
+
+        return -optimize.minimize_scalar(cost, bounds=(-3, 2), method="bounded").fun
+
+    drops = [found.fit.loglik - height(end) for end in found.intervals["sd_m"]]
+    assert drops == pytest.approx([found.drop] * 2, rel=0.03)
+    low, high = profile(fit(one_way(levels(6, spread=0)), starts=2), ["sd_m"]).intervals["sd_m"]
+    assert low is None and 0 < high < 1
+
+
+def test_cages_count_only_for_the_spreads_that_bear_on_them_and_pay_for_each_median():
+    values = drawn_slopes(7, DAYS, 1)
+    data = as_data(values, DAYS, treatment=list("aaabbbb"))
+
+    def behind(**parameters):
+        likelihood = Likelihood(LINE, data, initial={"y": 5}, parameters=parameters)
+        return {likelihood.names[column]: own for column, own in cages_behind_spreads(likelihood).items()}
+
+    assert behind(a={"random": "normal"}) == {"sd_a": (7, 6)}
+    assert behind(a={"random": "normal", "by": "treatment"}) == {"sd_a": (7, 5)}
+    assert behind(a={"random": "normal"}, sd_a={"by": "treatment"}) == {"sd_a[a]": (3, 2), "sd_a[b]": (4, 3)}
+    assert behind(a={"random": "normal"}, **KNOWN) == {}
+
+
+@pytest.mark.parametrize("method", ["parametric", "replicates"])
+def test_few_cages_give_a_bootstrap_as_wide_as_students_and_none_for_the_spread(method):
+    values = levels(5)
+    found = bootstrap(fit(one_way(values), starts=2), 300, method=method)
+    assert (
+        np.ptp(found.intervals["m"]) == pytest.approx(np.ptp(students(values)), rel=0.15) and not found.failed
+    )
+    assert found.intervals["sd_m"] == (None, None) and "No bootstrap interval for sd_m" in found.warnings[0]
+
+
+@pytest.mark.slow
+def test_many_cages_give_the_bootstrap_of_a_spread_near_the_chi_squared_interval():
+    values = levels(60)
+    exact = values.mean(axis=1).std(ddof=1) * np.sqrt(59 / stats.chi2(59).ppf([0.975, 0.025]))
+    found = bootstrap(fit(one_way(values), starts=2), 200, method="parametric")
+    assert found.intervals["sd_m"] == pytest.approx(exact, rel=0.08)
+
+
+def own_slope(counts, times, mean=2.0, spread=0.5, sigma=1.0):
+    """The mean and standard deviation of one cage's slope, given its counts."""
+    precision = 1 / spread**2 + times @ times / sigma**2
+    return (mean / spread**2 + times @ (counts - 5) / sigma**2) / precision, precision**-0.5
+
+
+@pytest.mark.parametrize("seen", [3, 0])
+@pytest.mark.parametrize("sigma", [1.0, 0.002])  # so precise that no path of a new cage passes near a count
+def test_held_out_counts_are_scored_given_their_cages_earlier_ones_alone(seen, sigma):
+    values = drawn_slopes(4, DAYS, 1, sigma=sigma)
+    likelihood = slopes(values, DAYS, sigma={"bounds": [1e-4, 10]})
+    test = (likelihood.data.replicate == 0) & (likelihood.data.time > seen)
+    x = likelihood.as_batch({"a": 2, "sd_a": 0.5, "sigma": sigma})[0][0]
+    found = score_by_paths(likelihood, Fold("", ~test, test), x, np.random.default_rng(1))
+    (mean, error), later = own_slope(values[0, :seen], DAYS[:seen], sigma=sigma), DAYS[seen:]
+    exact = stats.norm(5 + mean * later, np.hypot(error * later, sigma))
+    assert found.log_density == pytest.approx(exact.logpdf(values[0, seen:]), abs=0.1)
+    assert found.value == pytest.approx(exact.mean(), abs=0.1 * exact.std().max())
+
+
+def test_with_autocorrelation_no_held_out_count_helps_to_predict_the_next():
+    values = drawn_slopes(4, DAYS, 1)
+    settings = {"initial": {"y": 5}, "parameters": {"a": {"random": "normal"}}, "autocorrelation": True}
+    likelihood = Likelihood(LINE, as_data(values, DAYS), **settings)
+    test, x = (
+        likelihood.data.replicate == 0,
+        likelihood.as_batch({"a": 2, "sd_a": 0.5, "sigma": 1, "rho": 0.8})[0][0],
+    )
+    found = score_by_paths(likelihood, Fold("", ~test, test), x, np.random.default_rng(1))
+    exact = stats.norm(5 + 2 * DAYS, np.hypot(0.5 * DAYS, 1)).logpdf(values[0])
+    assert found.log_density == pytest.approx(exact, abs=0.1)
+
+
+def test_a_seen_cage_and_a_new_one_are_projected_apart():
+    values = drawn_slopes(3, DAYS, 1)
+    found = fit(slopes(values, DAYS, **KNOWN), starts=1).project(4, draws=np.full((40, 1), 2.0))
+    z = stats.norm.ppf([0.025, 0.5, 0.975])
+
+    def last(band):
+        return [band.lower[-1], band.median[-1], band.upper[-1]]
+
+    for counts, band in zip(values, found.by_replicate, strict=True):
+        mean, error = own_slope(counts, DAYS)
+        assert last(band) == pytest.approx(5 + 10 * (mean + z * error), abs=2 * error)
+    assert last(found.new_replicate[0]) == pytest.approx(25 + 5 * z, abs=0.6)
+    assert found.new_replicate[0].count_upper[0] == pytest.approx(5 + z[2], abs=0.1)
+    assert set(found.to_frame()["of"]) == {"seen", "new"}
+
+
+def test_from_a_bootstrap_of_few_cages_a_new_one_gets_students_prediction_interval():
+    values = levels(5)
+    means, found = values.mean(axis=1), fit(one_way(values), starts=2)
+    exact = 2 * stats.t(4).ppf(0.975) * means.std(ddof=1) * np.sqrt(1 + 1 / 5)
+    [band] = found.project(1, draws=bootstrap(found, 100)).new_replicate
+    assert band.upper[-1] - band.lower[-1] == pytest.approx(exact, rel=0.2)
+
+
+def test_every_path_of_a_risk_is_a_new_cage():
+    """N = 100 exp(-k t) has fallen to 10 by time t in the cages whose k exceeds log(10)/t."""
+    rng, model = (
+        np.random.default_rng(1),
+        Model.from_text('[equations]\nN = "-k*N"\n[parameters]\nk = 0.2', "decay"),
+    )
+    data = as_data(
+        100 * np.exp(-0.2 * rng.lognormal(0, 0.3, (4, 1)) * DAYS) + rng.normal(size=(4, 6)), DAYS, "N"
+    )
+    fixed = {"k": {"random": True, "fixed": True}, "sd_k": {"value": 0.3, "fixed": True}}
+    found = fit(Likelihood(model, data, initial={"N": 100}, parameters=fixed), starts=1)
+    lost = risk(found, until=20, lost_below=10, step=2, paths=4000)
+    exact = stats.lognorm(0.3, scale=0.2).sf(np.log(10) / lost.times[1:])
+    assert lost.lost["N"][1:] == pytest.approx(exact, abs=0.025) and "its own k" in " ".join(lost.notes)
+    with pytest.raises(InputError, match="neither process noise nor a threshold"):
+        risk(found)

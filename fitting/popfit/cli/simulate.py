@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -12,6 +12,12 @@ from popfit.cli import options
 from popfit.cli.options import ModelPoint, assignments, choose_point, flag, number, pairs, write_new_file
 from popfit.cli.terminal import harmless
 from popfit.errors import InputError, require_known
+from popfit.wording import listed
+
+if TYPE_CHECKING:
+    from popfit.likelihood.design import Culture
+    from popfit.likelihood.likelihood import Likelihood
+    from popfit.records import Array
 
 _NOISE_PARAMETERS = ("sigma", "dispersion", "df")
 
@@ -30,7 +36,9 @@ def command(
     ] = None,
     skeleton: Annotated[
         bool,
-        typer.Option("--skeleton", help="With --fit: leave out the fitted process noise and thresholds."),
+        typer.Option(
+            "--skeleton", help="With --fit: leave out process noise, thresholds and random effects."
+        ),
     ] = False,
     preset: options.PresetOption = None,
     changes: options.SetOption = None,
@@ -46,7 +54,14 @@ def command(
     """
     import numpy as np
 
-    from popfit.likelihood.synthetic import noise_names, simulate, split_noise, with_noise
+    from popfit.likelihood.process.declared import soft_states
+    from popfit.likelihood.synthetic import (
+        noise_names,
+        simulate,
+        simulate_new_replicates,
+        split_noise,
+        with_noise,
+    )
     from popfit.solve.simulate import time_grid
 
     given = pairs(changes or (), "--set")
@@ -63,12 +78,20 @@ def command(
     times, seed = time_grid(point.t0 if chosen.forced else 0.0, until, step), 1 if seed is None else seed
     saved = {name: size for own in point.noise.values() for name, size in own.items() if not skeleton}
     asked = {name: saved[key] for name, own in names.items() if (key := "_".join(own)) in saved} | asked
-    soft = _soft_states(model, fit) if fit and point.skeleton and not skeleton else []
+    likelihood, x = _where_replicates_differ(model, fit) if fit and not skeleton else (None, np.empty(0))
+    soft = soft_states(likelihood.settings.process, chosen) if likelihood else []
     found = split_noise(chosen, asked, options.thresholds(lost_below, chosen.states), soft)[1]
     process = {name: found[own] for name, own in names.items() if found.get(own)}
     start = _start(point, initial or [])
-    trajectory = simulate(chosen, start, times, point.parameters | process, replicates=replicates, seed=seed)
-    origin = f"Simulated from {chosen.name}, {point.origin}"
+    values, origin = point.parameters | process, f"Simulated from {chosen.name}, {point.origin}"
+    if likelihood and (effects := likelihood.effects):
+        culture, starts = _culture(likelihood, point, initial or [])
+        random = [name for name in effects.names if name not in (*given, *(f"{state}_0" for state in starts))]
+        values = {name: value for name, value in values.items() if name not in random}
+        trajectory = simulate_new_replicates(likelihood, x, culture, starts, times, values, replicates, seed)
+        origin += f"; each replicate draws its own {listed(random)}, seed {seed}" if random else ""
+    else:
+        trajectory = simulate(chosen, start, times, values, replicates=replicates, seed=seed)
     if process:
         origin += f"; {', '.join(f'{name} = {value:.4g}' for name, value in process.items())}, seed {seed}"
     if noise is not None:
@@ -88,14 +111,42 @@ def command(
     print(harmless(f"{origin}."), file=sys.stderr)
 
 
-def _soft_states(model: str, folder: Path) -> list[str]:
-    from popfit.likelihood.process.declared import soft_states
+def _where_replicates_differ(model: str, folder: Path) -> tuple[Likelihood | None, Array]:
+    """The saved likelihood if it has [process] or random effects, and the (k,) best fit."""
+    import numpy as np
+
+    from popfit.results.records.fit import PointRecord
     from popfit.results.saved import load_results
     from popfit.study.reopen import saved_likelihood
 
     results = load_results(folder)
-    likelihood = saved_likelihood(results, options.saved_name(model, results)[0])
-    return soft_states(likelihood.settings.process, likelihood.model)
+    name = options.saved_name(model, results)[0]
+    point = results.require(PointRecord, name)
+    if not (point.process or point.random):
+        return None, np.empty(0)
+    likelihood, fitted = saved_likelihood(results, name), results.fits[name].parameters
+    return likelihood, np.array([fitted[each].value for each in likelihood.names])
+
+
+def _culture(likelihood: Likelihood, point: ModelPoint, texts: list[str]) -> tuple[Culture, dict[str, float]]:
+    """One to draw replicates of, and the starting values that were given."""
+    import numpy as np
+
+    effects, cultures = (
+        likelihood.effects,
+        [each for each in likelihood.cultures if each.label in point.starts],
+    )
+    assert effects
+    rows = [effects.treatments.index(each.treatment) for each in cultures]
+    if (
+        np.ptp(effects.spreads.columns[rows], axis=0).any()
+        or np.ptp(effects.spreads.given[rows], axis=0).any()
+    ):
+        raise InputError(
+            "The spreads between replicates differ between treatments. Choose one with --treatment: "
+            f"{', '.join(effects.treatments)}."
+        )
+    return cultures[0], assignments(texts, "--initial", "state", point.model.states)
 
 
 def _start(point: ModelPoint, texts: list[str]) -> dict[str, float]:

@@ -13,6 +13,7 @@ from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.descent import Descent, descend
 from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.interface import Problem
+from popfit.likelihood.latent import Hierarchical
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Mask
 from popfit.solve.ode import Accuracy
@@ -93,9 +94,36 @@ def best_refits(problem: Problem, count: int, coordinates: Coordinates, starts: 
 
 
 def spare_observations(fit: PointEstimate) -> float:
-    """The degrees of freedom behind the size of the noise; infinite when that size was given."""
+    """The degrees of freedom behind the size of the noise; infinite when that size was given.
+
+    With random effects the unit is the cage, and they are those of the spread that has fewest.
+    """
+    return _units(fit)[1]
+
+
+def _units(fit: PointEstimate) -> tuple[int, float]:
+    """How many observations or cages show the size of the scatter, and how many of them are spare."""
+    if spreads := cages_behind_spreads(fit.likelihood):
+        return min(spreads.values(), key=lambda each: (each[1], -each[0]))
     estimated = fit.likelihood.objective.variance_powers.any()
-    return fit.informative - (fit.k - (len(fit.x) - fit.likelihood.moving)) if estimated else np.inf
+    spare = fit.informative - (fit.k - (len(fit.x) - fit.likelihood.moving))
+    return fit.informative, spare if estimated else np.inf
+
+
+def cages_behind_spreads(likelihood: Likelihood) -> dict[int, tuple[int, int]]:
+    """By the column of each fitted spread: the cages that it bears on, and those left once their medians are fitted."""
+    objective = likelihood.objective
+    if not isinstance(objective, Hierarchical):
+        return {}
+    effects, cages = objective.effects, objective.cages
+    medians: dict[int, list[int]] = {}
+    for culture, count in zip(cages.cultures, np.bincount(cages.culture).tolist(), strict=False):
+        row = effects.treatments.index(culture.treatment)
+        used = effects.parameters.of_cultures([culture]).columns[0][cages.predictor.bearing(culture)]
+        for median, spread in zip(effects.columns[row], effects.spreads.columns[row], strict=True):
+            if count and spread >= 0 and median in used:
+                medians.setdefault(int(spread), []).extend([median] * count)
+    return {spread: (len(own), max(len(own) - len(set(own)), 1)) for spread, own in medians.items()}
 
 
 def errors_to_limit(fit: PointEstimate) -> float:
@@ -107,10 +135,10 @@ def errors_to_limit(fit: PointEstimate) -> float:
 def threshold(fit: PointEstimate) -> float:
     """The loss of log-likelihood at a 95% limit: 1.92, or more when the size of the noise is itself estimated.
 
-    The larger value is exact for a linear model with normal errors.
+    The larger value is exact for a linear model with normal errors, and for the mean of a balanced one-way model.
     """
-    spare, square = spare_observations(fit), errors_to_limit(fit) ** 2
-    return square / 2 if math.isinf(spare) else fit.informative / 2 * math.log1p(square / spare)
+    (units, spare), square = _units(fit), errors_to_limit(fit) ** 2
+    return square / 2 if math.isinf(spare) else units / 2 * math.log1p(square / spare)
 
 
 def require_scatter(fit: PointEstimate, what: str) -> None:

@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Collection, Mapping
 from dataclasses import fields, replace
-from typing import TypeAlias
+from typing import TYPE_CHECKING, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -26,6 +26,10 @@ from popfit.solve import simulate as skeleton
 from popfit.solve.diffusion import Diffusion
 from popfit.solve.paths import sample_paths
 from popfit.solve.simulate import MOST_TIMES, Trajectory
+
+if TYPE_CHECKING:
+    from popfit.likelihood.design import Culture
+    from popfit.likelihood.likelihood import Likelihood
 
 LossSizes: TypeAlias = float | Mapping[str, float] | None  # for every state, or by state
 ProcessLevels: TypeAlias = Mapping[tuple[str, str], float]  # by role and state
@@ -50,30 +54,81 @@ def simulate(
     """
     model, clock = load_model(model), skeleton.checked_times(times)
     changes, noise = split_noise(model, parameters or {}, lost_below)
+    _checked_count(replicates, clock, seed)
+    values, start = model.values(preset, changes), skeleton.initial_state(model, initial)
+    return _followed(model, start[None], values[None], clock, noise, replicates, seed)
+
+
+def simulate_new_replicates(
+    likelihood: "Likelihood",
+    x: Array,
+    culture: "Culture",
+    initial: Mapping[str, float],
+    clock: Array,
+    parameters: Mapping[str, float],
+    replicates: int | None,
+    seed: int,
+) -> Trajectory:
+    """Like `simulate`, where each replicate of a `culture` draws its own values from the random effects at (k,) x.
+
+    What `initial` and `parameters` give is the same in all.
+    """
+    model, given, effects = likelihood.model, likelihood.conditional, likelihood.effects
+    assert effects
+    (changes, noise), count = split_noise(model, parameters), _checked_count(replicates, clock, seed)
+    y = effects.fresh(np.tile(x, (count, 1)), culture.treatment, np.random.default_rng([seed, 2]))
+    starts, values = given.initial_values(y, culture), given.model_values(y, culture.treatment)
+    for table, names, changed in ((starts, model.states, initial), (values, list(model.parameters), changes)):
+        table[:, [names.index(name) for name in changed]] = list(changed.values())
+    try:
+        skeleton.initial_state(model, dict(zip(model.states, starts.min(axis=0), strict=True)))
+    except InputError as refusal:
+        raise InputError(
+            f"A new replicate cannot be started. {refusal} Give it with --initial, or if it is drawn with "
+            'random = "normal", fit it with random = true.'
+        ) from refusal
+    return _followed(model, starts, values, clock, noise, replicates, seed)
+
+
+def _checked_count(replicates: int | None, clock: Array, seed: int) -> int:
     count = 1 if replicates is None else replicates
     if not 1 <= count <= (most := MOST_TIMES // len(clock)) or seed < 0:
         raise InputError(
             f"seed must be 0 or more, and replicates from 1 to {most:,}; they are {seed} and {count}."
         )
-    values, start, n = (
-        model.values(preset, changes),
-        skeleton.initial_state(model, initial),
-        len(model.states),
-    )
+    return count
+
+
+def _followed(
+    model: Model,
+    starts: Array,
+    values: Array,
+    clock: Array,
+    noise: ProcessLevels,
+    replicates: int | None,
+    seed: int,
+) -> Trajectory:
+    """From (R, n) `starts` and (R, m) `values`: a row for each replicate, or one for all."""
+    count, n = replicates or 1, len(model.states)
     if any(noise.values()):
         diffusion, rng = given_diffusion(model, noise), np.random.default_rng([seed, 1])
-        refuse_lost_starts(model, start, diffusion.lost_below)
-        states = sample_paths(model, np.tile(start, (count, 1)), values, clock, diffusion, rng, t0=clock[0])
+        refuse_lost_starts(model, np.median(starts, axis=0), diffusion.lost_below)
+        each, rates = np.tile(starts, (count // len(starts), 1)), values if len(values) > 1 else values[0]
+        states = sample_paths(model, each, rates, clock, diffusion, rng, t0=clock[0])
         if (failed := ~np.isfinite(states).all(axis=(0, 2))).any():
             raise NoResultError(
                 f"A path of {model.name} could not be followed to time {clock[failed][0]:g}: a population may grow "
                 "without bound. Try an earlier end, or less noise."
             )
     else:
-        states = np.tile(
-            skeleton.simulate(model, initial, clock, changes, preset=preset).values[:, :n], (count, 1)
+        named = (
+            (dict(zip(model.states, start, strict=True)), dict(zip(model.parameters, own, strict=True)))
+            for start, own in zip(starts.tolist(), values.tolist(), strict=True)
         )
-    found = skeleton.trajectory(model, np.tile(clock, count), states.reshape(-1, n), values)
+        solved = [skeleton.simulate(model, start, clock, own).values[:, :n] for start, own in named]
+        states = np.tile(solved, (count // len(starts), 1, 1))
+    rates = np.repeat(values, len(clock), axis=0) if len(values) > 1 else values[0]
+    found = skeleton.trajectory(model, np.tile(clock, count), states.reshape(-1, n), rates)
     return (
         found if replicates is None else replace(found, replicate=np.repeat(np.arange(count) + 1, len(clock)))
     )

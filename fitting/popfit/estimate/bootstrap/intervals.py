@@ -15,17 +15,19 @@ from popfit.estimate.bootstrap import resample
 from popfit.estimate.bowl import checked_estimates
 from popfit.estimate.compare import compare
 from popfit.estimate.quantity import DerivedFormulas, Estimate, parse_quantities
-from popfit.estimate.refits import LEVEL, require_scatter, spare_observations
+from popfit.estimate.refits import LEVEL, cages_behind_spreads, require_scatter, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Versions
 from popfit.parallel import workers
 from popfit.records import SPARSE, Array, Frame, Storable, as_frame
+from popfit.wording import named
 
 Interval = tuple[float | None, float | None]
 
 FEWEST_FOR_LIMITS = 39  # with fewer refits, even the most extreme is expected to fall short of a 95% limit
 MOST_REFITS = 100_000
 MANY_FAILED = 0.025  # more than a whole tail of the interval
+FEWEST_FOR_SPREAD = 20  # spare cages. With fewer, refits cannot show how much wider a spread could be
 _RUNAWAY = 1e3  # a limit this many times the estimate is only where refits on a plateau happened to stop
 
 
@@ -140,15 +142,17 @@ def bootstrap(
             intervals[entry.name] = _interval(
                 draws[:, column], found, entry.log_scale, stretch, (entry.lower, entry.upper)
             )
+    spreads = cages_behind_spreads(fit.likelihood).items()
+    few = [fit.likelihood.names[column] for column, (_, spare) in spreads if spare < FEWEST_FOR_SPREAD]
+    intervals |= dict.fromkeys(few, (None, None))
     estimates = checked_estimates(fit, quantities)
     for each in quantities:
         found = estimates[each.name]
         values[each.name] = found.value
         intervals[each.name] = _interval(each.values(draws), found, each.positive, stretch, (-np.inf, np.inf))
     wins = count_wins(scores) if rivals else None
-    return Bootstrap(
-        fit, resampling, draws, refits.aicc, values, intervals, _warnings(resampling, draws), wins, drawn
-    )
+    warnings = _warnings(resampling, draws, few)
+    return Bootstrap(fit, resampling, draws, refits.aicc, values, intervals, warnings, wins, drawn)
 
 
 def count_wins(scores: Mapping[str, Array]) -> Wins:
@@ -248,7 +252,7 @@ def _interval(
     )
 
 
-def _warnings(resampling: resample.Resampling, draws: Array) -> tuple[str, ...]:
+def _warnings(resampling: resample.Resampling, draws: Array, spreads: Sequence[str]) -> tuple[str, ...]:
     failed, found = resampling.count - len(draws), []
     if failed > MANY_FAILED * resampling.count:
         found.append(
@@ -259,5 +263,10 @@ def _warnings(resampling: resample.Resampling, draws: Array) -> tuple[str, ...]:
         found.append(
             f"A 95% bootstrap interval needs at least {FEWEST_FOR_LIMITS} refits, and there are {len(draws)}. "
             "Ask for 200 or more."
+        )
+    if spreads:
+        found.append(
+            f"No bootstrap interval for {named(spreads)}: with so few replicates it would be too narrow. Use the "
+            "profile or the posterior."
         )
     return tuple(found)

@@ -2,24 +2,25 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import ndtri
 
 from popfit.errors import InputError, NoResultError
-from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS, Bootstrap, bootstrap
-from popfit.estimate.refits import LEVEL
+from popfit.estimate.bootstrap.intervals import FEWEST_FOR_LIMITS, FEWEST_FOR_SPREAD, Bootstrap, bootstrap
+from popfit.estimate.refits import LEVEL, errors_to_limit, spare_observations
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Simulation
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import at_times, kept_going, new_sizes, series_rows, true_sizes
 from popfit.parallel import tracked_map
-from popfit.records import Array, Frame, Indices, Mask, Storable, as_frame, stacked
+from popfit.records import SPARSE, Array, Frame, Indices, Mask, Storable, as_frame, stacked
 
-_MOST_DRAWS = 1000
+_MOST_DRAWS, _NEW_REPLICATES = 1000, 4000
 _COUNTS_PER_DRAW = 4
 _MOST_CULTURES = 4  # of those with their own starts, pooled in a treatment's bands
 _TIMES_BEHIND, _TIMES_AHEAD = 120, 60
@@ -57,6 +58,7 @@ class ProjectionSummary:
     unsolved: int
     bands: Sequence[Mapping[str, str | float]]  # the fields of each `Band`, at that time
     notes: tuple[str, ...] = ()
+    new_replicate: Sequence[Mapping[str, str | float]] = field(default=(), metadata=SPARSE)
 
 
 @dataclass(frozen=True, repr=False)
@@ -69,18 +71,27 @@ class Projection(Storable):
     unsolved: int  # draws that could not be solved to the end in some culture, and are left out of its bands
     simulated: bool
     notes: tuple[str, ...] = ()  # what a reader of the bands must know, as whole sentences
-    by_replicate: tuple[ReplicateBand, ...] = ()  # with process noise; `bands` then pool the replicates
+    by_replicate: tuple[ReplicateBand, ...] = ()  # where replicates differ; `bands` then pool them
+    new_replicate: tuple[Band, ...] = ()  # with random effects: one that has not been counted
 
     def summary(self) -> ProjectionSummary:
-        ends = [
-            {key: v[-1] if isinstance(v, np.ndarray) else v for key, v in vars(b).items()} for b in self.bands
-        ]
-        return ProjectionSummary(self.times[-1], self.draws, self.unsolved, ends, self.notes)
+        def ends(band: Band) -> dict[str, str | float]:
+            return {key: v[-1] if isinstance(v, np.ndarray) else v for key, v in vars(band).items()}
+
+        seen, new = list(map(ends, self.bands)), tuple(map(ends, self.new_replicate))
+        return ProjectionSummary(self.times[-1], self.draws, self.unsolved, seen, self.notes, new)
 
     def to_frame(self) -> Frame:
-        """The bands from the last observation on. With process noise, each replicate's follow the pooled ones."""
-        bands = *self.bands, *self.by_replicate
-        frame = stacked(as_frame({"time": self.times} | vars(band)) for band in bands)
+        """The bands from the last observation on. Where replicates differ, each one's follow the pooled ones.
+
+        With random effects, the column `of` says whether a band is of a "seen" or a "new" replicate.
+        """
+        kinds = {"seen": (*self.bands, *self.by_replicate), "new": self.new_replicate}
+        frame = stacked(
+            as_frame({"time": self.times} | vars(band) | ({"of": kind} if self.new_replicate else {}))
+            for kind, bands in kinds.items()
+            for band in bands
+        )
         return frame[frame["time"] >= self.last].reset_index(drop=True)
 
     def _heading(self) -> str:
@@ -107,12 +118,26 @@ def project(
     if len(points) < FEWEST_FOR_LIMITS:
         raise InputError(f"95% bands need at least {FEWEST_FOR_LIMITS} draws, and there are {len(points)}.")
     notes = _notes(fit, events_go_on=likelihood is not fit.likelihood, resampled=resampled is not None)
-    if likelihood.one_step_ahead:
-        return _from_last_states(likelihood, points, horizon, seed, notes)
-    # Each draw is used again with fresh noise, until the bands of a new count are smooth.
-    chosen = np.linspace(0, len(points), _MOST_DRAWS, endpoint=False).astype(int)
+    if likelihood.replicates_differ:
+        seen = _from_last_states(likelihood, points, horizon, seed, notes)
+        if not likelihood.effects:
+            return seen
+        new = _from_the_start(likelihood, points, seen.times, seed, resampled)
+        failed = max(seen.unsolved, round(seen.draws * new.unsolved / new.draws))
+        return replace(seen, new_replicate=new.bands, unsolved=failed)
     behind = np.linspace(data.t0, last, max(_TIMES_BEHIND, min(2 * len(np.unique(data.time)), 600)))
     times = np.unique(np.r_[behind, np.linspace(last, last + horizon, _TIMES_AHEAD + 1)])
+    return replace(_from_the_start(likelihood, points, times, seed, resampled), notes=notes)
+
+
+def _from_the_start(
+    likelihood: Likelihood, points: Array, times: Array, seed: int, resampled: Bootstrap | None
+) -> Projection:
+    """The curves, or with random effects those of new replicates."""
+    data, name = likelihood.data, likelihood.model.name
+    # Each draw is used again with fresh noise, until the bands of a new count are smooth.
+    count = _NEW_REPLICATES if likelihood.effects else _MOST_DRAWS
+    chosen = np.linspace(0, len(points), count, endpoint=False).astype(int)
     rows, rng = series_rows(likelihood), np.random.default_rng(seed)
     series = data.treatment[rows] * len(data.quantities) + data.quantity[rows]
     bands, unsolved = [], np.zeros(len(chosen), dtype=bool)
@@ -124,7 +149,7 @@ def project(
         solved = np.all(np.isfinite(curves), axis=2)
         unsolved |= ~solved.all(axis=1)
         if not solved.any():
-            raise _unsolvable(fit.name, times[-1])
+            raise _unsolvable(name, times[-1])
         if not curves[solved].any():  # a species that was left out needs no forecast
             continue
         if resampled is not None:
@@ -138,7 +163,9 @@ def project(
         labels = data.treatments[data.treatment[own[0]]], data.quantities[data.quantity[own[0]]]
         bands.append(Band(*labels, *np.quantile(curves[solved], [0.5, *_TAILS], axis=0), *count_limits))
     used, failed = len(np.unique(chosen)), len(np.unique(chosen[unsolved]))
-    return Projection(fit.name, last, times, tuple(bands), used, failed, data.simulated, notes)
+    if likelihood.effects:  # a draw counts as unsolved in proportion to its replicates
+        failed = round(used * float(unsolved.mean()))
+    return Projection(name, float(data.time.max()), times, tuple(bands), used, failed, data.simulated)
 
 
 def _from_last_states(
@@ -153,6 +180,8 @@ def _from_last_states(
     future = at_times(likelihood, rows, times)
     # Tracing the paths costs much for each draw and replicate, and little for each further path.
     count = min(int(np.clip(_TRACINGS // len(np.unique(data.replicate)), *_OWN_DRAWS)), len(points))
+    if likelihood.effects and likelihood.one_step_ahead:  # each of several values needs its own tracing
+        count = min(count, _OWN_DRAWS[0])
     each = int(np.clip(_OWN_VALUES // len(future.data), *_OWN_PATHS)) // count
     chosen = points[np.linspace(0, len(points), count, endpoint=False).astype(int)]
     tasks = [(x, (seed, index)) for index, x in enumerate(chosen)]
@@ -211,6 +240,8 @@ def _widened(curves: Array, refits: Indices, resampled: Bootstrap) -> Array:
     values = np.full((len(resampled.draws), _TIMES_STRETCHED), np.nan)
     values[refits] = apart[:, np.linspace(0, len(median) - 1, _TIMES_STRETCHED).astype(int)]
     extra = max((resampled.stretch(each) for each in values.T if np.nanstd(each) > 1e-12), default=1.0) - 1
+    if resampled.fit.likelihood.effects:  # a new replicate's band rests on the spreads, and they on few cages
+        extra = max(extra, errors_to_limit(resampled.fit) / ndtri(_TAILS[1]) - 1)
     # On the log scale a population stays positive. But where most refits have all but died out, the few that
     # have not are hundreds of logs above the median, and must not be raised by as many again.
     return np.where(
@@ -229,7 +260,17 @@ def _new_counts(future: Likelihood, points: Array, curves: Array, rng: np.random
 
 def _notes(fit: PointEstimate, events_go_on: bool, resampled: bool) -> tuple[str, ...]:
     notes = []
-    if fit.likelihood.one_step_ahead:
+    if fit.likelihood.effects:
+        chance = (
+            ", and goes on from its last state with process noise" if fit.likelihood.one_step_ahead else ""
+        )
+        notes.append(
+            f"A seen replicate keeps the values that its own counts point to{chance}. A new one draws its values "
+            "afresh, and is followed from the start."
+        )
+        if resampled and spare_observations(fit) < FEWEST_FOR_SPREAD:
+            notes.append("With so few replicates, bands from a bootstrap are rough. Prefer the posterior's.")
+    elif fit.likelihood.one_step_ahead:
         pooled = " A treatment's bands hold one of its replicates, picked at random."
         notes.append(
             "Each replicate goes on from its own last state, with process noise."

@@ -8,7 +8,13 @@ import numpy as np
 
 from popfit.data.dataset import Dataset
 from popfit.errors import InputError
-from popfit.estimate.refits import Surroundings, best_refits, spare_observations, surroundings
+from popfit.estimate.refits import (
+    Surroundings,
+    best_refits,
+    cages_behind_spreads,
+    spare_observations,
+    surroundings,
+)
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Simulation, Versions
 from popfit.likelihood.likelihood import Likelihood
@@ -75,13 +81,15 @@ def why_not_replicates(data: Dataset) -> str:
 
 
 def with_unbiased_noise(fit: PointEstimate, x: Array) -> Array:
-    """(..., k) x with its noise enlarged by what fitting takes out of the residuals: SSE/(n - p) for SSE/n."""
-    ratio, power = (
-        max(fit.informative / spare_observations(fit), 1.0),
-        fit.likelihood.objective.variance_powers,
-    )
+    """(..., k) x with its noise enlarged by what fitting takes out of the residuals: SSE/(n - p) for SSE/n.
+
+    For a spread, n counts cages and p their medians.
+    """
+    factors = max(fit.informative / spare_observations(fit), 1.0) ** fit.likelihood.objective.variance_powers
+    for column, (cages, spare) in cages_behind_spreads(fit.likelihood).items():
+        factors[column] = np.sqrt(cages / spare)
     inside = (x > fit.coordinates.least) & (x < fit.coordinates.most)
-    return np.clip(np.where(inside, x * ratio**power, x), fit.coordinates.least, fit.coordinates.most)
+    return np.clip(np.where(inside, x * factors, x), fit.coordinates.least, fit.coordinates.most)
 
 
 @dataclass(frozen=True)

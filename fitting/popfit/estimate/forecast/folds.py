@@ -16,7 +16,7 @@ from popfit.likelihood.interface import Pointwise, Versions
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import true_sizes
-from popfit.records import Array, Mask
+from popfit.records import Array, Indices, Mask
 
 PURPOSE = "Scoring forecasts"
 MOST_ORIGINS = 4
@@ -26,6 +26,7 @@ _GROUPS = 4
 _WARM_STARTS = 3
 _MOST_VALUES = 1_000_000  # in versions of the data held at once
 _PATHS, _FEWEST_PATHS = 2000, 10  # for each cage; and in effect, behind the density of one count
+_CAGE_PATHS, _LEAST_PATHS = 100_000, 250  # with random effects: for all cages together, but so many for each
 _MOST_UNSOLVED = 0.01  # of those paths
 
 
@@ -191,19 +192,37 @@ def score_by_paths(likelihood: Likelihood, fold: Fold, x: Array, rng: np.random.
     if not np.isfinite(x).all():
         return Prediction(nothing, nothing, nothing)
     known, asked = (likelihood.with_data(data.select(rows)) for rows in (fold.train, fold.test))
-    count = _PATHS if likelihood.one_step_ahead else 1
+    objective, count = asked.offering(Latent, PURPOSE), _PATHS if likelihood.replicates_differ else 1
+    if likelihood.effects:
+        count = int(np.clip(_CAGE_PATHS // len(objective.cages), _LEAST_PATHS, count))
     sizes = true_sizes(known, asked, x, rng, count)
     if np.isnan(sizes).mean() > _MOST_UNSOLVED:
         return Prediction(nothing, nothing, nothing)
-    terms, smaller, no_larger = asked.offering(Latent, PURPOSE).counted(np.tile(x, (count, 1)), sizes)
+    # Correlated errors would let one held-out count help to predict the next.
+    apart = np.where([entry.role == "rho" for entry in likelihood.free], 0.0, x)
+    terms, smaller, no_larger = objective.counted(np.tile(apart, (count, 1)), sizes)
     terms = np.nan_to_num(terms, nan=-np.inf, neginf=-np.inf)
     total = logsumexp(terms, axis=0)
     density = total - np.log(count)
     # Few paths pass near a count that is far out, or made very precisely. The filter has a density there too.
     sparse = ~(2 * total - logsumexp(2 * terms, axis=0) >= np.log(_FEWEST_PATHS))
-    if likelihood.one_step_ahead and sparse.any():
+    if likelihood.effects:
+        density[sparse] = _by_laplace(likelihood, fold.train, np.flatnonzero(fold.test)[sparse], x)
+    elif likelihood.one_step_ahead and sparse.any():
         given = likelihood.offering(Versions, PURPOSE).versions(weights=fold.train.astype(float))
         filtered = cast(Pointwise, given).pointwise(x[None])[0, fold.test]
         density = np.where(sparse, np.nan_to_num(filtered, nan=-np.inf, neginf=-np.inf), density)
     tail = np.minimum(np.nanmean(no_larger, axis=0), 1 - np.nanmean(smaller, axis=0))
     return Prediction(np.nanmean(sizes, axis=0), density, tail)
+
+
+def _by_laplace(likelihood: Likelihood, train: Mask, rows: Indices, x: Array) -> Array:
+    """The log density of each of these `rows`: its cage's log-likelihood with it, less that without."""
+    data, cage = likelihood.data, likelihood.offering(Latent, PURPOSE).cages.of
+
+    def height(own: Mask) -> float:
+        return float(likelihood.with_data(data.select(own)).height(x)) if own.any() else 0.0
+
+    without = {code: height(train & (cage == code)) for code in np.unique(cage[rows])}
+    gains = [height(train & (cage == cage[i]) | (np.arange(len(data)) == i)) - without[cage[i]] for i in rows]
+    return np.nan_to_num(gains, nan=-np.inf, neginf=-np.inf)

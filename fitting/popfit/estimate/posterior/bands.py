@@ -87,11 +87,14 @@ def _inside(replicated: Values, posterior: PosteriorSample) -> tuple[Mask, Array
         part = slice(first, first + 256)
         # All values under a detection limit say the same thing.
         ordered = np.sort(np.maximum(replicated[:, part], limits[part]).T, axis=1)
-        low, high = (ordered[:, round(end * (len(replicated) - 1))] for end in _ENDS[::2])
+        last = np.maximum((~np.isnan(ordered)).sum(axis=1) - 1, 0)  # a new cage may not be solvable
+        low, high, top = (
+            ordered[np.arange(len(last)), np.rint(end * last).astype(int)] for end in (*_ENDS[::2], 1)
+        )
         value = np.maximum(data.value[part], limits[part])
         inside[part] = (low <= value) & (value <= high)
-        expected[part] = ((low[:, None] <= ordered) & (ordered <= high[:, None])).mean(axis=1)
-        certain[part] = (ordered[:, 0] == ordered[:, -1]) & inside[part]
+        expected[part] = ((low[:, None] <= ordered) & (ordered <= high[:, None])).sum(axis=1) / (last + 1)
+        certain[part] = (ordered[:, 0] == top) & inside[part]
     return inside, expected, certain
 
 

@@ -22,6 +22,7 @@ from popfit.solve.ode import Jump
 
 PATHS = 20_000  # in a run, for all its cultures together
 FEWEST_PATHS = 2000  # for those set up alike
+MOST_REPLICATES = 200_000  # with values of their own; further paths share them
 
 
 @dataclass(frozen=True)
@@ -51,18 +52,31 @@ def alike(likelihood: Likelihood) -> list[tuple[Culture, ...]]:
     return sorted((part for part in parts if species(part[0])), key=lambda part: -species(part[0]))
 
 
-def setups_of(likelihood: Likelihood, cultures: Sequence[Culture], x: Array, altered: Alterations) -> Setups:
-    """For (S, k) `x`. The cultures take turns, replicate by replicate."""
+def setups_of(
+    likelihood: Likelihood,
+    cultures: Sequence[Culture],
+    x: Array,
+    altered: Alterations,
+    paths: int,
+    seed: Sequence[int],
+) -> Setups:
+    """For (S, k) `x`. The cultures take turns, replicate by replicate.
+
+    With random effects each of the `paths` is a new replicate, with values of its own.
+    """
     model, first, n = likelihood.model, cultures[0], len(likelihood.model.states)
     turns = np.repeat(
         [likelihood.cultures.index(each) for each in cultures], [len(each.replicates) for each in cultures]
     )
     rows = len(x) if len(cultures) == 1 else max(MOST_DRAWS, len(turns))
+    effects, rng = likelihood.effects, np.random.default_rng([*seed, 0, 1])
+    rows, given = min(paths, MOST_REPLICATES) if effects else rows, likelihood.conditional
     x = x[np.arange(rows) * len(x) // rows]
     own = np.empty((rows, len(model.parameters) + n))
     for culture in np.unique(turns):
         mine = np.resize(turns, rows) == culture
-        own[mine] = likelihood.culture_map[culture](x[mine])
+        y = effects.fresh(x[mine], likelihood.cultures[culture].treatment, rng) if effects else x[mine]
+        own[mine] = given.culture_map[culture](y)
     values, fitted = own[:, :-n], own[:, -n:]
     for name, value in altered.parameters.items():
         values[:, list(model.parameters).index(name)] = value
@@ -109,7 +123,8 @@ def culture_risks(likelihood: Likelihood, draws: ParameterDraws, seed: int) -> t
     going = {culture.label: culture for culture in longer.cultures}
     found = []
     for place, cultures in enumerate(groups):
-        setups = setups_of(longer, [going[each.label] for each in cultures], draws.x, Alterations())
+        continued = [going[each.label] for each in cultures]
+        setups = setups_of(longer, continued, draws.x, Alterations(), paths, [seed, place])
         risk = labelled(
             tally(setups, times, paths, [seed, place], draws.source), likelihood, cultures, draws.notes
         )

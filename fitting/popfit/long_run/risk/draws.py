@@ -8,6 +8,7 @@ from scipy.special import chdtri
 from popfit.estimate.posterior.result import PosteriorSample
 from popfit.estimate.result import PointEstimate
 from popfit.likelihood.process.declared import process_role
+from popfit.likelihood.spreads import SPREADS
 from popfit.long_run.risk.result import RiskBasis
 from popfit.records import Array
 
@@ -38,11 +39,14 @@ def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
     """Normal in the fit's coordinates. None if the likelihood is too unlike that, as along a curved ridge.
 
     A rate on a bound stays there, and so does an undetermined parameter of the counting, which moves no path. Any
-    other that the data leave open, such as a chance of loss that ran to zero, would be given a certainty that it lacks.
+    other that the data leave open, such as a chance of loss or a spread that ran to zero, would be given a certainty
+    that it lacks.
     """
     errors, coordinates = fit.errors, fit.coordinates
     moved = np.isfinite(errors.stderr)
-    chance = np.array([bool(process_role(entry)) for entry in fit.likelihood.free], dtype=bool)
+    chance = np.array(
+        [bool(process_role(each)) or each.role in SPREADS for each in fit.likelihood.free], dtype=bool
+    )
     noise = np.arange(len(chance)) >= fit.likelihood.moving
     if not moved.any() or not (moved | ((errors.at_bound | noise) & ~chance)).all():
         return None

@@ -24,7 +24,7 @@ from popfit.long_run.risk.tally import Setups, tally
 from popfit.model.model import Model
 from popfit.records import Array
 from popfit.solve.simulate import initial_state, time_grid
-from popfit.wording import counted
+from popfit.wording import counted, listed
 
 MOST_TIMES = 10_000
 MOST_PATHS = 100_000_000
@@ -84,14 +84,22 @@ class RiskQuestion:
                 f"The cultures of {model.name} were not all set up alike, and each kind has its own risk. Choose one "
                 f"with --treatment (in Python, treatment=): {'; '.join(_name(own, groups) for own in groups)}."
             )
-        found = []
+        found, starts = [], [f"{state}_0" for state in self.initial]
         for cultures in groups:
-            setups = setups_of(likelihood, cultures, draws.x, altered)
+            setups = setups_of(likelihood, cultures, draws.x, altered, self.paths, [self.seed])
             applied = sum(event.time < until for event in setups.events)
             notes = [
                 *draws.notes,
                 *([f"It includes {counted(applied, 'event')} of the study."] if applied else []),
             ]
+            if effects := likelihood.effects:
+                given = [name for name in effects.names if name in changes or name in starts]
+                if differing := [name for name in effects.names if name not in given]:
+                    notes.append(f"Each path is a new replicate, with its own {listed(differing)}.")
+                if given:
+                    notes.append(
+                        f"Every path has the given {listed(given)}, though the fit lets replicates differ."
+                    )
             if until > data.time.max():
                 notes.append(
                     f"Past the last count, at time {data.time.max():g}, it rests on the equations alone."

@@ -1,9 +1,10 @@
 """What the bootstrap says of the intervals, the choice of model and the long-run outcome."""
 
-from popfit.estimate.bootstrap.intervals import BootstrapSummary, Wins
+from popfit.estimate.bootstrap.intervals import FEWEST_FOR_SPREAD, BootstrapSummary, Wins
 from popfit.long_run.result import OutcomeOdds
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Table
 from popfit.report.page.section import Section
+from popfit.report.text.effects import has_effects
 from popfit.report.text.fates import rates_were_given
 from popfit.report.text.names import data_summary, species_names
 from popfit.report.text.outcomes import fate_label, fate_rows
@@ -26,6 +27,11 @@ def build(results: Results) -> Section | None:
         return Section("Bootstrap", blocks) if blocks else None
     best, record = next(iter(done.items()))
     blocks.append(_method(record))
+    if any(has_effects(results, name) for name in done):
+        blocks.append(
+            "With random effects, each simulated or resampled replicate has values of its own, and intervals are "
+            f"widened for the number of replicates. A spread gets one only from over {FEWEST_FOR_SPREAD} replicates."
+        )
     if record.method == "replicates" and (count := data_summary(results, best).replicates) < FEW_REPLICATES:
         text = (
             f"With only {count} replicates, an interval from resampling them can by chance be far too narrow. "

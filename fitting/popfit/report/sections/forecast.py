@@ -6,17 +6,20 @@ from typing import Any
 
 import numpy as np
 from matplotlib.artist import Artist
+from matplotlib.figure import Figure
 
+from popfit.estimate.bootstrap.projection import Band
 from popfit.estimate.forecast.scores import Forecasts, Score
 from popfit.report.figures.marks import draw_observations, few_ticks
 from popfit.report.figures.style import GREY, Colours, legend, panels, shortened
 from popfit.report.page.blocks import Block, Caution, Cell, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.effects import has_effects
 from popfit.report.text.names import column_labels, time_label
 from popfit.report.text.process import is_random
 from popfit.report.verdicts.ranking import clearly_behind
 from popfit.results.records.checks import CurvesRecord
-from popfit.results.records.forecast import ProjectionRecord, ScoresRecord
+from popfit.results.records.forecast import MOST_REPLICATES, ProjectionRecord, ScoresRecord
 from popfit.results.saved import Results
 from popfit.wording import counted, decimals, percent
 
@@ -40,6 +43,11 @@ def build(results: Results) -> Section | None:
         blocks.append(
             "With process noise, a replicate's later counts are predicted from its own state at the last count "
             "fitted, and a replicate left out is predicted as a new one. No held-out count helps to predict another."
+        )
+    if found.scores and any(has_effects(results, name) for name in results.fits):
+        blocks.append(
+            "With random effects, later counts are those of a seen replicate, whose own values are learnt from its "
+            "earlier counts. A replicate left out is a new one, which draws its values afresh."
         )
     blocks += found.skipped.values()
     blocks += _ahead(results, results.ranked[0])
@@ -107,19 +115,48 @@ def _ahead(results: Results, model: str) -> list[Block]:
     record = results.read(ProjectionRecord, model)
     if not record or not record.bands:
         return [why] if (why := results.skipped(ProjectionRecord).get(model)) else []
+    source = f"past the last count (vertical line), from {record.summary.draws:,} {record.source} draws"
+    trust = f"The bands take {model} to be right; the tables above show how it fared when put to the test."
+    if not record.new_replicate:
+        truth = "a replicate's true size" if is_random(results, model) else "the curve"
+        figure, cut = _figure(results, model, record, record.bands, truth)
+        caption = f"Forecast of {model} {source}. {trust}{cut}"
+        return [Plot("forecast", figure, " ".join([caption, *record.summary.notes]))]
+    seen, cut = _figure(results, model, record, record.by_replicate, "its true size", counts=False)
+    new = _figure(results, model, record, record.new_replicate, "its true size")[0]
+    own = (
+        f"Forecast of {model} for the replicates that were seen, each given its own counts, {source}. {trust}{cut} "
+        f"A panel shows up to {MOST_REPLICATES} replicates; forecast-{model}.csv has all."
+    )
+    other = f"Forecast of {model} for a new replicate, which has not been counted. The dots are the seen ones.{cut}"
+    return [" ".join(record.summary.notes), Plot("forecast", seen, own), Plot("forecast-new", new, other)]
+
+
+def _figure(
+    results: Results,
+    model: str,
+    record: ProjectionRecord,
+    bands: Sequence[Band],
+    truth: str,
+    counts: bool = True,
+) -> tuple[Figure, str]:
+    """A panel for each series, with all its bands; and a sentence, if some are left out."""
     labels, times, colour = column_labels(results, model), record.times, Colours.of(results).model(model)
     curves = results.read(CurvesRecord, model)
     observed = {(own.treatment, own.quantity): own.observed for own in curves.series} if curves else {}
-    bands = sorted(record.bands, key=lambda band: (band.treatment, list(labels).index(band.quantity)))
-    truth = "a replicate's true size" if is_random(results, model) else "the curve"
-    figure, all_axes = panels(min(len(bands), MOST_PANELS), height=1.9)
-    for axes, band in zip(all_axes, bands, strict=False):
+    groups: dict[tuple[str, str], list[Band]] = {}
+    for band in sorted(bands, key=lambda band: (band.treatment, list(labels).index(band.quantity))):
+        groups.setdefault((band.treatment, band.quantity), []).append(band)
+    figure, all_axes = panels(min(len(groups), MOST_PANELS), height=1.9)
+    for axes, group in zip(all_axes, groups.values(), strict=False):
         shade: dict[str, Any] = {"color": colour, "linewidth": 0, "zorder": 0}
-        entries: dict[str, Artist] = {
-            "median": axes.plot(times, band.median, color=colour, linewidth=1.2)[0],
-            f"{truth}, 95%": axes.fill_between(times, band.lower, band.upper, alpha=0.4, **shade),
-        }
-        if np.isfinite(band.count_lower).any():
+        width, alpha = (1.2, 0.4) if counts else (0.8, 0.18)
+        for band in group:
+            entries: dict[str, Artist] = {
+                "median": axes.plot(times, band.median, color=colour, linewidth=width)[0],
+                f"{truth}, 95%": axes.fill_between(times, band.lower, band.upper, alpha=alpha, **shade),
+            }
+        if counts and np.isfinite(band.count_lower).any():
             entries["a new count, 95%"] = axes.fill_between(
                 times, band.count_lower, band.count_upper, alpha=0.14, **shade
             )
@@ -135,10 +172,5 @@ def _ahead(results: Results, model: str) -> list[Block]:
         axes.set_xlabel(shortened(time_label(results, model)))
         few_ticks(axes)
     legend(figure, entries)
-    caption = (
-        f"Forecast of {model} past the last count (vertical line), from {record.summary.draws:,} {record.source} "
-        f"draws. The bands take {model} to be right; the tables above show how it fared when put to the test."
-    )
-    if len(bands) > MOST_PANELS:
-        caption += f" The first {MOST_PANELS} of {len(bands)} series are drawn."
-    return [Plot("forecast", figure, " ".join([caption, *record.summary.notes]))]
+    cut = f" The first {MOST_PANELS} of {len(groups)} series are drawn." if len(groups) > MOST_PANELS else ""
+    return figure, cut

@@ -10,6 +10,7 @@ from popfit.report.figures import posterior as figures
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Bullets, Caution, Cell, Folded, Heading, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.effects import has_effects
 from popfit.report.text.names import column_labels, species_names, time_label
 from popfit.report.text.process import is_random
 from popfit.results.records.checks import CurvesRecord
@@ -164,7 +165,7 @@ def _bands(
         (banded[own.treatment, own.quantity], own.observed, curves.quantities[own.quantity].log_floor)
         for own in curves.in_order()
     ]
-    random = is_random(results, model)
+    random = is_random(results, model) or has_effects(results, model)
     truth = "the true size in a new replicate" if random else "the true curve"
     caption = (
         f"The posterior of {model} over the data. At each time the dark band holds {truth} with "

@@ -9,6 +9,7 @@ from matplotlib.ticker import FixedLocator, FuncFormatter, MaxNLocator
 from popfit.report.figures.style import GREY, Colours, panels, shortened
 from popfit.report.page.blocks import Block, Bullets, Caution, Folded, Plot
 from popfit.report.page.section import Section, Sentence, Topic, Weight
+from popfit.report.text.effects import has_effects
 from popfit.results.records.intervals import ProfileRecord, ProfileTrace
 from popfit.results.saved import Results
 from popfit.wording import decimals, listed, number
@@ -34,6 +35,11 @@ def build(results: Results) -> Section | None:
         record = records[name]
         own = _plot(name, record, Colours.of(results).model(name)) if rank < MOST_MODELS else []
         own += _open_ends(record.ends)
+        if own and has_effects(results, name):
+            own.append(
+                "With random effects the unit is the replicate, so the fewer there are, the higher the line at which "
+                "an interval ends. A spread whose profile meets its lower bound may be zero."
+            )
         if record.gain:
             text = (
                 f"Profiling found a better fit of {name} than the search did (log-likelihood higher by "

@@ -6,6 +6,7 @@ from popfit.report.figures.marks import draw_dots, few_ticks
 from popfit.report.figures.style import GREY, Colours, legend, panels, shortened, treatment_line
 from popfit.report.page.blocks import Plot
 from popfit.report.page.section import Section
+from popfit.report.text.effects import has_effects
 from popfit.report.text.names import species_names, time_label
 from popfit.report.text.process import is_random
 from popfit.results.records.checks import CurvesRecord
@@ -45,6 +46,11 @@ def build(results: Results) -> Section | None:
     if is_random(results, best):
         caption += (
             " They are one step ahead: each count against what the earlier ones of its replicate predict."
+        )
+    if has_effects(results, best):
+        caption += (
+            " Each replicate has its own likeliest values, which follow its counts, so these residuals are a little "
+            "smaller than the true errors."
         )
     if any(len(q.residuals.time) < q.residuals.count for q in shown.values()):
         caption += " The dots are a random sample; the means use all."

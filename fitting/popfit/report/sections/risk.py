@@ -9,6 +9,7 @@ from popfit.report.figures.risk import survival_curves
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Plot, Table, best_in_full
 from popfit.report.page.section import Section
+from popfit.report.text.effects import has_effects
 from popfit.report.text.names import species_names, time_label
 from popfit.report.verdicts.risk import MissedLoss, group_label, missed_losses, moment, risk_verdict
 from popfit.results.records.risk import RiskRecord
@@ -46,11 +47,12 @@ def _findings(results: Results, model: str, groups: Sequence[CultureRisk], *, dr
             [Folded("The curves of further cultures", plots[OPEN_FIGURES:])] if plots[OPEN_FIGURES:] else []
         )
     precision = f", with a Monte Carlo standard error of at most {number(error, 1)}" if error else ""
+    own = ", each with values of its own from the random effects" if has_effects(results, model) else ""
     blocks.append(
         f"Each probability is a share of {counted(first.paths, 'simulated replicate')}{precision}. They were started "
-        f"and handled as the real ones were, {first.over.scope}. A species is lost when it has been present and is now "
-        "zero. One that is never seen again may yet be there in small numbers, so the counts are held against "
-        "simulated counts. For a later time, use `popfit risk` with `--fit` and `--until`."
+        f"and handled as the real ones were{own}, {first.over.scope}. A species is lost when it has been "
+        "present and is now zero. One that is never seen again may yet be there in small numbers, so the counts are "
+        "held against simulated counts. For a later time, use `popfit risk` with `--fit` and `--until`."
     )
     return blocks
 

@@ -19,8 +19,8 @@ def project_model(
     source, draws, by_replicates = "bootstrap", None, False
     if resampled is not None and len(resampled.draws) >= FEWEST_FOR_LIMITS:
         draws, by_replicates = resampled, resampled.method == "replicates"
-    # Resampled replicates allow for correlated errors, which the posterior does only with process noise.
-    by_replicates &= not candidate.likelihood.one_step_ahead
+    # Resampled replicates allow for correlated errors, which the posterior does only where replicates differ.
+    by_replicates &= not candidate.fit.likelihood.replicates_differ
     if posterior is not None and posterior.converged and not by_replicates:
         source, draws = "posterior", posterior.draws
     try:
@@ -33,7 +33,7 @@ def project_model(
         "because a population grows without limit. Its bands leave them out, and are too narrow."
     )
     return Output(
-        [ProjectionRecord(found.summary(), source, found.times, found.last, found.bands)],
+        [ProjectionRecord.of(found, source)],
         tables={"forecast": found.to_frame()} if found.bands else {},
         warnings=[warning] if found.unsolved > 0.01 * found.draws else [],
     )

@@ -38,7 +38,7 @@ def profile_model(run: Run, candidate: Candidate) -> Output[None]:
 
 
 def resample_model(run: Run, candidate: Candidate) -> Output[Bootstrap]:
-    obstacle = why_not_replicates(candidate.likelihood.data)
+    obstacle = why_not_replicates(candidate.fit.likelihood.data)
     count, seed = run.settings.bootstrap, run.settings.seed
     try:
         found = [
@@ -54,7 +54,7 @@ def resample_model(run: Run, candidate: Candidate) -> Output[Bootstrap]:
     intervals = {name: records.Beside(bootstrap=ends) for name, ends in main.intervals.items()}
     return Output(
         [records.beside_values(candidate.fit, intervals), record],
-        tables={"bootstrap": pd.DataFrame(main.draws, columns=candidate.likelihood.names)},
+        tables={"bootstrap": pd.DataFrame(main.draws, columns=candidate.fit.likelihood.names)},
         warnings=[warning for each in found for warning in each.warnings],
         product=main,
     )

@@ -28,7 +28,7 @@ PRIOR_GRID = 200
 def sample_posterior(run: Run, candidate: Candidate) -> Output[Posterior] | None:
     from popfit.estimate.posterior.sample import sample
 
-    if not candidate.likelihood.names:
+    if not candidate.fit.likelihood.names:
         return None
     settings = run.settings
     found = sample(
@@ -67,7 +67,7 @@ def check_predictions(run: Run, candidate: Candidate, posterior: Posterior) -> O
     return Output(
         [PredictiveRecord(covered, LooAttempt(reason, loo.score if loo else None, by_replicate), series)],
         files={"posterior.nc": partial(exchange.write, exchange.groups(posterior, scores))},
-        warnings=list(loo.warnings(candidate.likelihood.data)) if loo else [],
+        warnings=list(loo.warnings(candidate.fit.likelihood.data)) if loo else [],
         product=loo,
     )
 

@@ -3,7 +3,6 @@
 import pandas as pd
 
 from popfit.estimate.posterior.posterior import Posterior
-from popfit.likelihood.latent import Latent
 from popfit.long_run.risk.cultures import culture_risks
 from popfit.long_run.risk.draws import parameter_draws
 from popfit.long_run.risk.result import CultureRisk, RiskBasis
@@ -12,8 +11,8 @@ from popfit.study.stage import Candidate, Output, Run
 
 
 def weigh_risk(run: Run, candidate: Candidate, posterior: Posterior | None) -> Output[None] | None:
-    likelihood = candidate.likelihood
-    if not isinstance(likelihood.objective, Latent):
+    likelihood = candidate.fit.likelihood
+    if not likelihood.settings.process:  # replicates that only differ in their values lose nothing
         return None
     draws = parameter_draws(candidate.fit, posterior, run.settings.seed)
     found = culture_risks(likelihood, draws, run.settings.seed)
