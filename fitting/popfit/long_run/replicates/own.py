@@ -11,6 +11,7 @@ from popfit.dynamics.equilibria.system import names_present
 from popfit.dynamics.fate.follow import Fates
 from popfit.dynamics.outcomes.odds import fate_odds
 from popfit.estimate.fit import Fit
+from popfit.likelihood.cages import Cages
 from popfit.likelihood.latent import Hierarchical
 from popfit.long_run.communities import Community, communities
 from popfit.long_run.replicates.following import at_limits, cage_fates, fate_cost
@@ -43,7 +44,7 @@ def own_estimates(
     typical, likeliest = effects.typical(x), objective.likeliest(fit.x[None])[0]
     bears = np.nansum(np.abs(y - typical[:, None, None]), axis=(0, 1)) > 0  # (G, K)
     rows = np.array([effects.treatments.index(cages.cultures[code].treatment) for code in cages.culture])
-    fates, found = dict(_fates(fit, objective, draws, x, y, bears, rng)), []
+    fates, found = dict(_fates(fit, cages, at_limits(fit, draws, np.concatenate(y)))), []
     for cage in np.argsort(rows, kind="stable"):
         row, values, culture = rows[cage], {}, cages.cultures[cages.culture[cage]]
         for effect, column in enumerate(effects.columns[row]):
@@ -85,27 +86,20 @@ def _shrinkage(drawn: Array, spread: Array, lognormal: bool) -> float:
     return min(float(left.mean()), 1.0) if len(left) else np.nan
 
 
-def _fates(
-    fit: Fit, objective: Hierarchical, draws: Array, x: Array, y: Array, bears: Mask, rng: np.random.Generator
-) -> Iterator[tuple[int, tuple[tuple[str, ...], OwnFate]]]:
-    cages, conditional = objective.cages, fit.likelihood.conditional
-    flat, x = y.reshape(-1, *y.shape[2:]), np.repeat(x, _PER_DRAW, axis=0)
+def _fates(fit: Fit, cages: Cages, y: Array) -> Iterator[tuple[int, tuple[tuple[str, ...], OwnFate]]]:
+    """From (N, G, K) draws of the cages' values."""
+    conditional = fit.likelihood.conditional
     for community in communities(fit.likelihood):
         alike = set(community.cultures)
         members = np.flatnonzero(np.array([culture in alike for culture in cages.cultures])[cages.culture])
         if not len(members):
             continue
-        cost = fate_cost(
-            conditional, community, at_limits(fit, draws, flat[:64, members].reshape(-1, flat.shape[2]))
-        )
-        count = min(len(flat), int(np.clip(_BUDGET / cost / len(cages), _FEWEST_FATES, _MOST_FATES)))
-        picked = np.linspace(0, len(flat) - 1, count).round().astype(int)
+        cost = fate_cost(conditional, community, y[:, members].reshape(-1, y.shape[2]))
+        count = min(len(y), int(np.clip(_BUDGET / cost / len(cages), _FEWEST_FATES, _MOST_FATES)))
+        picked = np.linspace(0, len(y) - 1, count).round().astype(int)
         for code in np.unique(cages.culture[members]):
             culture, own = cages.cultures[code], np.flatnonzero(cages.culture == code)
-            # What no count of a cage bears on, such as an uncounted species' rate, is as open as in a new one.
-            fresh = objective.effects.fresh(np.tile(x[picked], (len(own), 1)), culture.treatment, rng)
-            given = flat[picked[:, None], own].swapaxes(0, 1).reshape(fresh.shape)
-            values = at_limits(fit, draws, np.where(np.repeat(bears[own], count, axis=0), given, fresh))
+            values = y[picked, own[:, None]].reshape(-1, y.shape[2])
             fates = cage_fates(conditional, Community((culture,), community.time), [culture], values)
             for place, cage in enumerate(own.tolist()):
                 yield cage, _likeliest_fate(fit, fates.select(place * count + np.arange(count)))
