@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from popfit.cli import reading
-from popfit.cli.options import MODEL_FLAG, JobsOption, NoiseOption, OutputOption, SeedOption
+from popfit.cli.options import MODEL_FLAG, JobsOption, NoiseOption, OutputOption, SeedOption, flag
 from popfit.cli.running import run_and_sum_up
 
 
@@ -15,6 +15,12 @@ def command(
     time: reading.TimeOption = None,
     columns: reading.MapOption = None,
     noise: NoiseOption = None,
+    variation: Annotated[
+        str | None,
+        flag(
+            "--variation", "auto", "Find where the scatter between replicates comes from, and allow for it."
+        ),
+    ] = None,
     mcmc: Annotated[bool, typer.Option("--mcmc", help="Also sample the posterior.")] = False,
     output: OutputOption = None,
     replicate: reading.ReplicateOption = None,
@@ -40,7 +46,7 @@ def command(
     given = reading.data_options(columns, others, sheet=sheet, dates=dates, **roles)
     with reading.keys_as_flags():
         draft = draft_study(data, models, given, to_edit=False)
-        text = study_text(draft, data.stem, data.name, models, noise)
+        text = study_text(draft, data.stem, data.name, models, noise, variation)
         study = parse_study(text, None, data, draft.notes)
     # Not reports/DATA: that is where the study that `init` writes for these data keeps its results.
     folder = output or default_folder(f"{data.stem}-fit")

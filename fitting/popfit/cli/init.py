@@ -28,6 +28,7 @@ def command(
 
     The layout and columns are guessed, and the guesses head the file. An existing file is never replaced.
     """
+    from popfit.likelihood.spreads import too_few_replicates
     from popfit.model.library import library_names
     from popfit.study.file.draft import commented, draft_study, study_text
     from popfit.study.file.study import parse_study
@@ -44,8 +45,12 @@ def command(
     entries = [
         entry if entry in library_names() else _seen_from(path, Path(entry)) for entry in draft.entries
     ]
-    text = study_text(draft, data.stem, _seen_from(path, data), entries, noise)
-    summary = trial.candidates[0].likelihood.data.summary
+    read = trial.candidates[0].likelihood.data
+    variation = None if too_few_replicates(read) else "auto"
+    text, summary = (
+        study_text(draft, data.stem, _seen_from(path, data), entries, noise, variation),
+        read.summary,
+    )
     write_new_file(path, commented(draft, text, summary.treatments))
     for line in summary.lines():
         say(line, bullet="  ")

@@ -79,7 +79,9 @@ def _print_comparison(results: Results) -> None:
         columns["weight"] = [probability(row.weight) for row in compared.values()]
     say()
     print_table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], numbers_from=1)
-    if (support := process_verdict(results, results.ranked[0])) and not support.weight:
+    if verdict := fits[results.ranked[0]].variation_verdict:
+        say(verdict)
+    elif (support := process_verdict(results, results.ranked[0])) and not support.weight:
         say(support.text)  # any other verdict is among the opening's cautions
     say()
 

@@ -13,17 +13,22 @@ from popfit.estimate.cautions import cautions
 from popfit.estimate.checks.misfit import Misfit, misfit
 from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import covariance
-from popfit.estimate.effects.starts import starts_with_effects
+from popfit.estimate.effects.doubts import spread_cautions, with_likely_spreads
+from popfit.estimate.effects.starts import starts_with_effects, with_spreads
+from popfit.estimate.explore import Footing, explore, with_other_noise
 from popfit.estimate.identifiability.identify import identify
 from popfit.estimate.process.finish import COARSEST, resolved_enough, with_unbiased_loglik
 from popfit.estimate.process.sigma_floors import with_sigma_floors
+from popfit.estimate.process.starts import starts_with_process
 from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_quantities
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.multistart import search
 from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
+from popfit.estimate.variation import Exploration, Source
 from popfit.estimate.verification import STRICT, flaw
+from popfit.likelihood.additions import Additions
 from popfit.likelihood.interface import Pointwise
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood, Point
@@ -81,44 +86,77 @@ def fit(
         )
     first = None if start is None else likelihood.as_batch(start)[0][0]
     with workers(jobs, scheduler):
-        return _as_declared(likelihood, seed, starts, first)
+        if likelihood.settings.variation == "none":
+            return _as_declared(likelihood, seed, starts, first)
+        base = _as_declared(Additions().added_to(likelihood), seed, starts, first)
+        exploration = explore(Footing(likelihood, base), _with_other_noise(likelihood, seed, starts), seed)
+        return _with_source(exploration, base, exploration.favourite, seed, starts)
 
 
-def _as_declared(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
-    way = _with_effects if likelihood.effects else _with_process if likelihood.settings.process else _reliably
-    return way(likelihood, seed, starts, start)
-
-
-def _with_effects(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
-    """The fit without them comes first, as a start and as the rival that shows whether they are needed."""
-    alike, notes = None, []
+def _with_other_noise(declared: Likelihood, seed: int, starts: int | None) -> Footing | None:
     try:
-        alike = _as_declared(likelihood.without_effects(), seed, starts, None)
-    except NoResultError as failure:
-        notes.append(f"There is no fit without random effects to compare with, since then {failure}")
-    likelihood, known = starts_with_effects(likelihood, alike, seed)
-    found = _reliably(likelihood, seed, starts, known if start is None else np.vstack([start, known]))
-    return with_unbiased_loglik(replace(found, alike=alike, warnings=(*found.warnings, *notes)), seed)
+        if (other := with_other_noise(declared)) is None:
+            return None
+        return Footing(other, _as_declared(Additions().added_to(other), seed, starts, None))
+    except NoResultError:
+        return None  # that noise cannot give these counts, so it is no rival account of them
 
 
-def _with_process(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
-    """The fit without it comes first, as a start and as the rival that shows whether it is needed."""
-    given = np.array([entry.value for entry in likelihood.free], dtype=float)
-    known, plain, notes = [given if start is None else start], None, []
+def like_for_like(own: Fit, leader: Fit, seed: int, starts: int | None) -> Fit | None:
+    """`own` with the sources of scatter that its rival kept. None if those could not be fitted to this model."""
+    assert own.variation and leader.variation
+    exploration, source = own.variation.exploration, leader.variation.kept
+    if source not in exploration.starts:
+        return None
+    base = _as_declared(Additions().added_to(exploration.declared), seed, starts, None)
+    return _with_source(exploration, base, source, seed, starts, leader.name)
+
+
+def _with_source(
+    exploration: Exploration, base: Fit, source: Source, seed: int, starts: int | None, leader: str = ""
+) -> Fit:
+    additions, values = exploration.starts[source]
+    found, likelihood = base, additions.added_to(exploration.declared)
+    if source != Source.COUNTING:
+        found = _as_declared(likelihood, seed, starts, with_spreads(likelihood, values), base)
+    variation = exploration.keeping(source, found.loglik, found.k, found.aicc, leader)
+    notes = tuple(exploration.cautions(source))
+    found = replace(
+        found, warnings=(*found.warnings, *notes), process_cautions=(*notes, *found.process_cautions)
+    )
+    return replace(found, variation=variation)
+
+
+def _as_declared(
+    likelihood: Likelihood, seed: int, starts: int | None, start: Array | None, done: Fit | None = None
+) -> Fit:
+    """The fit without the last source of scatter comes first, as a start and as the rival that shows whether that
+    source is needed. One that is `done` already is not made again.
+    """
+    if done and done.likelihood.parameters == likelihood.parameters:
+        return done
+    if not (likelihood.effects or likelihood.settings.process):
+        return _reliably(likelihood, seed, starts, start)
+    lacking = "random effects" if likelihood.effects else "[process]"
+    simpler, notes = None, []
     try:
-        plain = _reliably(likelihood.without_process(), seed, starts, None)
+        without = likelihood.without_effects() if likelihood.effects else likelihood.without_process()
+        simpler = _as_declared(without, seed, starts, None, done)
     except NoResultError as failure:
-        notes.append(f"There is no fit without [process] to compare with, since then {failure}")
+        notes.append(f"There is no fit without {lacking} to compare with, since then {failure}")
+    if likelihood.effects:
+        likelihood, known = starts_with_effects(likelihood, simpler, seed)
+        found = _reliably(likelihood, seed, starts, known if start is None else np.vstack([start, known]))
+        found = replace(found, alike=simpler)
     else:
-        shared = [likelihood.names.index(name) for name in plain.likelihood.names]
-        nearly_none, usual = 0.1 * given, given.copy()
-        nearly_none[shared], usual[: likelihood.moving] = plain.x, plain.x[: likelihood.moving]
-        known += [usual, nearly_none]
-    if len(given):
-        likelihood = with_sigma_floors(likelihood.resolved(COARSEST), seed, np.array(known))
-    found = _reliably(likelihood, seed, starts, np.array(known))
-    found = replace(found, deterministic=plain, warnings=(*found.warnings, *notes))
-    return with_unbiased_loglik(found, seed)
+        known = starts_with_process(likelihood, simpler)
+        known[0] = known[0] if start is None else start
+        if likelihood.free:
+            likelihood = with_sigma_floors(likelihood.resolved(COARSEST), seed, known)
+        found = replace(_reliably(likelihood, seed, starts, known), deterministic=simpler)
+    return with_unbiased_loglik(
+        replace(found, warnings=(*found.warnings, *notes)), seed, spread_cautions(found)
+    )
 
 
 def _reliably(likelihood: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
@@ -135,9 +173,11 @@ def refit(earlier: Fit, better: Array) -> Fit:
         found = _finish(earlier.likelihood, earlier.coordinates, better, optima, earlier.multistart)
     except _Unreliable as doubt:
         found = _more_strictly(earlier.likelihood, doubt, 1, None, better)
-    found = replace(found, deterministic=earlier.deterministic, alike=earlier.alike)
+    found = replace(
+        found, deterministic=earlier.deterministic, alike=earlier.alike, variation=earlier.variation
+    )
     if isinstance(earlier.likelihood.objective, Latent):
-        return with_unbiased_loglik(found, 1)
+        return with_unbiased_loglik(found, 1, spread_cautions(found))
     return found
 
 
@@ -185,7 +225,7 @@ def _finish(
     loglik = float(exact.loglik(x[None])[0])
     if doubt := flaw(likelihood, coordinates, x) or exact.failure(x[None]):
         raise _Unreliable(doubt)
-    errors = covariance(exact, coordinates, x, likelihood.data)
+    errors = with_likely_spreads(likelihood, x, covariance(exact, coordinates, x, likelihood.data))
     found, errors = identify(likelihood, coordinates, x, errors)
     k = len(x) - sum(symmetry.count for symmetry in found.symmetries)
     best = Optimum(x, loglik, optima[0].count)

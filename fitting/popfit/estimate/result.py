@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TypeVar
 
@@ -14,6 +14,7 @@ from popfit.estimate.identifiability.identify import Identifiability
 from popfit.estimate.quantity import Estimate, Status
 from popfit.estimate.search.optima import Multistart, Optimum
 from popfit.estimate.search.polish import FINAL_ACCURACY
+from popfit.estimate.variation import Trial, Variation
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.unknowns import Kind
 from popfit.records import SPARSE, Array, Frame, Storable, as_frame
@@ -61,6 +62,8 @@ class FitSummary:
     loglik_error: float | None = None
     without_process: SimplerFit | None = None
     without_effects: SimplerFit | None = field(default=None, metadata=SPARSE)
+    variation: tuple[Trial, ...] = field(default=(), metadata=SPARSE)
+    variation_verdict: str = field(default="", metadata=SPARSE)
 
     def with_status(self, status: Status) -> list[str]:
         return [name for name, entry in self.parameters.items() if entry.status == status]
@@ -87,6 +90,7 @@ class PointEstimate(Storable):
         str, ...
     ] = ()  # those of the `warnings` on it and on random effects, weightiest first
     alike: "PointEstimate | None" = None  # the fit with no random effects
+    variation: Variation | None = None  # where the sources of scatter were chosen by the fit
 
     @property
     def height(self) -> float:
@@ -113,9 +117,8 @@ class PointEstimate(Storable):
     @property
     def aicc(self) -> float:
         """NaN when there are too few observations for the correction, or for one species' own sigma."""
-        spare = self.informative - self.k - 1
-        enough = spare > 0 and (self.errors.spare >= LEAST_SPARE).all()
-        return self.aic + 2 * self.k * (self.k + 1) / spare if enough else math.nan
+        enough = self.informative > self.k + 1 and (self.errors.spare >= LEAST_SPARE).all()
+        return corrected_aic(self.loglik, self.k, self.informative) if enough else math.nan
 
     @property
     def bic(self) -> float:
@@ -167,12 +170,18 @@ class PointEstimate(Storable):
         criteria = self.loglik, self.aic, self.aicc, self.bic
         noise, sse = self.likelihood.noise.name, SquaredErrors(self.sse, self.sse_by_species)
         checks = self.identifiability, self.multistart, self.warnings
-        without = [
+        no_process, no_effects = (
             None if each is None else SimplerFit(each.loglik, each.k, each.aicc)
             for each in (self.deterministic, self.alike)
-        ]
-        return FitSummary(
-            self.n, self.k, *criteria, noise, sse, parameters, *checks, self.loglik_error, *without
+        )
+        trials, verdict = (self.variation.trials, self.variation.sentence) if self.variation else ((), "")
+        fitted = FitSummary(self.n, self.k, *criteria, noise, sse, parameters, *checks, self.loglik_error)
+        return replace(
+            fitted,
+            without_process=no_process,
+            without_effects=no_effects,
+            variation=trials,
+            variation_verdict=verdict,
         )
 
     def to_frame(self) -> Frame:
@@ -186,9 +195,14 @@ class PointEstimate(Storable):
                 f"{self.name} fitted to {self.n:,} {simulated}observations: "
                 f"SSE {self.sse:.7g}, log-likelihood {self.loglik:.2f}, AICc {self.aicc:.2f}",
                 f"{search.reached_best} of {search.starts} starts reached this fit; {search.failed} failed.",
+                *([self.variation.sentence] if self.variation else []),
                 *self.warnings,
             ]
         )
+
+
+def corrected_aic(loglik: float, k: int, n: int) -> float:
+    return 2 * k - 2 * loglik + 2 * k * (k + 1) / (n - k - 1)
 
 
 Fitted = TypeVar("Fitted", bound=PointEstimate)

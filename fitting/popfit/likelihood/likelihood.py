@@ -37,7 +37,7 @@ from popfit.likelihood.process.declared import process_role
 from popfit.likelihood.process.noise import ProcessNoise
 from popfit.likelihood.recipe import Recipe
 from popfit.likelihood.settings import Override, Process, Settings
-from popfit.likelihood.spreads import SPREADS, effects_of, place_spreads
+from popfit.likelihood.spreads import SPREADS, effects_of, place_spreads, refuse_idle
 from popfit.likelihood.unknowns import Register, Unknown
 from popfit.model.model import Model, load_model
 from popfit.records import Array, Frame, Indices, Tabular, as_frame
@@ -107,6 +107,8 @@ class Likelihood(Tabular):
         self._loosest: Accuracy | None = None
         self._resolution = FINEST
         self._observe(data)
+        if spreads:
+            refuse_idle(self.free, self.cages_behind())
 
     def _noise_model(self, data: Dataset) -> NoiseModel:
         """The one place where the kind of likelihood is chosen."""
@@ -238,6 +240,15 @@ class Likelihood(Tabular):
     def culture_map(self) -> ParameterMap:
         """(cultures, m + n) from x to each culture's model parameters and fitted initial values."""
         return self.parameter_map.of_cultures(self.cultures)
+
+    def cages_behind(self) -> Indices:
+        """(k,) on how many cages each rate or initial value bears; 0 for the parameters of the scatter."""
+        cages = np.unique(np.c_[self.cells.culture[self.cells.of], self.data.replicate], axis=0)[:, 0]
+        behind = np.zeros(len(self.free), dtype=np.intp)
+        for code, count in zip(*np.unique(cages, return_counts=True), strict=True):
+            columns = self.culture_map.columns[code, self._predictor.bearing(self.cultures[code])]
+            behind[np.unique(columns[columns >= 0])] += count
+        return behind
 
     @property
     def start_columns(self) -> Indices:

@@ -19,6 +19,7 @@ from popfit.records import Array, Indices, Mask
 
 SPREADS = SPREAD, NORMAL_SPREAD = "spread", "normal spread"  # the roles of sd_NAME
 USUAL_SPREAD, LEAST_SPREAD, MOST_SPREAD = 0.2, 1e-4, 5.0  # of a logarithm
+SPREAD_RATE = 3.0  # of the exponential prior, which gives one chance in twenty to a spread above 1
 
 
 def spread_name(base: str) -> str:
@@ -34,6 +35,10 @@ class Effects:
     spreads: ParameterMap  # (T, q) from x
     free: tuple[Unknown, ...]  # (K,) what y holds
     parameters: ParameterMap  # from y to every parameter
+
+    def medians_of(self, spread: int) -> Indices:
+        """The columns of y that vary by the spread in this column of x."""
+        return np.unique(self.columns[self.spreads.columns == spread])
 
     def typical(self, x: Array) -> Array:
         """(B, K) the median cage's values, from (B, k)."""
@@ -79,6 +84,9 @@ def place_spreads(
                     f"{entry.name} is fixed, so it cannot be random. Let it be fitted, or remove `random`. If you "
                     f"know both its median and its spread, fix {spread_name(entry.base)} too."
                 )
+    for spread in (register.unknowns[place] for place in spreads.values()):
+        if spread.random:
+            _refuse_unsuitable(spread, register, data)
     return spreads
 
 
@@ -106,6 +114,15 @@ def effects_of(unknowns: Sequence[Unknown], spreads: dict[tuple[str, int], int],
         tuple(free),
         ParameterMap(in_y, onto.given),
     )
+
+
+def refuse_idle(free: Sequence[Unknown], cages_behind: Indices) -> None:
+    bearing = {entry.base for entry, cages in zip(free, cages_behind, strict=True) if cages}
+    for entry in free:
+        if entry.random and entry.base not in bearing:
+            raise InputError(
+                f"{entry.base} has no bearing on anything that was counted, so it cannot be random. Remove `random`."
+            )
 
 
 def too_few_replicates(data: Dataset) -> str:

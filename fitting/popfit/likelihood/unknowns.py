@@ -88,11 +88,21 @@ class Register:
         def names(*kinds: Kind) -> dict[str, None]:
             return dict.fromkeys(name for e in self.unknowns if e.kind in kinds for name in (e.base, e.name))
 
+        for state in self.settings.initial:
+            if (name := f"{state}_0") in self.settings.parameters and name not in names("model", "initial"):
+                raise InputError(not_fitted(name))
         require_known("parameter", self.settings.parameters, names("model", "initial", "noise"))
         bases = dict.fromkeys(entry.base for entry in self.unknowns if entry.kind != "noise")
         for label, treatment in self.settings.treatments.items():
             require_known("parameter", treatment.parameters, bases, f"treatment {label}")
         require_known("model parameter", self.settings.fit or (), names("model"), "fit")
+
+
+def not_fitted(start: str) -> str:
+    return (
+        f"{start} is not fitted, because [initial] gives it. Remove one of the two. For a start that differs between "
+        f'replicates, write {start.removesuffix("_0")} = "fit" under [initial].'
+    )
 
 
 def _overridden(name: str, default: Parameter, overrides: Sequence[Override]) -> Parameter:

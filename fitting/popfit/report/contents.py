@@ -30,6 +30,7 @@ from popfit.report.sections import (
     risk,
     tipping,
     truth,
+    variation,
 )
 from popfit.results.saved import Results
 
@@ -47,7 +48,7 @@ class SectionModule(Protocol):
 
 
 PARTS: dict[str, list[SectionModule]] = {
-    "The fit": [data, curves, paths, replicates, comparison, loo, parameters],
+    "The fit": [data, variation, curves, paths, replicates, comparison, loo, parameters],
     "How far to trust it": [
         identifiability,
         profiles,

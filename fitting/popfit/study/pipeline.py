@@ -13,11 +13,13 @@ from popfit.study.stages import (
     posterior,
     replicates,
     risk,
+    variation,
 )
 
 STAGES = in_order(
-    # These three may each replace the fit.
+    # These four may each replace the fit.
     each_model("search", "Fitting", fit.fit_model),
+    each_model("variation", "Matching the rivals' sources of scatter", variation.match_rivals),
     each_model("nested", "Searching from a rival's fit", fit.search_from_rival),
     each_model("profile", "Profiling", intervals.profile_model, when=lambda asked: asked.profile),
     # The fitted point.

@@ -40,7 +40,8 @@ def saved_likelihood(results: Results, name: str) -> Likelihood:
         tuple(labels.quantities), tuple(labels.replicates), tuple(labels.treatments), labels.has_replicates,
         dict(labels.columns), labels.t0, summary.time_unit, summary.source, results.simulated, summary,
     )  # fmt: skip
-    return likelihood_of(file, tables_by_model(file, models, where)[name], model, data)
+    declared = likelihood_of(file, tables_by_model(file, models, where)[name], model, data)
+    return next((each.added_to(declared) for each in results.fits[name].variation if each.kept), declared)
 
 
 def saved_draws(results: Results, name: str, likelihood: Likelihood) -> ParameterDraws:

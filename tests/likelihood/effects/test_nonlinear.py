@@ -92,9 +92,9 @@ def test_an_effect_has_no_bearing_where_its_species_is_absent():
         popfit.read_data(pd.DataFrame(table), t0=0, simulated=True, **labels),
         noise="poisson",
         treatments={"N1": {"initial": {"N1": 4, "N2": 0}}, "N2": {"initial": {"N1": 0, "N2": 4}}},
-        parameters={name: {"random": True} for name in ("r1", "r2", "a12")},
+        parameters={name: {"random": True} for name in ("r1", "r2")},
     )
-    x = {"r1": 0.8, "r2": 0.5, "a11": 1 / 80, "a22": 1 / 50, "sd_r1": SPREAD, "sd_r2": SPREAD, "sd_a12": 2.0}
+    x = {"r1": 0.8, "r2": 0.5, "a11": 1 / 80, "a22": 1 / 50, "sd_r1": SPREAD, "sd_r2": SPREAD}
     assert likelihood(x) == pytest.approx(total, abs=0.005)
 
 

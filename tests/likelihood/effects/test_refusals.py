@@ -16,6 +16,12 @@ COUNTS = "time,cage,food,N\n" + "".join(
 CAGES = 'replicate = "cage"'
 # By name: the rest of [data], the settings, and what the message must say.
 REFUSED = {
+    "a known start": (CAGES, "initial.N = 5\nparameters.N_0.random = true", ["N_0", '"fit"']),
+    "a spread": (
+        CAGES,
+        "parameters.r.random = true\nparameters.sd_r.random = true",
+        ["sd_r cannot be random"],
+    ),
     "no replicate column": (
         'where = { cage = "a" }',
         "parameters.r.random = true",

@@ -1,12 +1,16 @@
 """Where a search with random effects begins."""
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.descent import descend
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.spreads import NORMAL_SPREAD, SPREAD, USUAL_SPREAD, spread_name
+from popfit.likelihood.settings import Override
+from popfit.likelihood.spreads import NORMAL_SPREAD, SPREADS, USUAL_SPREAD, spread_name
+from popfit.likelihood.unknowns import Unknown
 from popfit.records import Array
 
 _SPREADS = (0.5, 2.0)  # times the usual one
@@ -22,27 +26,44 @@ def starts_with_effects(
     """
     if alike is None:
         return likelihood, np.array([[entry.value for entry in likelihood.free]], dtype=float)
-    if likelihood.settings.process:
-        own, floors = likelihood.settings.parameters, alike.likelihood.settings.parameters
-        bounded = {name: floors[name] for name in floors if own.get(name) is None or not own[name].random}
-        settings = likelihood.settings.model_copy(update={"parameters": own | bounded})
-        likelihood = likelihood.rebuilt(likelihood.data, settings).resolved(alike.likelihood.resolution)
-    points = [with_spreads(likelihood, alike.likelihood, alike.x, factor) for factor in _SPREADS]
+    likelihood = in_step_with(likelihood, alike.likelihood)
     others = [each.x for each in alike.optima[1:2]] + _single_cage_fits(likelihood, alike, seed)
-    return likelihood, np.array(points + [with_spreads(likelihood, alike.likelihood, x) for x in others])
+    pairs = [(alike.x, factor) for factor in _SPREADS] + [(x, 1.0) for x in others]
+    named = [(dict(zip(alike.likelihood.names, x.tolist(), strict=True)), factor) for x, factor in pairs]
+    return likelihood, np.array([with_spreads(likelihood, *each) for each in named])
 
 
-def with_spreads(likelihood: Likelihood, simpler: Likelihood, x: Array, factor: float = 1.0) -> Array:
-    """(k,) from the `simpler` likelihood's x, with `factor` times the usual spread for those that it lacks."""
-    known = dict(zip(simpler.names, x.tolist(), strict=True))
-    sizes = {spread_name(entry.base): abs(known[entry.name]) for entry in simpler.free}
-    point = []
-    for entry in likelihood.free:
-        guessed = entry.role == NORMAL_SPREAD and entry.name not in likelihood.settings.parameters
-        usual = (guessed and USUAL_SPREAD * sizes.get(entry.base, 0.0)) or entry.value
-        value = known.get(entry.name, usual * (factor if entry.role in (SPREAD, NORMAL_SPREAD) else 1.0))
-        point.append(min(max(value, entry.lower), entry.upper))
-    return np.array(point)
+def in_step_with(likelihood: Likelihood, fitted: Likelihood) -> Likelihood:
+    """With the filter's resolution and the bounds on sigma that a fit of the same process noise chose."""
+    if not likelihood.settings.process:
+        return likelihood
+    floors = {
+        name: own
+        for name, own in fitted.settings.parameters.items()
+        if name in fitted.parameters and fitted.parameters[name].role == "sigma"
+    }
+    settings = likelihood.settings.model_copy(update={"parameters": likelihood.settings.parameters | floors})
+    return likelihood.rebuilt(likelihood.data, settings).resolved(fitted.resolution)
+
+
+def with_spreads(likelihood: Likelihood, known: Mapping[str, float], factor: float = 1.0) -> Array:
+    """(k,) the `known` values; and of the rest, `factor` times the usual spreads."""
+    guesses = zip(likelihood.free, factor * usual_spreads(likelihood, known), strict=True)
+    return np.array(
+        [np.clip(known.get(own.name, guess or own.value), own.lower, own.upper) for own, guess in guesses]
+    )
+
+
+def usual_spreads(likelihood: Likelihood, medians: Mapping[str, float]) -> Array:
+    """(k,) and 0 for other parameters. A normal one goes with its median's size, unless the study gives it."""
+    sizes = {spread_name(own.base): abs(medians.get(own.name, 0.0)) for own in likelihood.free}
+
+    def usual(entry: Unknown) -> float:
+        given = likelihood.settings.parameters.get(entry.base, Override()).value
+        scaled = entry.role == NORMAL_SPREAD and given is None and USUAL_SPREAD * sizes.get(entry.base, 0.0)
+        return scaled or entry.value
+
+    return np.array([usual(entry) if entry.role in SPREADS else 0.0 for entry in likelihood.free])
 
 
 def _single_cage_fits(likelihood: Likelihood, alike: PointEstimate, seed: int) -> list[Array]:
@@ -52,7 +73,9 @@ def _single_cage_fits(likelihood: Likelihood, alike: PointEstimate, seed: int) -
         np.random.default_rng([seed, 5]),
         [],
     )
-    for _ in range(_SINGLE_CAGES if alike.likelihood.moving and not likelihood.settings.process else 0):
+    for _ in range(
+        _SINGLE_CAGES if likelihood.moving and alike.likelihood.one_curve is alike.likelihood else 0
+    ):
         chosen = [rng.choice(np.flatnonzero(cages.culture == code)) for code in np.unique(cages.culture)]
         few = alike.likelihood.with_data(likelihood.data.select(np.isin(cages.of, chosen)))
         starts = np.array([each.x for each in alike.optima[:4]])

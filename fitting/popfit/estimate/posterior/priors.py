@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from popfit.errors import InputError, unknown
 from popfit.likelihood.process.declared import ROLES
-from popfit.likelihood.spreads import NORMAL_SPREAD, SPREAD, SPREADS
+from popfit.likelihood.spreads import NORMAL_SPREAD, SPREAD, SPREAD_RATE, SPREADS
 from popfit.likelihood.unknowns import Unknown
 from popfit.records import Array
 
@@ -20,7 +20,6 @@ from popfit.records import Array
 DEFAULT_LOG_SD = 4.7
 DEFAULT_WIDTH = 100  # times the starting value, for a parameter that may be zero or negative
 NOISE_WIDTH = 3  # likewise, for one of several noises
-SPREAD_RATE = 3.0  # one chance in twenty that a rate's logarithm has a standard deviation above 1
 # A prior with less than this inside the bounds is a slip in one or the other.
 LEAST_MASS = 1e-9
 

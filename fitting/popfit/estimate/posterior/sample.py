@@ -58,7 +58,7 @@ def sample(
     # Threaded linear algebra rounds differently from one machine load to the next, and gains nothing here.
     with workers(jobs, scheduler), threadpool_limits(1):
         best = source if isinstance(source, Fit) else fit(likelihood, seed=seed)
-        if isinstance(best.likelihood.objective, Latent):  # the fit chose how to approximate it
+        if isinstance(best.likelihood.objective, Latent):  # the fit chose how to approximate it, or chose it
             likelihood = best.likelihood
         expense, priors = _expense(likelihood), priors_for(likelihood.free, likelihood.one_step_ahead)
         density = Density(likelihood.objective, priors, expense)

@@ -61,12 +61,7 @@ def _is_least(entry: Unknown, value: float) -> bool:
 
 def noise_cautions(fit: PointEstimate) -> Iterator[str]:
     vanished, names = vanished_noise(fit), fit.likelihood.names
-    if none := [name for name in vanished if fit.likelihood.parameters[name].role in SPREADS]:
-        yield (
-            f"{named(none)} ran to zero: the counts need no such differences between replicates. That does not show "
-            "that there are none, least of all with few replicates. The posterior or a profile gives an upper limit."
-        )
-    vanished = [name for name in vanished if name not in none]
+    vanished = [name for name in vanished if fit.likelihood.parameters[name].role not in SPREADS]
     role = {entry.name: process_role(entry) for entry in fit.likelihood.free}
     if none := [name for name in vanished if role[name] in ROLES[:2]]:
         yield (

@@ -1,5 +1,6 @@
 """Finishing a fit with process noise: a fine enough filter, and the true log-likelihood."""
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -41,8 +42,8 @@ def resolved_enough(likelihood: Likelihood, coordinates: Coordinates, x: Array) 
     return likelihood, x
 
 
-def with_unbiased_loglik(fit: Fitted, seed: int) -> Fitted:
-    """With the model's own log-likelihood in place of the approximation's, and cautions on both."""
+def with_unbiased_loglik(fit: Fitted, seed: int, others: Iterable[str] = ()) -> Fitted:
+    """With the model's own log-likelihood in place of the approximation's, cautions on both, and `others`."""
     objective = fit.likelihood.resolved(FINEST).offering(Latent, "An unbiased log-likelihood")
     if objective.exact:
         loglik, error, doubts = float(objective.loglik(fit.x[None])[0]), None, []
@@ -51,6 +52,6 @@ def with_unbiased_loglik(fit: Fitted, seed: int) -> Fitted:
         loglik, error = found.loglik, found.error
         doubts = list(approximation_cautions(fit, loglik, error or 0.0, len(found.degenerate)))
     rivals = () if fit.likelihood.effects else (*overdispersed(fit), *sharper_loss(fit))
-    cautions = (*rivals, *doubts, *noise_cautions(fit))
+    cautions = (*rivals, *doubts, *noise_cautions(fit), *others)
     fit = replace(fit, loglik=loglik, loglik_error=error, shortfall=loglik - fit.height)
     return replace(fit, warnings=(*fit.warnings, *cautions), process_cautions=cautions)

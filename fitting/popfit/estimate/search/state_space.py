@@ -20,6 +20,8 @@ from popfit.parallel import parallel_map
 from popfit.progress import track
 from popfit.records import Array
 
+ROUGH_ACCURACY = replace(SEARCH_ACCURACY, rtol=1e-6)
+
 _TASK, _ROUND, _MOST_STARTS = 8, 16, 96
 _WORK_BUDGET = 3e4  # starts times parameters times the cost of a log-likelihood
 _ROUGH_COST, _FEWEST_CAGES = 30.0, 8  # a larger experiment is first searched on a sample of its cages
@@ -41,7 +43,7 @@ def search_state_space(likelihood: Likelihood, seed: int, starts: int | None, kn
     balanced = balanced_point(likelihood)
     coordinates, k = Coordinates.of(likelihood.free, balanced), len(balanced)
     affordable = _WORK_BUDGET / (likelihood.objective.cost * max(k, 1))
-    size = _ROUND // 2 if likelihood.effects else _ROUND
+    size = _ROUND // (4 if likelihood.one_step_ahead else 2) if likelihood.effects else _ROUND
     most = starts or int(np.clip(affordable // size * size, size, _MOST_STARTS))
     feature = "random effects" if likelihood.effects else "[process]"
     x, loglik = np.empty((0, k)), np.empty(0)
@@ -61,6 +63,13 @@ def search_state_space(likelihood: Likelihood, seed: int, starts: int | None, kn
             x[0], loglik[0] = _with_noise_rescanned(likelihood, coordinates, x[0], loglik[0])
     settled = bool(starts) or not np.isfinite(loglik[0]) or is_settled(loglik)
     return Search(x, loglik, coordinates, x[:0], loglik[:0], settled)
+
+
+def climb_from(likelihood: Likelihood, known: Array, seed: int, tolerance: float) -> Array:
+    """The (k,) best end of climbs from the (s, k) `known` points alone."""
+    coordinates, rng = Coordinates.of(likelihood.free, known[-1]), np.random.default_rng((seed, 0))
+    x, loglik = _round(likelihood, coordinates, known.copy(), -np.inf, rng, tolerance, finalists=1)
+    return _with_noise_rescanned(likelihood, coordinates, x[loglik.argmax()], loglik.max())[0]
 
 
 def _enough(loglik: Array) -> bool:
@@ -93,7 +102,13 @@ def _near(
 
 
 def _round(
-    likelihood: Likelihood, coordinates: Coordinates, points: Array, best: float, rng: np.random.Generator
+    likelihood: Likelihood,
+    coordinates: Coordinates,
+    points: Array,
+    best: float,
+    rng: np.random.Generator,
+    tolerance: float = SAME_OPTIMUM / 20,
+    finalists: int | None = None,
 ) -> tuple[Array, Array]:
     """Where the (B, k) `points` end, and the log-likelihoods there. Only those that contend go all the way."""
 
@@ -110,10 +125,11 @@ def _round(
     size = _TASK
     if sample is not likelihood:
         loglik, size = likelihood.objective.loglik(x), 1
-        leading = np.argsort(-loglik, kind="stable")[:_FINALISTS]
+        leading = np.argsort(-loglik, kind="stable")[: finalists or _FINALISTS]
         x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 10, 0.3)
     leading = np.flatnonzero(loglik > loglik.max(initial=best) - 4 * CONTENDING)
-    x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 60, SAME_OPTIMUM / 20)
+    leading = leading[np.argsort(-loglik[leading], kind="stable")[:finalists]] if finalists else leading
+    x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 60, tolerance)
     return x, loglik
 
 
@@ -150,7 +166,7 @@ def _some_cages(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
 
 def _climb(task: _Climb) -> tuple[Array, Array]:
     likelihood = task.likelihood.anchored(task.starts[0]) if len(task.starts) == 1 else task.likelihood
-    rough = likelihood.objective.at(replace(SEARCH_ACCURACY, rtol=1e-6))
+    rough = likelihood.objective.at(ROUGH_ACCURACY)
     found = descend(
         rough, task.coordinates, task.starts, iterations=task.iterations, tolerance=task.tolerance
     )

@@ -73,11 +73,11 @@ class Conditional:
         units = np.where(self.lognormal, 1.0, np.abs(own) + self.spread + 1e-300)
         if not isinstance(within, CountingError):
             return self._by_differences(y, solved.sum(axis=1), _DIFFERENCE * units)
-        # Gauss and Newton's curvature: it needs no second derivatives, and is never negative.
-        jacobian = within.jacobian(y, solved, np.where(self.lognormal, own, units))
-        jacobian = jacobian if self.lognormal.all() else jacobian / units[:, None]
-        across = jacobian.swapaxes(1, 2)
-        return -(across @ within.residuals(y, solved)[..., None])[..., 0], across @ jacobian
+        changes = within.sensitivities(y, np.where(self.lognormal, own, units))
+        changes = changes if self.lognormal.all() else changes / units[:, None]
+        # Fisher's information stands in for the curvature: it needs no second derivatives, and is never negative.
+        jacobian, expected = (within.chain(y, solved, changes, each) for each in (False, True))
+        return -(within.residuals(y, solved)[:, None] @ jacobian)[:, 0], expected.swapaxes(1, 2) @ expected
 
     def _by_differences(self, y: Array, middle: Array, steps: Array) -> tuple[Array, Array]:
         (count, q), (first, second) = steps.shape, np.triu_indices(steps.shape[1], 1)

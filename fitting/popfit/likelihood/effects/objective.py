@@ -327,7 +327,7 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
     def integral(self, x: Array, rng: np.random.Generator, error: float | None = None) -> tuple[Array, Array]:
         seed, cages = int(rng.integers(2**63)), len(self.cages)
         allowed = (error or max(_EXACT / 2, 2e-5 * len(self.cages.of))) ** 2 / cages
-        affordable = max(_EFFORT / cages / self._panels[0].within.cost, _LEAST_POINTS)
+        affordable = max(_EFFORT / cages / (30 if self.one_step_ahead else 1), _LEAST_POINTS)
 
         def integrate(pairs: Conditional, anchor: Anchor | None, number: int) -> Array:
             own, found = np.random.default_rng((seed, number)), np.zeros((2, len(pairs)))

@@ -19,6 +19,7 @@ _MOST_SERIES_ASSUMED = 3  # further columns of numbers are more often notes than
 _REMARKS = {
     "file": "a relative path starts at this file's folder",
     "columns": "state = its column, or its species label",
+    "variation": 'find where the scatter between replicates comes from; "none" fits one curve to all',
     "replicate": "cultures that were treated alike",
 }
 
@@ -72,7 +73,14 @@ def _simplest_model(data: Path, given: DataOptions) -> str:
     return min(library_names(), key=rank)
 
 
-def study_text(draft: Draft, title: str, file: str, entries: Sequence[str], noise: str | None) -> str:
+def study_text(
+    draft: Draft,
+    title: str,
+    file: str,
+    entries: Sequence[str],
+    noise: str | None,
+    variation: str | None = None,
+) -> str:
     """The settings alone. `file` and `entries` are as seen from where the study file will be."""
     # A default that was asked for is kept: zero_after_loss = false ends a warning.
     keys = {"file": file} | draft.options.model_dump(exclude_unset=True, exclude_none=True, exclude={"file"})
@@ -80,6 +88,7 @@ def study_text(draft: Draft, title: str, file: str, entries: Sequence[str], nois
         _line("title", title),
         _line("models", list(entries), "library names (see `popfit models`) or your own model files"),
         _line("noise", noise or "normal", "or normal-each, lognormal, student-t, poisson, negative-binomial"),
+        *([_line("variation", variation, _REMARKS["variation"])] if variation else []),
         _line("seed", 1),
         "",
         "[data]",

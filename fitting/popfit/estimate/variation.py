@@ -1,0 +1,155 @@
+"""What was tried, what was kept, and the sentence that says so."""
+
+import math
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from enum import StrEnum
+
+from popfit.likelihood.additions import Additions
+from popfit.likelihood.likelihood import Likelihood
+from popfit.wording import decimals, listed, with_verb
+
+MARGIN = 4.0  # of AICc. By chance alone, one of the sources gains that much in about one experiment in twenty
+_MOST_NAMED = 4
+
+
+class Source(StrEnum):
+    COUNTING = "counting error"
+    PROCESS = "process noise"
+    REPLICATES = "differences between replicates"
+    BOTH = "process noise and differences between replicates"
+
+
+@dataclass(frozen=True, kw_only=True)
+class Trial(Additions):
+    """One account of the scatter. Counting error is part of every one."""
+
+    source: Source
+    noise: str  # of the counting
+    loglik: float | None = None  # None where it could not be tried, as the note says
+    k: int | None = None
+    aicc: float | None = None
+    kept: bool = False
+    note: str = ""
+
+
+@dataclass(frozen=True, eq=False)
+class Exploration:
+    declared: Likelihood
+    trials: tuple[Trial, ...]
+    scores: Mapping[Source, float]  # each source's best AICc
+    starts: Mapping[
+        Source, tuple[Additions, Mapping[str, float]]
+    ]  # what to fit if it is kept, and from where
+    clear: tuple[str, ...] = ()  # the parameters that differ between replicates whatever the others do
+
+    @property
+    def favourite(self) -> Source:
+        """More scatter must earn its place. But where the data cannot tell its two sources apart, differences between
+        replicates are kept: they do not average out over time, so they give the wider intervals.
+        """
+        best = Source.COUNTING
+        for source in (Source.REPLICATES, Source.PROCESS, Source.BOTH):
+            if self.scores.get(source, math.inf) < self.scores[best] - MARGIN:
+                best = source
+        return best
+
+    @property
+    def score(self) -> float:
+        """The favourite's AICc, with the margins that it had to clear."""
+        margins = {Source.COUNTING: 0, Source.BOTH: 2}.get(self.favourite, 1)
+        return self.scores[self.favourite] + margins * MARGIN
+
+    def keeping(self, source: Source, loglik: float, k: int, aicc: float, leader: str) -> "Variation":
+        """With the scores of the finished fit in the kept trial's place."""
+        additions, noise = self.starts[source][0], self.declared.noise.name
+        kept = Trial(**vars(additions), source=source, noise=noise, loglik=loglik, k=k, aicc=aicc, kept=True)
+        same = [
+            each
+            for each in self.trials
+            if (each.source, each.noise, set(each.random)) == (source, noise, set(kept.random))
+        ]
+        trials = [replace(kept, note=each.note) if each in same else each for each in self.trials]
+        return Variation(
+            self, source, tuple(trials if same else [*trials, kept]), self._sentence(source, leader)
+        )
+
+    def cautions(self, kept: Source) -> Iterator[str]:
+        best: dict[str, float] = {}
+        for trial in self.trials:
+            if trial.source == kept and trial.aicc is not None:
+                best[trial.noise] = min(trial.aicc, best.get(trial.noise, math.inf))
+        yield from dict.fromkeys(
+            each.note for each in self.trials if each.source == kept and each.note and each.k
+        )
+        own, better = self.declared.noise.name, min(best, key=best.__getitem__)
+        if best[better] < best.get(own, math.inf) - MARGIN:
+            yield (
+                f"The sources of scatter were judged with {better} noise, which suits the counts better. The fit keeps "
+                f'{own} noise, so its intervals may be off: set noise = "{better}".'
+            )
+
+    def _sentence(self, kept: Source, leader: str = "") -> str:
+        """`leader` names the rival model whose choice was followed."""
+        plain, scores = self._plain, self.scores
+        others = {source: score - scores[kept] for source, score in scores.items() if source != kept}
+        if kept != Source.BOTH:
+            others.pop(Source.BOTH, None)
+        names = {source: plain if source == Source.COUNTING else _alone(source, kept) for source in others}
+        if leader:
+            return (
+                f"The scatter is put down to {plain if kept == Source.COUNTING else kept}, as it is for {leader}, so "
+                f"that the models compare like for like; by itself this one would take {self.favourite}."
+            )
+        if kept == Source.COUNTING:
+            return f"The scatter is put down to {plain}: {_gains(others, names)}."
+        ahead = [
+            f"by {decimals(gap)} than with {names[source]}" for source, gap in others.items() if gap > MARGIN
+        ]
+        tied = [names[source] for source, gap in others.items() if gap <= MARGIN]
+        where = f" ({self._where})" if kept == Source.REPLICATES else ""
+        lead = f"AICc is lower {listed(ahead)}" if ahead else ""
+        doubt = f"the data cannot tell that from {listed(tied, 'or')}" if tied else ""
+        return f"The scatter is put down to {kept}{where}: {', but '.join(filter(None, (lead, doubt)))}."
+
+    @property
+    def _plain(self) -> str:
+        own = self.declared.effects or self.declared.settings.process
+        return "what the study declares alone" if own else "counting error alone"
+
+    @property
+    def _where(self) -> str:
+        allowed = self.starts[Source.REPLICATES][0].random
+        if len(allowed) == 1:
+            return f"in {allowed[0]}"
+        if not self.clear:
+            return "the data cannot say in which values, so all may differ"
+        verdict = f"{with_verb(self.clear, 'clearly differs', 'clearly differ', _MOST_NAMED)}"
+        return verdict if len(self.clear) == len(allowed) else f"{verdict}, and the rest may"
+
+
+def _alone(source: Source, kept: Source) -> str:
+    return f"{source} alone" if kept == Source.BOTH else str(source)
+
+
+def _gains(gaps: Mapping[Source, float], names: Mapping[Source, str]) -> str:
+    if not gaps:
+        return "no other source could be tried"
+    if slight := [source for source, gap in gaps.items() if gap < 0]:
+        best = min(slight, key=gaps.__getitem__)
+        return (
+            f"allowing for {names[best]} lowers AICc by only {decimals(-gaps[best])}, too little to keep, though "
+            "intervals may then be a little narrow"
+        )
+    rises = [f"by {decimals(gap)} with {names[source]}" for source, gap in gaps.items()]
+    return f"AICc rises {listed(rises)}"
+
+
+@dataclass(frozen=True, eq=False)
+class Variation:
+    """How a fit came by its sources of scatter."""
+
+    exploration: Exploration
+    kept: Source
+    trials: tuple[Trial, ...]
+    sentence: str
