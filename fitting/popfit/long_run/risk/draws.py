@@ -10,7 +10,7 @@ from popfit.estimate.result import PointEstimate
 from popfit.likelihood.process.declared import process_role
 from popfit.likelihood.spreads import SPREADS
 from popfit.long_run.risk.result import RiskBasis
-from popfit.records import Array
+from popfit.records import Array, Mask
 
 MOST_DRAWS = 4000
 NORMAL_DRAWS = 400
@@ -35,7 +35,16 @@ def parameter_draws(fit: PointEstimate, posterior: PosteriorSample | None, seed:
     return ParameterDraws(fit.x[None], RiskBasis.BEST_FIT, notes)
 
 
-def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
+def draws_given_spreads(fit: PointEstimate, seed: int) -> ParameterDraws | None:
+    """For want of better: the sampling distribution of the rest, with every spread taken as known."""
+    spreads = np.array([each.role in SPREADS for each in fit.likelihood.free], dtype=bool)
+    normal = _normal_draws(fit, np.random.default_rng(seed), held=spreads)
+    return None if normal is None else ParameterDraws(normal, RiskBasis.SAMPLING)
+
+
+def _normal_draws(
+    fit: PointEstimate, rng: np.random.Generator, held: Mask | np.bool_ = np.False_
+) -> Array | None:
     """Normal in the fit's coordinates. None if the likelihood is too unlike that, as along a curved ridge.
 
     A rate on a bound stays there, and so does an undetermined parameter of the counting, which moves no path. Any
@@ -43,12 +52,12 @@ def _normal_draws(fit: PointEstimate, rng: np.random.Generator) -> Array | None:
     that it lacks.
     """
     errors, coordinates = fit.errors, fit.coordinates
-    moved = np.isfinite(errors.stderr)
+    moved = np.isfinite(errors.stderr) & ~held
     chance = np.array(
         [bool(process_role(each)) or each.role in SPREADS for each in fit.likelihood.free], dtype=bool
     )
     noise = np.arange(len(chance)) >= fit.likelihood.moving
-    if not moved.any() or not (moved | ((errors.at_bound | noise) & ~chance)).all():
+    if not moved.any() or not (moved | held | ((errors.at_bound | noise) & ~chance)).all():
         return None
     scale = errors.widening[moved] / coordinates.slopes(fit.x)[moved]
     matrix = errors.matrix[np.ix_(moved, moved)] * np.outer(scale, scale)

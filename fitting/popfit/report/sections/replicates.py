@@ -44,7 +44,7 @@ def _findings(results: Results, model: str, record: ReplicatesRecord, *, drawn: 
     cages, stem = record.replicates, results.models[model]["file_stem"]
     if fault := too_sure(results, model):
         yield Caution(
-            f"Without a converged posterior, {fault}: the intervals and probabilities here are too sure."
+            f"Without a converged posterior, {fault}, so the intervals are too narrow and the fates too sure."
         )
     if record.random_effects:
         yield from _populations(results, model, record)
@@ -53,10 +53,12 @@ def _findings(results: Results, model: str, record: ReplicatesRecord, *, drawn: 
     caption = f"What becomes of each replicate under {model} if left alone, {record.replicates_over.scope}."
     if has_process(results, model):
         caption += f" These are the fates of its own values in {SKELETON}. They ignore losses that were seen."
+    # With a spread held at zero, every replicate would seem sure to end as the typical one does.
+    quotable = not fault or all(each.spread.interval for each in record.random_effects if each.spread_name)
     names, whole = species_names(results, model), f" replicates-{stem}.csv holds all {len(cages):,}."
-    fates = _fates(cages[:MOST_ROWS], names, caption + (whole if len(cages) > MOST_ROWS else ""))
+    fates = _fates(cages[:MOST_ROWS], names, caption + (whole if len(cages) > MOST_ROWS else ""), quotable)
     if len(cages) > MOST_NAMED:
-        yield _tally(cages, names, caption)
+        yield _tally(cages, names, caption, quotable)
     yield Folded("The fate of each replicate", [fates]) if len(cages) > MOST_NAMED else fates
     if record.random_effects:
         yield Folded("The values of each replicate", [_values(model, cages, whole)])
@@ -142,16 +144,21 @@ def _labels(cages: Sequence[ReplicateEstimate]) -> dict[str, list[Cell]]:
     return (treatments if any(treatments["Treatment"]) else {}) | {"Replicate": [c.replicate for c in cages]}
 
 
-def _fates(cages: Sequence[ReplicateEstimate], names: Mapping[str, str], caption: str) -> Table:
+def _fates(
+    cages: Sequence[ReplicateEstimate], names: Mapping[str, str], caption: str, quotable: bool
+) -> Table:
     columns = _labels(cages)
     columns["Likeliest fate"] = [_ending(cage.fate, names) for cage in cages]
-    columns["Probability"] = [
-        probability(cage.fate.probability) if cage.fate.outcome.decided else None for cage in cages
-    ]
+    if quotable:
+        columns["Probability"] = [
+            probability(c.fate.probability) if c.fate.outcome.decided else None for c in cages
+        ]
     return Table.by_column(caption, columns)
 
 
-def _tally(cages: Sequence[ReplicateEstimate], names: Mapping[str, str], caption: str) -> Table:
+def _tally(
+    cages: Sequence[ReplicateEstimate], names: Mapping[str, str], caption: str, quotable: bool
+) -> Table:
     keys = [(cage.treatment, _ending(cage.fate, names)) for cage in cages]
     sure = Counter(
         key
@@ -163,8 +170,9 @@ def _tally(cages: Sequence[ReplicateEstimate], names: Mapping[str, str], caption
         "Treatment": [treatment for (treatment, _), _ in counts],
         "Likeliest fate": [ending for (_, ending), _ in counts],
         "Replicates": [count for _, count in counts],
-        f"With probability {1 - UNLIKELY:g} or more": [sure[key] for key, _ in counts],
     }
+    if quotable:
+        columns[f"With probability {1 - UNLIKELY:g} or more"] = [sure[key] for key, _ in counts]
     if not any(columns["Treatment"]):
         del columns["Treatment"]
     return Table.by_column(caption, columns)

@@ -33,11 +33,11 @@ def fewest_replicates(results: Results, model: str) -> int | None:
 
 def too_sure(results: Results, model: str) -> str:
     """A clause on why the replicates' intervals are too narrow for want of a posterior; empty if they are not."""
-    over, fit = results.require(ReplicatesRecord, model).replicates_over, results.fits[model]
-    if over == RiskBasis.POSTERIOR or len(fit.with_status("fixed")) == len(fit.parameters):
+    record, fit = results.require(ReplicatesRecord, model), results.fits[model]
+    if record.replicates_over == RiskBasis.POSTERIOR or len(fit.with_status("fixed")) == len(fit.parameters):
         return ""
-    if over == RiskBasis.BEST_FIT:
+    if record.replicates_over == RiskBasis.BEST_FIT:
         return "this is for the best fit alone"
-    if spreads_at_zero(results, model):
-        return "this takes a spread that ran to zero as known"
+    if any(each.spread_name and not each.spread.interval for each in record.random_effects):
+        return "this takes the spreads as known"
     return "this rests on standard errors from few replicates" if fewest_replicates(results, model) else ""

@@ -15,10 +15,10 @@ from popfit.report.text import fates as words
 from popfit.report.text.effects import has_effects
 from popfit.report.text.names import species_names
 from popfit.report.text.outcomes import survivor_chances
-from popfit.report.text.process import equations_of, has_process
+from popfit.report.text.process import equations_of
 from popfit.report.text.treatments import labels, what_happens
 from popfit.report.verdicts.doubts import MISFIT, Doubt, despite, doubts, misfits, resampled
-from popfit.report.verdicts.risk import rival_chance
+from popfit.report.verdicts.risk import risk_answers, rival_chance
 from popfit.results.records.fit import PointRecord
 from popfit.results.records.long_run import EquilibriaRecord, OutcomesRecord, RefitOutcomesRecord
 from popfit.results.saved import Results
@@ -65,7 +65,7 @@ class _Draws:
 
 def long_run_verdict(results: Results, model: str) -> Sentence | None:
     """None with [process], since the skeleton's fate is then not that of a replicate: see `risk_verdict`."""
-    if has_process(results, model) or not (fates := words.fullest(words.fates_of(results, model))):
+    if risk_answers(results, model) or not (fates := words.fullest(words.fates_of(results, model))):
         return None
     draws, trough = _draws(results, model, fates), words.deepest_trough(results, model, fates)
     objection = _objection(results, model, fates, draws)

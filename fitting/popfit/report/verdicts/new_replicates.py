@@ -13,9 +13,9 @@ from popfit.report.text.outcomes import UNSETTLED
 from popfit.report.text.process import has_process
 from popfit.report.verdicts.doubts import doubts
 from popfit.report.verdicts.long_run import UNLIKELY, prior_overrules
+from popfit.report.verdicts.risk import risk_answers
 from popfit.results.records.long_run import OutcomesRecord
 from popfit.results.records.replicates import ReplicatesRecord
-from popfit.results.records.risk import RiskRecord
 from popfit.results.saved import Results
 from popfit.wording import listed, percent
 
@@ -24,9 +24,8 @@ OPEN = 0.8  # an interval this wide says nothing of the share
 
 def new_replicates_verdict(results: Results, model: str) -> Sentence | None:
     """None where the risk of loss answers for new replicates, process noise and all."""
-    record, risks = results.read(ReplicatesRecord, model), results.read(RiskRecord, model)
-    at_risk = risks and any(group.risk.safe != group.risk.species for group in risks.risk)
-    if not record or (has_process(results, model) and at_risk) or words.never_met(results, model):
+    record = results.read(ReplicatesRecord, model)
+    if not record or risk_answers(results, model) or words.never_met(results, model):
         return None
     return Sentence(Topic.NEW, shares_kept(results, model, record), model=model)
 
@@ -55,7 +54,7 @@ def shares_kept(results: Results, model: str, record: ReplicatesRecord) -> str:
     if any(fate.after is not None for fate in words.fates_of(results, model)):
         text = f"left alone, {text}"
     if has_process(results, model):
-        text = f"but for [process], {text}"
+        text = f"in the skeleton, {text}"
     return " ".join(filter(None, [f"{text[0].upper()}{text[1:]}.", _hedge(results, model, record)]))
 
 

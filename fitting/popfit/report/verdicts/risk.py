@@ -9,8 +9,10 @@ import numpy as np
 from popfit.estimate.compare import ComparisonRow
 from popfit.long_run.risk.result import CultureRisk, Risk, RiskBasis
 from popfit.report.page.section import Sentence, Topic
+from popfit.report.text.effects import has_effects
 from popfit.report.text.fates import CLOSE_RIVAL, open_rates
 from popfit.report.text.names import species_names, time_unit
+from popfit.report.text.process import has_process
 from popfit.report.verdicts.doubts import MISFIT, doubts
 from popfit.results.records.posterior import PosteriorRecord
 from popfit.results.records.risk import RiskRecord
@@ -61,6 +63,16 @@ def group_label(risk: Risk, groups: Sequence[CultureRisk]) -> str:
     if risk.treatment and sum(group.risk.treatment == risk.treatment for group in groups) == 1:
         return risk.treatment
     return listed(risk.cultures, most=1)
+
+
+def risk_answers(results: Results, model: str) -> bool:
+    """Whether the risk of loss takes the place of the long run in the opening.
+
+    It leaves the long run to random effects if [process] has no way to lose a species, since they have.
+    """
+    record = results.read(RiskRecord, model)
+    harmless = record is not None and all(group.risk.safe == group.risk.species for group in record.risk)
+    return has_process(results, model) and not (harmless and has_effects(results, model))
 
 
 def risk_verdict(results: Results, model: str) -> Sentence | None:

@@ -9,7 +9,8 @@ from popfit.estimate.posterior.posterior import Posterior
 from popfit.long_run.replicates.new import new_replicates
 from popfit.long_run.replicates.own import own_estimates
 from popfit.long_run.replicates.result import NewReplicates, ReplicateEstimate
-from popfit.long_run.risk.draws import parameter_draws
+from popfit.long_run.risk.draws import draws_given_spreads, parameter_draws
+from popfit.long_run.risk.result import RiskBasis
 from popfit.progress import track
 from popfit.results.records.replicates import ReplicatesRecord
 from popfit.study.stage import Candidate, Output, Run
@@ -20,6 +21,8 @@ def tell_apart(run: Run, candidate: Candidate, posterior: Posterior | None) -> O
     if not fit.likelihood.effects:
         return None
     draws, rng = parameter_draws(fit, posterior, run.settings.seed), np.random.default_rng(run.settings.seed)
+    if draws.source == RiskBasis.BEST_FIT:
+        draws = draws_given_spreads(fit, run.settings.seed) or draws
     with track(f"Each replicate's values and fate under {candidate.name}"):
         own, populations = own_estimates(fit, draws.x, rng)
         new = new_replicates(fit, draws.x, rng)
