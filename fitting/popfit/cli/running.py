@@ -79,9 +79,8 @@ def _print_comparison(results: Results) -> None:
         columns["weight"] = [probability(row.weight) for row in compared.values()]
     say()
     print_table(list(columns), [list(row) for row in zip(*columns.values(), strict=True)], numbers_from=1)
-    if verdict := fits[results.ranked[0]].variation_verdict:
-        say(verdict)
-    elif (support := process_verdict(results, results.ranked[0])) and not support.weight:
+    support = process_verdict(results, results.ranked[0])
+    if support and not (support.weight or fits[results.ranked[0]].variation):
         say(support.text)  # any other verdict is among the opening's cautions
     say()
 

@@ -66,5 +66,7 @@ def _normal_draws(
         u[0, moved], matrix, NORMAL_DRAWS, method="eigh", check_valid="ignore"
     )
     x = coordinates.to_x(u)
-    allowed = 2 * (fit.likelihood.height(fit.x) - fit.likelihood.height(x)) < chdtri(moved.sum(), 0.001)
+    # The errors of medians allow for a spread that ran to zero, and so are wider than the likelihood there.
+    most = np.inf if (held & np.isnan(errors.stderr)).any() else chdtri(moved.sum(), 0.001)
+    allowed = 2 * (fit.likelihood.height(fit.x) - fit.likelihood.height(x)) < most
     return x[allowed] if allowed.mean() >= 1 - MOST_REJECTED else None

@@ -10,9 +10,11 @@ ANSWERED_BY = {
     Topic.FATE: "equilibria",
     Topic.RISK: "risk",
     Topic.NEW: "new_replicates",
+    Topic.SCATTER: "variation",
 }
 """The only section that may answer each question, so that two cannot answer it differently."""
 MOST_WORDS = 125
+EXTRA = (Topic.NEW, Topic.SCATTER)  # few reports have these, and they take no room from the cautions
 MOST_CAUTIONS = 4
 GRACE = 15  # words, for a major caution that would otherwise leave the opening without any
 
@@ -41,7 +43,7 @@ def opening(offers: Iterable[Offer], best: str | None) -> Opening:
     lifted = {topic: own for topic, own in lifted.items() if own and own[0].sentence.model in (None, best)}
     verdicts = [own[0].sentence for own in lifted.values()]
     carried = {subject for verdict in verdicts for subject in verdict.carries}
-    room = MOST_WORDS - sum(len(verdict.text.split()) for verdict in verdicts)
+    room = MOST_WORDS - sum(len(verdict.text.split()) for verdict in verdicts if verdict.topic not in EXTRA)
     cautions, further, said = list[Offer](), list[Offer](), set[str]()
     for offer in ranked:
         sentence, length = offer.sentence, len(offer.sentence.text.split())

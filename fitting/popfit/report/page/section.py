@@ -13,6 +13,7 @@ class Topic(Enum):
     FATE = "In the long run"
     RISK = "Risk of loss"  # in place of FATE, for a model with process noise or a threshold
     NEW = "New replicates"  # with random effects, where FATE is that of the typical one
+    SCATTER = "The scatter"  # what variation = "auto" chose
     CAUTION = "Read with care"
 
 

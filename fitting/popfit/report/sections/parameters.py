@@ -98,15 +98,13 @@ def _effects(results: Results, model: str) -> Iterator[Block]:
     )
     sampled = results.read(PosteriorRecord, model)
     if sampled and sampled.summary.converged:
-        remedy = "Quote the intervals of the posterior, which allow for that."
+        remedy = "Quote the intervals of the posterior."
     else:
-        remedy = (
-            f"Quote a{' converged' if sampled else ''} posterior, which allows for that; this run has none."
-        )
+        remedy = f"Quote a{' converged' if sampled else ''} posterior; this run has none."
     if zero := spreads_at_zero(results, model):
         yield Caution(
             f"{listed(zero, most=10)} ran to zero: the best fit needs no such differences. The true spread can still "
-            f"be well above zero, and the standard errors leave that out. {remedy}"
+            f"be well above zero, and the standard errors of the medians allow for that only roughly. {remedy}"
         )
     if fewest := fewest_replicates(results, model):
         yield Caution(

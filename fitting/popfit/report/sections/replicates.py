@@ -44,7 +44,7 @@ def _findings(results: Results, model: str, record: ReplicatesRecord, *, drawn: 
     cages, stem = record.replicates, results.models[model]["file_stem"]
     if fault := too_sure(results, model):
         yield Caution(
-            f"Without a converged posterior, {fault}, so the intervals are too narrow and the fates too sure."
+            f"Without a converged posterior, {fault}, so take the intervals and fates as a rough guide."
         )
     if record.random_effects:
         yield from _populations(results, model, record)

@@ -2,7 +2,7 @@
 
 from popfit.estimate.variation import MARGIN, Source, Trial
 from popfit.report.page.blocks import Block, Bullets, Cell, Table, best_in_full
-from popfit.report.page.section import Section
+from popfit.report.page.section import Section, Sentence, Topic
 from popfit.results.saved import Results
 from popfit.wording import decimals, listed
 
@@ -20,7 +20,9 @@ def build(results: Results) -> Section | None:
     if not fits:
         return None
     findings = {name: [fit.variation_verdict, *_tried(name, fit.variation)] for name, fit in fits.items()}
-    return Section("Where the scatter comes from", [_METHOD, *best_in_full("The scatter under", findings)])
+    first, blocks = next(iter(fits)), [_METHOD, *best_in_full("The scatter under", findings)]
+    verdict = Sentence(Topic.SCATTER, fits[first].variation_verdict, model=first)
+    return Section("Where the scatter comes from", blocks, [verdict])
 
 
 def _tried(model: str, trials: tuple[Trial, ...]) -> list[Block]:

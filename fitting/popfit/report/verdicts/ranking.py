@@ -101,6 +101,8 @@ def process_verdict(results: Results, model: str) -> Sentence | None:
 def effects_verdict(results: Results, model: str) -> str:
     """Whether the data support random effects, by AICc against the same model fitted without; empty if it was not."""
     fit = results.fits[model]
+    if fit.variation:  # then the section on the scatter has the only verdict
+        return ""
     if fit.without_effects is None or isnan(gain := fit.without_effects.aicc - fit.aicc):
         return ""
     margin = ERRORS_APART * gap_error(fit.loglik_error)
