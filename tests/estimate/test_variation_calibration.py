@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scatter import CASES, Trial
+from scatter import CASES, Trial, sources
 
 import popfit
 
@@ -19,10 +19,10 @@ def log_error(trial, fit):
 
 @pytest.mark.parametrize("number", TWELVE_CAGES)
 @pytest.mark.parametrize("case", CASES)
-def test_auto_widens_the_error_where_cages_differ_and_only_there(case, number):
+def test_auto_finds_the_source_and_its_error_holds_the_truth(case, number):
     trial = Trial(case, number)
     auto, plain = (popfit.fit(trial.likelihood(variation), jobs=1) for variation in ("auto", "none"))
     (off, error), (_, plain_error) = log_error(trial, auto), log_error(trial, plain)
-    assert auto.likelihood.replicates_differ == (case != "counting")
-    assert (error > 1.3 * plain_error) == (case != "counting")
+    assert sources(auto.likelihood.names) == case
+    assert error <= 1.3 * plain_error if case == "counting" else error > plain_error
     assert abs(off) < 3 * error

@@ -143,7 +143,7 @@ class Trial:
         fates = {name: float(follows.mean()) for name, follows in self.system.fates(draws).items()}
         (fate,) = (name for name, follows in self.system.fates(self.truth).items() if follows)
         return {
-            "chosen": _sources(fit.likelihood.names),
+            "chosen": sources(fit.likelihood.names),
             "true": true,
             "estimate": estimate.value,
             "intervals": intervals,
@@ -156,7 +156,7 @@ class Trial:
         }
 
 
-def _sources(names):
+def sources(names):
     cages = any(name.startswith("sd_") for name in names)
     process = any(name.startswith(("environmental_", "demographic_")) for name in names)
     return (*CASES, "both")[cages + 2 * process]
