@@ -40,7 +40,7 @@ def _polish_filtered(objective: Latent, coordinates: Coordinates, x: Array) -> t
     """A noise that the counts do not need is put at its bound, which says more than where the climb left it."""
     tolerance = _FILTER_TOLERANCE * (0.01 if objective.exact else 1.0)
     if isinstance(objective, Hierarchical) and not objective.one_step_ahead:
-        tolerance = min(_NO_LOSS * objective.cost / 100, _FILTER_TOLERANCE)  # as fine as can be afforded
+        tolerance = float(np.clip(_NO_LOSS * (objective.cost / 5) ** 3, _NO_LOSS, 1e-2))  # as fine as can be afforded
     near = descend(objective, coordinates, x[None], iterations=60, tolerance=tolerance)
     x = _onto_bounds(
         objective, coordinates, near.x[0], np.where(objective.noise_columns, _FILTER_TOLERANCE, 0.0)

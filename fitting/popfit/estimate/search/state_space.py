@@ -26,6 +26,7 @@ _TASK, _ROUND, _MOST_STARTS = 8, 16, 96
 _WORK_BUDGET = 3e4  # starts times parameters times the cost of a log-likelihood
 _ROUGH_COST, _FEWEST_CAGES = 30.0, 8  # a larger experiment is first searched on a sample of its cages
 _FINALISTS = 4  # of such a search, in each round
+_COARSE = 0.02  # a tolerance for which each cage's own values need be found only roughly
 _SCANNED = 10.0 ** np.arange(-2, 2.1, 0.5)  # times a noise parameter's usual value
 
 
@@ -129,6 +130,8 @@ def _round(
         x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 10, 0.3)
     leading = np.flatnonzero(loglik > loglik.max(initial=best) - 4 * CONTENDING)
     leading = leading[np.argsort(-loglik[leading], kind="stable")[:finalists]] if finalists else leading
+    if likelihood.effects:  # the larger the experiment, the more its surface is stepped, as cages change modes
+        tolerance = max(tolerance, min(likelihood.objective.cost * 1e-4, SAME_OPTIMUM / 3))
     x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 60, tolerance)
     return x, loglik
 
@@ -142,11 +145,12 @@ def _with_noise_rescanned(
     trials = np.where(np.arange(len(x)) == columns[:, None], values[:, None], x).clip(
         coordinates.least, coordinates.most
     )
-    heights = likelihood.anchored(x).objective.loglik(trials)
-    if not heights.max(initial=-np.inf) > loglik + SAME_OPTIMUM / 10:
+    near = likelihood.anchored(x).objective
+    heights = (near.at(SEARCH_ACCURACY) if likelihood.effects else near).loglik(trials)
+    if not heights.max(initial=-np.inf) > loglik + SAME_OPTIMUM / (2 if likelihood.effects else 10):
         return x, loglik
     ended, reached = _climb(
-        _Climb(likelihood, coordinates, trials[[heights.argmax()]], 60, SAME_OPTIMUM / 20)
+        _Climb(likelihood, coordinates, trials[[heights.argmax()]], 60, _COARSE if likelihood.effects else SAME_OPTIMUM / 20)
     )
     return _with_noise_rescanned(likelihood, coordinates, ended[0], max(reached[0], heights.max()))
 
@@ -166,10 +170,11 @@ def _some_cages(likelihood: Likelihood, rng: np.random.Generator) -> Likelihood:
 
 def _climb(task: _Climb) -> tuple[Array, Array]:
     likelihood = task.likelihood.anchored(task.starts[0]) if len(task.starts) == 1 else task.likelihood
-    rough = likelihood.objective.at(ROUGH_ACCURACY)
+    coarse = likelihood.effects and not likelihood.settings.process and task.tolerance >= _COARSE
+    rough = likelihood.objective.at(SEARCH_ACCURACY if coarse else ROUGH_ACCURACY)
     found = descend(
         rough, task.coordinates, task.starts, iterations=task.iterations, tolerance=task.tolerance
     )
     if likelihood.effects:  # the climb's own heights rest on what it learnt of each cage on its way
-        return found.x, np.maximum(found.loglik, likelihood.objective.loglik(found.x))
+        return found.x, np.maximum(found.loglik, rough.loglik(found.x))
     return found.x, likelihood.objective.loglik(found.x)

@@ -28,6 +28,8 @@ _TOLERANCE, _SMOOTH_FROM = (
     10.0,
     1e-6,
 )  # of a cage's climb, in units of the solver's; and the loosest for slopes
+# Of a solve, for a small and a costly experiment. The fit is checked against a tighter one, and redone if they differ.
+_TIGHTEST, _COSTLY = (1e-8, 1e-6), 100.0
 _SIZES = (8, 32, 128, 512)  # of each component of an importance sample, in turn
 _EFFORT, _LEAST_POINTS = 5e5, 1024  # solves for an integral: in all, or so many for each cage
 _EXACT = 1e-3  # a smaller error is a quadrature's, and is not reported
@@ -42,6 +44,7 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
     _repeats: Array  # (M, G) how many times each cage counts, in each version of the data
     _version: Indices | None = None  # (B,) each x's, if there are several
     _anchors: tuple[Anchor, ...] | None = None  # for each panel, (1 or B, g, ...)
+    _smooth: bool = False  # whether differences of it will be taken, however loose the solves
 
     @classmethod
     def of(cls, experiment: Experiment, noise: NoiseModel, effects: Effects) -> Self:
@@ -58,7 +61,9 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
         return replace(own, _alike=own._in_step(own._alike), _panels=panels)
 
     def _in_step(self, within: Within) -> Within:
-        within = replace(within, accuracy=self.accuracy, loosest=self.loosest)
+        tightest = 0.0 if self.loosest else _TIGHTEST[self.cost > _COSTLY]
+        accuracy = replace(self.accuracy, rtol=max(self.accuracy.rtol, tightest))
+        within = replace(within, accuracy=accuracy, loosest=self.loosest)
         return replace(within, resolution=self.resolution) if isinstance(within, Latent) else within
 
     @property
@@ -84,7 +89,7 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
     def _climb_cost(self, panel: Panel) -> float:
         q = len(panel.columns)
         if isinstance(panel.within, Latent):
-            return 3 * (1 + q * (q + 3) / 2) * panel.within.cost
+            return 3 * (1 + q * (q + 3) / 2) * (1 + self.resolution) * 0.02 * panel.rows.shape[1]
         return (1 + q) * (0.3 * len(self.cages.model.states) + 0.01 * panel.rows.shape[1])
 
     def _pairs(self, panel: Panel, x: Array) -> Conditional:
@@ -128,10 +133,10 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
 
     @property
     def _tolerance(self) -> float:
-        return _TOLERANCE * self.accuracy.rtol
+        return _TOLERANCE * max(self.accuracy.rtol, _TIGHTEST[self.cost > _COSTLY] / 100)
 
     def _modes(self, x: Array, tighter: float = 1.0) -> Iterator[tuple[Panel, Modes]]:
-        tolerance, smooth = self._tolerance / tighter, self.accuracy.rtol <= _SMOOTH_FROM
+        tolerance, smooth = self._tolerance / tighter, self._smooth or self.accuracy.rtol <= _SMOOTH_FROM
         found = self._in_tasks(
             x,
             lambda pairs, anchor, _: find_modes(pairs, anchor, tolerance, smooth),
@@ -147,7 +152,7 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
         return replace(self, _anchors=tuple(anchors))
 
     def around(self, x: Array) -> Self:
-        return self._anchored_at(len(x), self._modes(x, tighter=30.0))
+        return replace(self._anchored_at(len(x), self._modes(x, tighter=100.0)), _smooth=True)
 
     def anchored(self, x: Array) -> Self:
         def best(pairs: Conditional, anchor: Anchor | None, _: int) -> Modes:
