@@ -15,6 +15,7 @@ _LONGEST_MOVE, _LONGEST_LOG_MOVE = 3.0, 1.0  # in spreads, and in the logarithm 
 _SHORTENINGS = (1.0, 0.3, 0.05, 0.005)
 _UNCHECKED_GAIN = 1e-4  # a step that promises less is taken on trust, since the solver's error could hide it
 _MOST_PROMISED = 0.05  # of what a climb that was cut short still promises, so much is believed
+_CLEARLY_HIGHER = 1.0
 _SCANNED = 32  # starts, where nothing is known of a cage
 
 
@@ -58,14 +59,25 @@ class Modes:
 
 @np.errstate(all="ignore")
 def find_modes(cages: Conditional, anchor: Anchor | None, tolerance: float, smooth: bool) -> Modes:
-    """From where the `anchor` points, unless the median cage is likelier. Climbs end within `tolerance` of the top.
+    """From where the `anchor` points. Climbs end within `tolerance` of the top.
 
     With `smooth` one step is always taken, so that the modes follow even the slightest change in x.
     """
-    starts = (
-        _scan(cages, _SCANNED) if anchor is None else np.stack([anchor.start(cages), 0 * cages.spread], 1)
-    )
-    return _climb(cages, *_leading(cages, starts, 1), tolerance, smooth)
+    if anchor is None:
+        return _climb(cages, *_leading(cages, _scan(cages, _SCANNED), 1), tolerance, smooth)
+    # Far from its x an anchor may point nowhere, so the median cage is tried too. But it only ever adds a mode: a
+    # higher peak can hold less of the probability, and a change to that would make a cliff.
+    count, owner = len(cages), np.tile(np.arange(len(cages)), 2)
+    z = np.vstack([np.nan_to_num(anchor.start(cages)), 0 * cages.spread])
+    height, solved = cages[owner].height(z)
+    again = np.flatnonzero(height[count:] > height[:count] + _CLEARLY_HIGHER)
+    rows = np.r_[:count, count + again]
+    found = _climb(cages[owner[rows]], z[rows], height[rows], solved[rows], tolerance, smooth)
+    if not len(again):
+        return found
+    chosen, heavier = np.arange(count), found.loglik[count:] > found.loglik[again]
+    chosen[again[heavier]] = count + np.flatnonzero(heavier)
+    return found[chosen]
 
 
 @np.errstate(all="ignore")
