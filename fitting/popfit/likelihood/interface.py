@@ -134,6 +134,10 @@ class Objective(Problem):
     def at(self, accuracy: Accuracy) -> Self:
         return replace(self, accuracy=accuracy.at_least(self.loosest or accuracy))
 
+    @property
+    def predictor(self) -> Predictor:
+        return self._experiment.predictor
+
     def predict(self, x: Array) -> Array:
         """(B, n) what is expected of each observation: by default the model's curve. NaN after a failure."""
         return self._experiment.predictor.predict(x, self.accuracy)[:, self._experiment.cells.of]

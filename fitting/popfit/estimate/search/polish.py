@@ -40,7 +40,9 @@ def _polish_filtered(objective: Latent, coordinates: Coordinates, x: Array) -> t
     """A noise that the counts do not need is put at its bound, which says more than where the climb left it."""
     tolerance = _FILTER_TOLERANCE * (0.01 if objective.exact else 1.0)
     if isinstance(objective, Hierarchical) and not objective.one_step_ahead:
-        tolerance = float(np.clip(_NO_LOSS * (objective.cost / 5) ** 3, _NO_LOSS, 1e-2))  # as fine as can be afforded
+        tolerance = float(
+            np.clip(_NO_LOSS * (objective.cost / 5) ** 3, _NO_LOSS, 1e-2)
+        )  # as fine as can be afforded
     near = descend(objective, coordinates, x[None], iterations=60, tolerance=tolerance)
     x = _onto_bounds(
         objective, coordinates, near.x[0], np.where(objective.noise_columns, _FILTER_TOLERANCE, 0.0)
@@ -63,12 +65,12 @@ def _onto_bounds(
     *scores, best = np.concatenate(
         [objective.loglik(part) for part in np.split(trials, range(32, len(trials), 32))]
     )
+    slack = np.array(np.broadcast_to(slack, x.shape))
     for near in np.flatnonzero(np.array(scores) > best - 1):
         trial = np.where(np.arange(len(x)) == columns[near], trials[near], x)
-        if (score := objective.loglik(trial[None])[0]) > best - np.broadcast_to(slack, x.shape)[
-            columns[near]
-        ]:
+        if (score := objective.loglik(trial[None])[0]) > best - slack[columns[near]]:
             x, best = trial, score
+            slack[columns[near]] *= -1  # one that does nothing stays at its lower bound, which is tried first
     return x
 
 

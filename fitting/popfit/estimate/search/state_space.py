@@ -130,7 +130,9 @@ def _round(
         x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 10, 0.3)
     leading = np.flatnonzero(loglik > loglik.max(initial=best) - 4 * CONTENDING)
     leading = leading[np.argsort(-loglik[leading], kind="stable")[:finalists]] if finalists else leading
-    if likelihood.effects:  # the larger the experiment, the more its surface is stepped, as cages change modes
+    if (
+        likelihood.effects
+    ):  # the larger the experiment, the more its surface is stepped, as cages change modes
         tolerance = max(tolerance, min(likelihood.objective.cost * 1e-4, SAME_OPTIMUM / 3))
     x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 60, tolerance)
     return x, loglik
@@ -150,7 +152,13 @@ def _with_noise_rescanned(
     if not heights.max(initial=-np.inf) > loglik + SAME_OPTIMUM / (2 if likelihood.effects else 10):
         return x, loglik
     ended, reached = _climb(
-        _Climb(likelihood, coordinates, trials[[heights.argmax()]], 60, _COARSE if likelihood.effects else SAME_OPTIMUM / 20)
+        _Climb(
+            likelihood,
+            coordinates,
+            trials[[heights.argmax()]],
+            60,
+            _COARSE if likelihood.effects else SAME_OPTIMUM / 20,
+        )
     )
     return _with_noise_rescanned(likelihood, coordinates, ended[0], max(reached[0], heights.max()))
 

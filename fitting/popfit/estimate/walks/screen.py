@@ -27,7 +27,8 @@ def worth_refitting(party: Party, walks: list[ProfileSide]) -> list[ProfileSide]
     affordable = max(int(_WORK_BUDGET / max(len(likelihood.cells) * likelihood.moving, 1)), _FEWEST_REFITS)
     if isinstance(likelihood.objective, Latent):
         size = likelihood.objective.cost * len(likelihood.free)
-        affordable = max(int(_FILTER_BUDGET / size), _FEWEST_REFITS // 2)
+        share = 4 if likelihood.effects else 1  # each of its steps has every cage's values to find again
+        affordable = max(int(_FILTER_BUDGET / (share * size)), _FEWEST_REFITS // (2 * share))
     if len(walks) <= affordable or walks[0].axis.column is None:
         return walks
     objective, fitted = likelihood.objective.at(around.accuracy), walks[0].trail[0].x

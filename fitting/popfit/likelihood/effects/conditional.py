@@ -48,6 +48,25 @@ class Conditional:
         own = y[:, self.panel.columns]
         return np.where(self.lognormal, np.log(own), own)
 
+    def shared(self) -> Array:
+        """(P, p) the links of the rates and starts that all cages have in common."""
+        own = self.typical[:, self.panel.shared.wanted]
+        return np.where(self.panel.logged, np.log(own), own)
+
+    def coupling(self, y: Array) -> Array:
+        """(P, q, p) the information that the effects have in common with those. With process noise it is not known."""
+        within, predictor, own = self.within, self.panel.shared, y[:, self.panel.columns]
+        if not (isinstance(within, CountingError) and predictor.moving):
+            return np.zeros((*own.shape, predictor.moving))
+        values, solved = np.hstack([own, y[:, predictor.wanted]]), within.solve(y)
+        logged, q = np.r_[self.lognormal, self.panel.logged], own.shape[1]
+        sizes = np.where(values != 0, np.abs(values), 1.0)
+        changes = np.dstack(
+            [within.sensitivities(y, sizes[:, :q]), predictor.jacobian(y, sizes[:, q:], within.accuracy)]
+        )
+        slopes = within.chain(y, solved, changes / np.where(logged, 1.0, sizes)[:, None], expected=True)
+        return np.nan_to_num(slopes[..., :q].swapaxes(1, 2) @ slopes[..., q:], posinf=0.0, neginf=0.0)
+
     def height(self, z: Array) -> tuple[Array, Array]:
         """(P,) the log density of the counts and z, up to a constant of each cage; and (P, L) what was solved."""
         within, y = self.within, self.values(z)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, fields
 from functools import cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -21,16 +21,38 @@ _SCANNED = 32  # starts, where nothing is known of a cage
 
 @dataclass(frozen=True)
 class Anchor:
-    """The counts' log-likelihood as a quadratic in the links. It says where to start, for any median and spread."""
+    """The counts' log-likelihood as a quadratic in the links. It says where to start, for any x."""
 
-    pull: Array  # (..., q) its slope where the links are 0
+    pull: Array  # (..., q) its slope where all links are 0
     information: Array  # (..., q, q)
+    coupling: Array  # (..., q, p) with the values that the cages have in common
 
-    def __getitem__(self, index: object) -> "Anchor":
-        return Anchor(self.pull[index], self.information[index])  # type: ignore[call-overload]
+    @staticmethod
+    @np.errstate(all="ignore")
+    def at(cages: Conditional, modes: "Modes") -> "Anchor":
+        coupling = cages.coupling(modes.values)
+        pull = (
+            modes.score
+            + _times(modes.information, cages.links(modes.values))
+            + _times(coupling, cages.shared())
+        )
+        return Anchor(np.nan_to_num(pull, posinf=0.0, neginf=0.0), modes.information, coupling)
+
+    @staticmethod
+    def joined(parts: list["Anchor"], members: int) -> "Anchor":
+        """(members, g, ...) from the parts' pairs."""
+        whole = (np.concatenate(each) for each in zip(*(vars(part).values() for part in parts), strict=True))
+        return Anchor(*(each.reshape(members, len(each) // members, *each.shape[1:]) for each in whole))
+
+    def __getitem__(self, index: Any) -> "Anchor":
+        return Anchor(self.pull[index], self.information[index], self.coupling[index])
 
     def start(self, cages: Conditional) -> Array:
-        score = self.pull - _times(self.information, cages.links(cages.typical))
+        score = (
+            self.pull
+            - _times(self.information, cages.links(cages.typical))
+            - _times(self.coupling, cages.shared())
+        )
         return _times(_covariance(self.information, cages.spread), cages.spread * score)
 
 
@@ -41,8 +63,8 @@ class Modes:
     terms: Array  # (P, L) of the counts, given z
     penalties: Array  # (P, q) with which those add up to Laplace's approximation
     root: Array  # (P, q, q) Cholesky's, of the precision of z
-    pull: Array  # as in `Anchor`
-    information: Array
+    score: Array  # (P, q) of the counts, by the links
+    information: Array  # (P, q, q)
 
     @property
     def loglik(self) -> Array:
@@ -160,9 +182,8 @@ def _climb(
     penalties[:, :1] += promised.clip(0.0, _MOST_PROMISED)[:, None]
     solvable = np.isfinite(height)[:, None]
     values, terms = cages.values(z), cages.terms(z, solved)
-    pull = np.nan_to_num(score + _times(information, cages.links(values)), posinf=0.0, neginf=0.0)
     # Impossible counts keep their own terms, which say where the fault lies.
-    return Modes(z, values, terms, np.where(solvable, penalties, np.nan), root, pull, information)
+    return Modes(z, values, terms, np.where(solvable, penalties, np.nan), root, score, information)
 
 
 def _line_search(

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -44,7 +45,6 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
     _repeats: Array  # (M, G) how many times each cage counts, in each version of the data
     _version: Indices | None = None  # (B,) each x's, if there are several
     _anchors: tuple[Anchor, ...] | None = None  # for each panel, (1 or B, g, ...)
-    _smooth: bool = False  # whether differences of it will be taken, however loose the solves
 
     @classmethod
     def of(cls, experiment: Experiment, noise: NoiseModel, effects: Effects) -> Self:
@@ -135,31 +135,29 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
     def _tolerance(self) -> float:
         return _TOLERANCE * max(self.accuracy.rtol, _TIGHTEST[self.cost > _COSTLY] / 100)
 
-    def _modes(self, x: Array, tighter: float = 1.0) -> Iterator[tuple[Panel, Modes]]:
-        tolerance, smooth = self._tolerance / tighter, self._smooth or self.accuracy.rtol <= _SMOOTH_FROM
+    def _find(self, pairs: Conditional, anchor: Anchor | None, tighter: float = 1.0) -> Modes:
+        return find_modes(pairs, anchor, self._tolerance / tighter, self.accuracy.rtol <= _SMOOTH_FROM)
+
+    def _modes(self, x: Array) -> Iterator[tuple[Panel, Modes]]:
         found = self._in_tasks(
-            x,
-            lambda pairs, anchor, _: find_modes(pairs, anchor, tolerance, smooth),
-            1 if self._anchors else 4,
+            x, lambda pairs, anchor, _: self._find(pairs, anchor), 1 if self._anchors else 4
         )
         return zip(self._panels, map(Modes.joined, found), strict=True)
 
-    def _anchored_at(self, count: int, found: Iterator[tuple[Panel, Modes]]) -> Self:
-        anchors = []
-        for panel, modes in found:
-            shape = count, len(panel.cages), len(panel.columns)
-            anchors.append(Anchor(modes.pull.reshape(shape), modes.information.reshape(*shape, shape[2])))
-        return replace(self, _anchors=tuple(anchors))
+    def _anchored_by(
+        self, x: Array, find: Callable[[Conditional, Anchor | None], Modes], effort: int
+    ) -> Self:
+        found = self._in_tasks(x, lambda pairs, anchor, _: Anchor.at(pairs, find(pairs, anchor)), effort)
+        return replace(self, _anchors=tuple(Anchor.joined(parts, len(x)) for parts in found))
 
     def around(self, x: Array) -> Self:
-        return replace(self._anchored_at(len(x), self._modes(x, tighter=100.0)), _smooth=True)
+        return self._anchored_by(x, partial(self._find, tighter=100.0), effort=2)
 
     def anchored(self, x: Array) -> Self:
-        def best(pairs: Conditional, anchor: Anchor | None, _: int) -> Modes:
+        def best(pairs: Conditional, anchor: Anchor | None) -> Modes:
             return rival_modes(pairs, anchor, self._tolerance / 30, RIVALS)[RIVALS * np.arange(len(pairs))]
 
-        found = map(Modes.joined, self._in_tasks(x[None], best, effort=32))
-        return self._anchored_at(1, zip(self._panels, found, strict=True))
+        return self._anchored_by(x[None], best, effort=32)
 
     @property
     def term_count(self) -> int:

@@ -17,7 +17,7 @@ from popfit.likelihood.noise.objective import CountingError
 from popfit.likelihood.predictor import Predictor
 from popfit.likelihood.process.objective import StateSpace
 from popfit.likelihood.spreads import Effects
-from popfit.records import Array, Indices
+from popfit.records import Array, Indices, Mask
 
 _MOST_PADDING, _ANYWAY = 2, 48  # slots: times the longest member's counts, or so many
 
@@ -33,6 +33,8 @@ class Panel:
     columns: Indices  # (q,) theirs in y
     within: Within  # with M*g versions, for M of the whole data
     weights: Array  # (M*g, L) of each count within its cage
+    shared: Predictor  # with derivatives for the rates and starts that its cages have in common
+    logged: Mask  # (p,) which of those are positive
 
     def holding(self, values: Array, weights: Array) -> Self:
         """For the (M, n) `values` of the whole data, counted `weights` times within their cages."""
@@ -89,7 +91,12 @@ def panels_of(
             for place, cage in enumerate(members):
                 rows[place, np.searchsorted(slots, slot[by_cage[cage]])] = by_cage[cage]
             within = within_cages(experiment, noise, effects, rows.max(axis=0), columns)
-            panel = Panel(np.array(members), rows, treatment, bearing, columns, within, np.empty(0))
+            others = np.setdiff1d(used[used >= 0], columns)
+            shared = within_cages(experiment, noise, effects, rows.max(axis=0), others).predictor
+            logged = np.array([effects.free[column].log_scale for column in others], dtype=bool)
+            panel = Panel(
+                np.array(members), rows, treatment, bearing, columns, within, np.empty(0), shared, logged
+            )
             yield panel.holding(data.value[None], np.ones((1, len(data))))
 
 
