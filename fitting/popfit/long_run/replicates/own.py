@@ -27,8 +27,13 @@ from popfit.records import Array, Indices, Mask
 
 _PER_DRAW = 4  # as many as the smallest importance sample bears
 _FEWEST_DRAWS, _MOST_DRAWS = 60, 400
-_EFFORT = 200_000  # in units of `Objective.cost`
+_EFFORT = 30_000  # in units of `Objective.cost`
 _BUDGET, _FEWEST_FATES, _MOST_FATES = 30_000, 40, 800  # plain fates in all; and for each cage
+
+
+def affordable_draws(fit: Fit) -> int:
+    """Of the medians and spreads, where each needs a search for every cage's values."""
+    return int(np.clip(_EFFORT / max(fit.likelihood.objective.cost, 1), _FEWEST_DRAWS, _MOST_DRAWS))
 
 
 def own_estimates(
@@ -38,8 +43,7 @@ def own_estimates(
     likelihood = fit.likelihood
     objective = likelihood.offering(Hierarchical, "The values of each replicate")
     effects, cages = objective.effects, objective.cages
-    count = int(np.clip(_EFFORT / max(objective.cost, 1), _FEWEST_DRAWS, _MOST_DRAWS))
-    x = draws[np.linspace(0, len(draws) - 1, count).round().astype(int)]
+    x = draws[np.linspace(0, len(draws) - 1, affordable_draws(fit)).round().astype(int)]
     y = objective.given_counts(x, rng, _PER_DRAW)  # (D, 4, G, K)
     typical, likeliest = effects.typical(x), objective.likeliest(fit.x[None])[0]
     bears = np.nansum(np.abs(y - typical[:, None, None]), axis=(0, 1)) > 0  # (G, K)

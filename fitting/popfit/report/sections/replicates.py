@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from popfit.long_run.replicates.result import DrawnValue, OwnFate, RandomParameter, ReplicateEstimate
+from popfit.long_run.risk.result import RiskBasis
 from popfit.report.figures.replicates import MOST_DRAWN, MOST_NAMED, values_figure
 from popfit.report.page.blocks import Block, Caution, Cell, Folded, Plot, Table, best_in_full
 from popfit.report.page.section import Section
@@ -44,17 +45,17 @@ def _findings(results: Results, model: str, record: ReplicatesRecord, *, drawn: 
     cages, stem = record.replicates, results.models[model]["file_stem"]
     if fault := too_sure(results, model):
         yield Caution(
-            f"Without a converged posterior, {fault}, so take the intervals and fates as a rough guide."
+            f"Take the intervals and fates as a rough guide: without a converged posterior, {fault}."
         )
     if record.random_effects:
         yield from _populations(results, model, record)
-        if drawn:
-            yield _plot(model, record)
+        if drawn and (varying := _varying(results, model, record)):
+            yield _plot(model, record, varying)
     caption = f"What becomes of each replicate under {model} if left alone, {record.replicates_over.scope}."
     if has_process(results, model):
         caption += f" These are the fates of its own values in {SKELETON}. They ignore losses that were seen."
     # With a spread held at zero, every replicate would seem sure to end as the typical one does.
-    quotable = not fault or all(each.spread.interval for each in record.random_effects if each.spread_name)
+    quotable = not (record.spreads_taken_as_known or (fault and record.replicates_over == RiskBasis.BEST_FIT))
     names, whole = species_names(results, model), f" replicates-{stem}.csv holds all {len(cages):,}."
     fates = _fates(cages[:MOST_ROWS], names, caption + (whole if len(cages) > MOST_ROWS else ""), quotable)
     if len(cages) > MOST_NAMED:
@@ -62,6 +63,12 @@ def _findings(results: Results, model: str, record: ReplicatesRecord, *, drawn: 
     yield Folded("The fate of each replicate", [fates]) if len(cages) > MOST_NAMED else fates
     if record.random_effects:
         yield Folded("The values of each replicate", [_values(model, cages, whole)])
+
+
+def _varying(results: Results, model: str, record: ReplicatesRecord) -> list[RandomParameter]:
+    """All but those whose spread stays at zero, which give every replicate the median."""
+    zero = spreads_at_zero(results, model) if record.spreads_taken_as_known else ()
+    return [each for each in record.random_effects if each.spread_name not in zero]
 
 
 def _drawn(found: DrawnValue) -> str:
@@ -78,16 +85,19 @@ def _shrinkage(cages: Sequence[ReplicateEstimate], population: RandomParameter) 
 
 
 def _populations(results: Results, model: str, record: ReplicatesRecord) -> Iterator[Block]:
-    every, zero = record.random_effects, spreads_at_zero(results, model)
+    every, varying = record.random_effects, _varying(results, model, record)
     shrunk = [_shrinkage(record.replicates, each) for each in every]
     columns: dict[str, list[Cell]] = {"Parameter": [each.name for each in every]}
     if len({each.name for each in every}) < len(every):
-        columns["Treatments"] = [listed(each.treatments, most=2) for each in every]
+        treatments = len({cage.treatment for cage in record.replicates})
+        columns["Treatments"] = [
+            "all" if len(each.treatments) == treatments else listed(each.treatments, most=2) for each in every
+        ]
     columns["Replicates"] = [each.replicates for each in every]
     columns["Median"] = [_drawn(each.typical) for each in every]
     columns["Spread"] = [
         "ran to zero"
-        if each.spread_name in zero and not each.spread.interval
+        if each not in varying
         else _drawn(each.spread) + ("" if each.spread_name else ", as given")
         for each in every
     ]
@@ -104,7 +114,9 @@ def _populations(results: Results, model: str, record: ReplicatesRecord) -> Iter
         columns,
     )
     if vague := list(
-        dict.fromkeys(e.name for e, own in zip(every, shrunk, strict=True) if own > MOSTLY_SHRUNK)
+        dict.fromkeys(
+            e.name for e, own in zip(every, shrunk, strict=True) if own > MOSTLY_SHRUNK and e in varying
+        )
     ):
         yield (
             f"{with_verb(vague, 'is', 'are', most=8)} mostly shrunk: one replicate's counts say little of its own "
@@ -113,8 +125,8 @@ def _populations(results: Results, model: str, record: ReplicatesRecord) -> Iter
         )
 
 
-def _plot(model: str, record: ReplicatesRecord) -> Plot:
-    every, cages = record.random_effects, record.replicates
+def _plot(model: str, record: ReplicatesRecord, every: Sequence[RandomParameter]) -> Plot:
+    cages = record.replicates
     names = list(dict.fromkeys(each.name for each in every))
     shown = {name: [each for each in every if each.name == name] for name in names[:MOST_PANELS]}
     caption = f"Each replicate's own values under {model}: medians and 90% intervals, {record.replicates_over.scope}."

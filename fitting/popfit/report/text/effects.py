@@ -38,6 +38,6 @@ def too_sure(results: Results, model: str) -> str:
         return ""
     if record.replicates_over == RiskBasis.BEST_FIT:
         return "this is for the best fit alone"
-    if any(each.spread_name and not each.spread.interval for each in record.random_effects):
+    if record.spreads_taken_as_known:
         return "this takes the spreads as known"
     return "this rests on standard errors from few replicates" if fewest_replicates(results, model) else ""

@@ -13,3 +13,4 @@ class ReplicatesRecord(Record):
     new_replicates: tuple[NewReplicates, ...]  # fullest community first
     random_effects: tuple[RandomParameter, ...]
     replicates_over: RiskBasis  # where the medians and spreads behind all three were drawn from
+    spreads_taken_as_known: bool = False  # fitted ones, which those draws hold at the best fit

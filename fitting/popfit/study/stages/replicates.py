@@ -7,7 +7,7 @@ import pandas as pd
 
 from popfit.estimate.posterior.posterior import Posterior
 from popfit.long_run.replicates.new import new_replicates
-from popfit.long_run.replicates.own import own_estimates
+from popfit.long_run.replicates.own import affordable_draws, own_estimates
 from popfit.long_run.replicates.result import NewReplicates, ReplicateEstimate
 from popfit.long_run.risk.draws import draws_given_spreads, parameter_draws
 from popfit.long_run.risk.result import RiskBasis
@@ -20,16 +20,19 @@ def tell_apart(run: Run, candidate: Candidate, posterior: Posterior | None) -> O
     fit = candidate.fit
     if not fit.likelihood.effects:
         return None
-    draws, rng = parameter_draws(fit, posterior, run.settings.seed), np.random.default_rng(run.settings.seed)
-    if draws.source == RiskBasis.BEST_FIT:
-        draws = draws_given_spreads(fit, run.settings.seed) or draws
+    seed, count, rng = run.settings.seed, affordable_draws(fit), np.random.default_rng(run.settings.seed)
     with track(f"Each replicate's values and fate under {candidate.name}"):
+        draws = parameter_draws(fit, posterior, seed, count)
+        if draws.source == RiskBasis.BEST_FIT:
+            draws = draws_given_spreads(fit, seed, count) or draws
         own, populations = own_estimates(fit, draws.x, rng)
         new = new_replicates(fit, draws.x, rng)
+    known = any(each.spread_name and not each.spread.interval for each in populations)
+    over = draws.source.value + (", spreads taken as known" if known else "")
     tables = {"replicates": _own_table(own), "new-replicates": _new_table(new)}
     return Output(
-        [ReplicatesRecord(own, new, populations, draws.source)],
-        tables={key: table.assign(over=draws.source.value) for key, table in tables.items()},
+        [ReplicatesRecord(own, new, populations, draws.source, known)],
+        tables={key: table.assign(over=over) for key, table in tables.items()},
     )
 
 
