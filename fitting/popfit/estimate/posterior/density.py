@@ -12,6 +12,7 @@ from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.posterior.priors import Prior
 from popfit.estimate.posterior.target import Target
 from popfit.likelihood.interface import Objective
+from popfit.likelihood.latent import Hierarchical
 from popfit.parallel import parallel_map
 from popfit.records import Array
 
@@ -19,6 +20,7 @@ VALUES_AT_ONCE = 60_000  # members times terms: what stays in the processor's ca
 LOOSER_TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7)
 # An error this large in the log-likelihood changes no probability by more than a Monte Carlo error does.
 HARMLESS_ERROR = 0.02
+HARMLESS_IN_LAPLACE = 0.15  # the largest among typical points, where the approximation itself errs by as much
 
 
 @dataclass(frozen=True)
@@ -81,9 +83,10 @@ class Density:
     def as_loose_as_harmless(self, u: Array, loosest: float = 1e-4) -> Density:
         """The same density, solved only as finely as these data can notice at the typical points `u`."""
         exact = self(u)
+        harmless = HARMLESS_IN_LAPLACE if isinstance(self.objective, Hierarchical) else HARMLESS_ERROR
         for rtol in LOOSER_TOLERANCES:
             looser = replace(self, objective=self.objective.at(replace(self.objective.accuracy, rtol=rtol)))
-            if rtol <= loosest and np.allclose(looser(u), exact, rtol=0, atol=HARMLESS_ERROR):
+            if rtol <= loosest and np.allclose(looser(u), exact, rtol=0, atol=harmless):
                 return looser
         return self
 

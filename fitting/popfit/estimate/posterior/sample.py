@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.fit import Fit, fit
 from popfit.estimate.posterior.density import Density
+from popfit.estimate.posterior.funnels import Funnels
 from popfit.estimate.posterior.mixture import cholesky
 from popfit.estimate.posterior.posterior import Posterior
 from popfit.estimate.posterior.predictive import USUAL_VALUES
@@ -69,10 +70,11 @@ def sample(
         density = density.as_loose_as_harmless(_typical_points(density, starts, seed))
         settings = (likelihood.fingerprint(), density.priors, density.objective.accuracy, seed, draws, budget)
         file = None if checkpoints is None else Path(checkpoints) / _checkpoint_name(settings, starts)
+        funnels = Funnels.of(likelihood, density, starts[0], found.crest) if likelihood.effects else None
         chains = run_sampler(
-            density.target,
-            starts,
-            crest=found.crest,
+            funnels.target if funnels else density.target,
+            [funnels.peak(each) for each in starts] if funnels else starts,
+            crest=funnels.crest if funnels else found.crest,
             seed=seed,
             budget=budget if found.complete else 1,  # no length of run makes up for missing modes
             draws=draws,
@@ -80,7 +82,9 @@ def sample(
             checkpoint_file=file,
             label=label,
         )
-    return Posterior(best, density, chains, seed, budget, found.complete)
+    return Posterior(
+        best, density, funnels.restored(chains) if funnels else chains, seed, budget, found.complete
+    )
 
 
 def _expense(likelihood: Likelihood) -> float:

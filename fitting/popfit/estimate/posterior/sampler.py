@@ -190,8 +190,9 @@ def _thinned(job: _Job, values: Array) -> Array:
 
 def _diagnose(job: _Job, run: Walk) -> Diagnostics:
     """Judge both the run and the sample that it is thinned to, which must pass in ArviZ's eyes too."""
-    by_ensemble = run.draws.reshape(len(run.draws), ENSEMBLES, job.walkers, -1).swapaxes(0, 1)
-    return diagnose(by_ensemble).worse(diagnose(_thinned(job, run.draws)[:, :, None]))
+    draws = job.target.reported(run.draws)
+    by_ensemble = draws.reshape(len(draws), ENSEMBLES, job.walkers, -1).swapaxes(0, 1)
+    return diagnose(by_ensemble).worse(diagnose(_thinned(job, draws)[:, :, None]))
 
 
 def _sample(job: _Job, progress: Progress, diagnostics: Diagnostics) -> Chains:

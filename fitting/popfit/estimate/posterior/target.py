@@ -16,6 +16,9 @@ class Target:
     lower: Array
     upper: Array
     expense: float = 1.0  # above 1, an evaluation is costly, and worth this many steps on a surrogate to save
+    reported: Callable[[Array], Array] = (
+        np.asarray
+    )  # from (..., k) points to the coordinates that must converge
 
     @property
     def costly(self) -> bool:

@@ -25,10 +25,7 @@ Part = TypeVar("Part")
 
 _AT_ONCE = 150_000  # numbers in the Jacobian of one task
 _WORTH_A_THREAD = 30_000
-_TOLERANCE, _SMOOTH_FROM = (
-    10.0,
-    1e-6,
-)  # of a cage's climb, in units of the solver's; and the loosest for slopes
+_SMOOTH_FROM = 1e-6  # the loosest solves of which exact slopes are taken
 # Of a solve, for a small and a costly experiment. The fit is checked against a tighter one, and redone if they differ.
 _TIGHTEST, _COSTLY = (1e-8, 1e-6), 100.0
 _SIZES = (8, 32, 128, 512)  # of each component of an importance sample, in turn
@@ -133,7 +130,8 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
 
     @property
     def _tolerance(self) -> float:
-        return _TOLERANCE * max(self.accuracy.rtol, _TIGHTEST[self.cost > _COSTLY] / 100)
+        """Of a cage's climb, in log-likelihood: from 0.01 for the loosest solves to 1e-8."""
+        return float(1e4 * max(self.accuracy.rtol, _TIGHTEST[self.cost > _COSTLY] / 10, 1e-8) ** 1.5)
 
     def _find(self, pairs: Conditional, anchor: Anchor | None, tighter: float = 1.0) -> Modes:
         return find_modes(pairs, anchor, self._tolerance / tighter, self.accuracy.rtol <= _SMOOTH_FROM)
