@@ -14,6 +14,7 @@ from popfit import run_study
 from popfit.report.figures.style import plot_style
 from popfit.report.page.blocks import Folded, Plot, Table
 from popfit.report.sections import replicates
+from popfit.report.verdicts.doubts import doubts
 from popfit.report.verdicts.new_replicates import new_replicates_verdict
 
 MODEL, HOSTILE = "lv-competition", "=<b>$x$</b>"
@@ -124,3 +125,28 @@ def test_six_hundred_replicates_are_summed_up(results):
     assert np.sum([row[tally.columns.index("Replicates")] for row in tally.rows]) == 600
     assert len(tally.rows) <= 3 and plot.figure.get_figheight() < 4
     assert all(len(block.blocks[0].rows) < 600 for block in blocks if isinstance(block, Folded))
+
+
+@pytest.mark.parametrize("suggested", ["auto", None])
+def test_correlated_errors_are_first_sent_to_auto_unless_the_study_has_it(results, suggested):
+    copied, model = rewritten(results)
+    model["misfit"]["correlations"]["successive"]["detected"] = True
+    model["misfit"]["suggested_variation"] = suggested
+    model["warnings"] = ["Errors are correlated. Try [process]."]
+    [remedy] = [doubt.remedy for doubt in doubts(copied, MODEL) if doubt.subject == "correlation"]
+    assert remedy == ('set `variation = "auto"` or ' if suggested else "") + "try `[process]`"
+
+
+@pytest.mark.slow
+def test_with_process_noise_too_the_fates_are_the_skeletons_and_only_the_end_holds_the_effects(tmp_path):
+    counts(4, {"a21": 0.3})[0].to_csv(tmp_path / "counts.csv", index=False)
+    study = STUDY.replace("value = 1, random = true", "value = 1, fixed = true")
+    noise = '\nenvironmental_N2 = { value = 0.05, fixed = true }\n[process]\nenvironmental = ["N2"]'
+    (tmp_path / "study.toml").write_text(study + noise)
+    found = run_study(tmp_path / "study.toml", output=tmp_path / "out", mcmc=False)
+    assert not found.failures and "the skeleton" in section(found, "replicates")
+    assert "In the skeleton, " in section(found, "summary")
+    split = found.models[MODEL]["paths"]["variance"]["N2"]
+    # Two weeks of noise alone, less what density dependence takes back.
+    assert 0.04 < split["next_count"]["process"] < 1.1 * 0.05 * np.sqrt(2)
+    assert split["at_end"]["process"] > 0.5

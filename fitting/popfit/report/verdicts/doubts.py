@@ -81,4 +81,4 @@ def _for_correlation(results: Results, model: str, bootstrap_helps: bool) -> str
         remedies.append("add `--bootstrap 200`")
     elif "autocorrelation = true" in advice:
         remedies.append("set `autocorrelation = true`")
-    return " or ".join(remedies)
+    return listed(remedies, "or")

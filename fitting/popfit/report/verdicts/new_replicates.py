@@ -52,7 +52,7 @@ def shares_kept(results: Results, model: str, record: ReplicatesRecord) -> str:
         text = f"{size}{ends} of new replicates would keep {whom}"
     text += _otherwise(worst, names) if len(fullest) == 1 else _unsettled(fullest)
     if any(fate.after is not None for fate in words.fates_of(results, model)):
-        text = f"left alone, {text}"
+        text = f"if left alone, {text}"
     if has_process(results, model):
         text = f"in the skeleton, {text}"
     return " ".join(filter(None, [f"{text[0].upper()}{text[1:]}.", _hedge(results, model, record)]))
