@@ -9,7 +9,7 @@ from popfit.likelihood.additions import Additions
 from popfit.likelihood.likelihood import Likelihood
 from popfit.wording import decimals, listed, with_verb
 
-MARGIN = 4.0  # of AICc. By chance alone, one of the sources gains that much in about one experiment in twenty
+MARGIN = 4.0  # of AICc. By chance alone, one of the sources gains that much in about one experiment in fifty
 _MOST_NAMED = 4
 
 
@@ -38,27 +38,20 @@ class Exploration:
     declared: Likelihood
     trials: tuple[Trial, ...]
     scores: Mapping[Source, float]  # each source's best AICc
-    starts: Mapping[
-        Source, tuple[Additions, Mapping[str, float]]
-    ]  # what to fit if it is kept, and from where
+    starts: Mapping[Source, tuple[Additions, Mapping[str, float]]]  # what to fit, and from where
     clear: tuple[str, ...] = ()  # the parameters that differ between replicates whatever the others do
 
     @property
     def favourite(self) -> Source:
-        """More scatter must earn its place. But where the data cannot tell its two sources apart, differences between
-        replicates are kept: they do not average out over time, so they give the wider intervals.
-        """
-        best = Source.COUNTING
-        for source in (Source.REPLICATES, Source.PROCESS, Source.BOTH):
-            if self.scores.get(source, math.inf) < self.scores[best] - MARGIN:
-                best = source
-        return best
+        """Each further source must earn its place by the margin."""
+        return min(self.scores, key=self._handicapped)
 
     @property
     def score(self) -> float:
-        """The favourite's AICc, with the margins that it had to clear."""
-        margins = {Source.COUNTING: 0, Source.BOTH: 2}.get(self.favourite, 1)
-        return self.scores[self.favourite] + margins * MARGIN
+        return self._handicapped(self.favourite)
+
+    def _handicapped(self, source: Source) -> float:
+        return self.scores[source] + MARGIN * {Source.COUNTING: 0, Source.BOTH: 2}.get(source, 1)
 
     def keeping(self, source: Source, loglik: float, k: int, aicc: float, leader: str) -> "Variation":
         """With the scores of the finished fit in the kept trial's place."""
@@ -103,11 +96,14 @@ class Exploration:
             )
         if kept == Source.COUNTING:
             return f"The scatter is put down to {plain}: {_gains(others, names)}."
+        # Differences between replicates have had their pick of the values, which is worth another margin.
+        doubled = {Source.PROCESS} if kept == Source.REPLICATES else set()
+        close = [source for source, gap in others.items() if gap <= MARGIN * (1 + (source in doubled))]
         ahead = [
-            f"by {decimals(gap)} than with {names[source]}" for source, gap in others.items() if gap > MARGIN
+            f"by {decimals(gap)} than with {names[each]}" for each, gap in others.items() if each not in close
         ]
-        tied = [names[source] for source, gap in others.items() if gap <= MARGIN]
-        where = f" ({self._where})" if kept == Source.REPLICATES else ""
+        tied = [names[source] for source in close]
+        where = f" ({self._where})" if kept == Source.REPLICATES and not close else ""
         lead = f"AICc is lower {listed(ahead)}" if ahead else ""
         doubt = f"the data cannot tell that from {listed(tied, 'or')}" if tied else ""
         return f"The scatter is put down to {kept}{where}: {', but '.join(filter(None, (lead, doubt)))}."
