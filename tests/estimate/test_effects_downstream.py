@@ -10,7 +10,7 @@ from scipy import optimize, stats
 
 from popfit import InputError, Likelihood, Model, bootstrap, compare, fit, profile, read_data, risk, sample
 from popfit.estimate.forecast.folds import Fold, score_by_paths
-from popfit.estimate.posterior import exchange
+from popfit.estimate.posterior import exchange, sampler
 from popfit.estimate.posterior.bands import bands
 from popfit.estimate.posterior.loo import leave_one_out, obstacle
 from popfit.estimate.posterior.predictive import predictive
@@ -305,3 +305,32 @@ def test_every_path_of_a_risk_is_a_new_cage():
     assert lost.lost["N"][1:] == pytest.approx(exact, abs=0.025) and "its own k" in " ".join(lost.notes)
     with pytest.raises(InputError, match="neither process noise nor a threshold"):
         risk(found)
+
+
+def test_an_interrupted_posterior_resumes_with_the_same_draws(tmp_path, monkeypatch):
+    likelihood, walk_all, rounds = slopes(drawn_slopes(4, DAYS, 1), DAYS), sampler._walk_all, []
+    unbroken = sample(fit(likelihood, starts=2))
+
+    def interrupted_once(*given):
+        rounds.append(given[-1])
+        if rounds == [1, 2]:
+            raise KeyboardInterrupt
+        return walk_all(*given)
+
+    monkeypatch.setattr(sampler, "_walk_all", interrupted_once)
+    with pytest.raises(KeyboardInterrupt):
+        sample(fit(likelihood, starts=2), checkpoints=tmp_path)
+    resumed = sample(fit(likelihood, starts=2), checkpoints=tmp_path)
+    assert rounds[:3] == [1, 2, 2] and np.array_equal(resumed.draws, unbroken.draws)
+
+
+def test_cages_that_would_start_below_zero_are_not_counted_as_persisting():
+    model = Model.from_text(
+        '[equations]\nN = "-k*N"\n[parameters]\nk = { value = 0.2, fixed = true }', "decay"
+    )
+    data = as_data(np.array([[5.0], [20]]) * np.exp(-0.2 * DAYS) + 0.1 * (-1) ** DAYS, DAYS, "N")
+    given = {"N_0": {"value": 10, "random": "normal", "fixed": True}, "sd_N_0": {"value": 10, "fixed": True}}
+    lost = risk(
+        fit(Likelihood(model, data, parameters=given), starts=1), until=50, lost_below=0.1, paths=4000
+    )
+    assert lost.lost["N"][-1] == 1 and any("would start below zero" in note for note in lost.notes)

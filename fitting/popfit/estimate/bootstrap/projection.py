@@ -159,7 +159,7 @@ def _from_the_start(
         count_limits = np.full((2, len(times)), np.nan)
         if data.sd is None:
             counts = _new_counts(future, points[chosen], curves, rng)
-            count_limits = np.quantile(counts[:, solved], _TAILS, axis=(0, 1))
+            count_limits = np.nanquantile(counts[:, solved], _TAILS, axis=(0, 1))
         labels = data.treatments[data.treatment[own[0]]], data.quantities[data.quantity[own[0]]]
         bands.append(Band(*labels, *np.quantile(curves[solved], [0.5, *_TAILS], axis=0), *count_limits))
     used, failed = len(np.unique(chosen)), len(np.unique(chosen[unsolved]))
@@ -180,8 +180,6 @@ def _from_last_states(
     future = at_times(likelihood, rows, times)
     # Tracing the paths costs much for each draw and replicate, and little for each further path.
     count = min(int(np.clip(_TRACINGS // len(np.unique(data.replicate)), *_OWN_DRAWS)), len(points))
-    if likelihood.effects and likelihood.one_step_ahead:  # each of several values needs its own tracing
-        count = min(count, _OWN_DRAWS[0])
     each = int(np.clip(_OWN_VALUES // len(future.data), *_OWN_PATHS)) // count
     chosen = points[np.linspace(0, len(points), count, endpoint=False).astype(int)]
     tasks = [(x, (seed, index)) for index, x in enumerate(chosen)]

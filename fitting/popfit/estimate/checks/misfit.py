@@ -142,11 +142,7 @@ def _can_choose(fit: PointEstimate) -> bool:
     """Whether `variation = "auto"` is yet to be used, and has something to try."""
     likelihood = fit.likelihood
     untried = not (likelihood.effects or too_few_replicates(likelihood.data))
-    return not _chosen(fit) and (untried or (_can_wander(likelihood) and not likelihood.one_step_ahead))
-
-
-def _chosen(fit: PointEstimate) -> bool:
-    return fit.likelihood.settings.variation == "auto" or getattr(fit, "variation", None) is not None
+    return not fit.variation and (untried or (_can_wander(likelihood) and not likelihood.one_step_ahead))
 
 
 def _other_process(fit: PointEstimate, faults: set[str]) -> str | None:
@@ -208,7 +204,7 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
     if links.successive and links.successive.detected and likelihood.noise.serial_remedy:
         remedies.append(likelihood.noise.serial_remedy)
     process, first = likelihood.settings.process, f" {_AUTO_ADVICE}" if found.suggested_variation else ""
-    untried = links.lasting and _can_wander(likelihood) and not _chosen(found.fit)
+    untried = links.lasting and _can_wander(likelihood) and not found.fit.variation
     way_on = f" {_PROCESS_ADVICE}" if untried else ""
     for_intervals = "".join(f" For intervals, {each}." for each in remedies)
     lasting = "a difference between replicates in another parameter"

@@ -9,6 +9,7 @@ import sympy
 from popfit.likelihood.design import Culture, absent_states
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
+from popfit.likelihood.process.declared import changing_sign
 from popfit.likelihood.schedule import kept_going
 from popfit.likelihood.synthetic import ProcessLevels, given_diffusion
 from popfit.long_run.communities import communities
@@ -19,6 +20,7 @@ from popfit.long_run.risk.tally import Setups, tally
 from popfit.records import Array
 from popfit.solve.formulas import compile_formulas
 from popfit.solve.ode import Jump
+from popfit.wording import percent
 
 PATHS = 20_000  # in a run, for all its cultures together
 FEWEST_PATHS = 2000  # for those set up alike
@@ -99,7 +101,16 @@ def setups_of(
     diffusion = given_diffusion(
         model, altered.noise, objective.diffusion(x) if isinstance(objective, Latent) else None
     )
-    return Setups(model, initial, values, diffusion, likelihood.data.t0, events)
+    setups = Setups(model, initial, values, diffusion, likelihood.data.t0, events)
+    # A population that starts below zero is never present, and so would pass for one that is never lost.
+    impossible = ((initial < 0) & ~np.isin(model.states, changing_sign(model))).any(axis=1)
+    if not (effects and impossible.any()) or impossible.all():
+        return setups
+    note = (
+        f"{percent(impossible.mean())} of new replicates would start below zero, and are left out. Fit the start "
+        'with random = true in place of "normal".'
+    )
+    return replace(setups.take(np.flatnonzero(~impossible)), notes=(note,))
 
 
 def labelled(risk: Risk, likelihood: Likelihood, cultures: Sequence[Culture], notes: Sequence[str]) -> Risk:

@@ -34,6 +34,7 @@ class Setups:
     diffusion: Diffusion
     t0: float = 0.0
     events: Sequence[Jump] = ()
+    notes: tuple[str, ...] = ()
 
     def take(self, rows: Indices) -> "Setups":
         def picked(values: object) -> Array:
@@ -80,7 +81,7 @@ def tally(setups: Setups, times: Array, paths: int, seed: Sequence[int], over: R
     diffusion = setups.diffusion
     reach = np.atleast_2d(diffusion.demographic + diffusion.lost_below + diffusion.fading).any(axis=0)
     safe = tuple(compress(model.states, present & ~reach & ~lost.any(axis=0)))
-    notes = []
+    notes = list(setups.notes)
     if failed[-1]:
         notes.append(
             f"{_failures(model, times, failed, paths)}. From then on they count as neither lost nor persisting, "

@@ -6,11 +6,12 @@ import numpy as np
 
 from popfit.estimate.posterior.bands import Coverage, PosteriorBand
 from popfit.estimate.posterior.summary import Marginal, PosteriorSummary, SampledParameter
+from popfit.likelihood.spreads import spread_name
 from popfit.report.figures import posterior as figures
 from popfit.report.figures.style import Colours
 from popfit.report.page.blocks import Block, Bullets, Caution, Cell, Folded, Heading, Plot, Table
 from popfit.report.page.section import Section, Sentence, Topic, Weight
-from popfit.report.text.effects import has_effects
+from popfit.report.text.effects import has_effects, random_names
 from popfit.report.text.names import column_labels, species_names, time_label
 from popfit.report.text.process import is_random
 from popfit.results.records.checks import CurvesRecord
@@ -71,7 +72,8 @@ def _describe(results: Results, model: str, colour: str, in_full: bool) -> Itera
     if in_full:
         yield from _marginals(model, saved, colour)
         yield from _pairs(model, saved, colour)
-    detail: list[Block] = [_priors(model, record, is_random(results, model))]
+    spreads = [spread_name(name) for name in random_names(results, model)]
+    detail: list[Block] = [_priors(model, record, is_random(results, model), spreads)]
     if in_full or not record.converged:
         detail.append(_ranks(model, saved, colour))
     if in_full and record.converged:
@@ -123,7 +125,7 @@ def _parameters(model: str, record: PosteriorSummary, derived: Mapping[str, Marg
     return Table(caption, columns, rows)
 
 
-def _priors(model: str, record: PosteriorSummary, random: bool) -> Table:
+def _priors(model: str, record: PosteriorSummary, random: bool, spreads: Sequence[str]) -> Table:
     rows: list[list[Cell]] = [
         [name, entry.prior, "default" if entry.prior_is_default else "given"]
         for name, entry in record.parameters.items()
@@ -131,6 +133,13 @@ def _priors(model: str, record: PosteriorSummary, random: bool) -> Table:
     caption = f"Priors of {model}, as densities on the natural scale, independent of one another."
     if any(row[2] == "default" for row in rows):
         caption += " Defaults come from a parameter's bounds or starting value, never from its fitted value."
+    if any(
+        own.prior_is_default for name, own in record.parameters.items() if name.partition("[")[0] in spreads
+    ):
+        caption += (
+            " The default for a spread is highest at zero. For that of a logarithm, it gives one chance in twenty "
+            "of exceeding 1. With few replicates, it shapes the upper limit."
+        )
     if random and any(own.prior_is_default for own in record.parameters.values()):
         caption += (
             " With process noise, the default for each kind of noise is flat near zero as a standard deviation (for "
