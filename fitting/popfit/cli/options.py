@@ -128,7 +128,11 @@ def _fitted_point(model: str, folder: Path, treatment: str | None) -> ModelPoint
             f"The fitted values of {name} differ between treatments. "
             f"Choose one with --treatment: {', '.join(points)}."
         )
-    origin = f"values fitted in {folder}" + (f" for {treatment}" if treatment else "")
+    origin = (
+        ("the typical replicate's " if saved.random else "")
+        + f"values fitted in {folder}"
+        + (f" for {treatment}" if treatment else "")
+    )
     if results.simulated:
         origin += " (simulated data)"
     if edited:

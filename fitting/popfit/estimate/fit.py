@@ -1,5 +1,6 @@
 """Maximum-likelihood fitting."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -15,20 +16,21 @@ from popfit.estimate.coordinates import Coordinates
 from popfit.estimate.covariance import covariance
 from popfit.estimate.effects.doubts import spread_cautions, with_likely_spreads
 from popfit.estimate.effects.starts import starts_with_effects, with_spreads
-from popfit.estimate.explore import Footing, explore, with_other_noise
 from popfit.estimate.identifiability.identify import identify
 from popfit.estimate.process.finish import COARSEST, resolved_enough, with_unbiased_loglik
 from popfit.estimate.process.sigma_floors import with_sigma_floors
 from popfit.estimate.process.starts import starts_with_process
 from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_quantities
 from popfit.estimate.result import PointEstimate
+from popfit.estimate.scatter.attempts import Baseline
+from popfit.estimate.scatter.explore import explore
 from popfit.estimate.search.multistart import search
 from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
 from popfit.estimate.variation import Exploration, Source
 from popfit.estimate.verification import STRICT, flaw
-from popfit.likelihood.additions import Additions
+from popfit.likelihood.additions import Additions, with_other_noise
 from popfit.likelihood.interface import Pointwise
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood, Point
@@ -88,25 +90,30 @@ def fit(
     with workers(jobs, scheduler):
         if likelihood.settings.variation == "none":
             return _as_declared(likelihood, seed, starts, first)
-        base = _as_declared(Additions().added_to(likelihood), seed, starts, first)
-        exploration = explore(Footing(likelihood, base), _with_other_noise(likelihood, seed, starts), seed)
-        return _with_source(exploration, base, exploration.favourite, seed, starts)
+        return _with_chosen_scatter(likelihood, seed, starts, first)
 
 
-def _with_other_noise(declared: Likelihood, seed: int, starts: int | None) -> Footing | None:
-    try:
-        if (other := with_other_noise(declared)) is None:
-            return None
-        return Footing(other, _as_declared(Additions().added_to(other), seed, starts, None))
-    except NoResultError:
-        return None  # that noise cannot give these counts, so it is no rival account of them
+def _with_chosen_scatter(declared: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
+    base = _as_declared(Additions().added_to(declared), seed, starts, start)
+    baselines = [Baseline(declared, base, seed)]
+    if (other := with_other_noise(declared)) is not None:
+        with suppress(NoResultError):  # a noise that cannot give these counts is no rival account of them
+            baselines.append(
+                Baseline(other, _as_declared(Additions().added_to(other), seed, starts, None), seed)
+            )
+    exploration = explore(baselines)
+    while True:  # the last source to be left is the baseline's, which is fitted already
+        try:
+            return _with_source(exploration, base, exploration.favourite, seed, starts)
+        except NoResultError as failure:
+            exploration = exploration.without_favourite(str(failure))
 
 
 def like_for_like(own: Fit, leader: Fit, seed: int, starts: int | None) -> Fit | None:
     """`own` with the sources of scatter that its rival kept. None if those could not be fitted to this model."""
     assert own.variation and leader.variation
     exploration, source = own.variation.exploration, leader.variation.kept
-    if source not in exploration.starts:
+    if source not in exploration.scores:
         return None
     base = _as_declared(Additions().added_to(exploration.declared), seed, starts, None)
     return _with_source(exploration, base, source, seed, starts, leader.name)

@@ -40,6 +40,7 @@ class Exploration:
     scores: Mapping[Source, float]  # each source's best AICc
     starts: Mapping[Source, tuple[Additions, Mapping[str, float]]]  # what to fit, and from where
     clear: tuple[str, ...] = ()  # the parameters that differ between replicates whatever the others do
+    failures: tuple[str, ...] = ()
 
     @property
     def favourite(self) -> Source:
@@ -52,6 +53,11 @@ class Exploration:
 
     def _handicapped(self, source: Source) -> float:
         return self.scores[source] + MARGIN * {Source.COUNTING: 0, Source.BOTH: 2}.get(source, 1)
+
+    def without_favourite(self, why: str) -> "Exploration":
+        note = f"The data favour {self.favourite}, so intervals are too narrow, but that fit failed: {why}"
+        scores = {source: score for source, score in self.scores.items() if source != self.favourite}
+        return replace(self, scores=scores, failures=(*self.failures, note))
 
     def keeping(self, source: Source, loglik: float, k: int, aicc: float, leader: str) -> "Variation":
         """With the scores of the finished fit in the kept trial's place."""
@@ -68,6 +74,7 @@ class Exploration:
         )
 
     def cautions(self, kept: Source) -> Iterator[str]:
+        yield from self.failures
         best: dict[str, float] = {}
         for trial in self.trials:
             if trial.source == kept and trial.aicc is not None:

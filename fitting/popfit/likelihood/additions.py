@@ -77,6 +77,17 @@ def may_differ(declared: Likelihood) -> tuple[str, ...]:
     return tuple(dict.fromkeys(entry.name if entry.base in partial else entry.base for entry in open_))
 
 
+def with_other_noise(declared: Likelihood) -> Likelihood | None:
+    """The same with counting error that goes otherwise with the count; None if no such noise would suit."""
+    settings, data = declared.settings, declared.data
+    name = declared.noise.alternative(data, {"shrinks" if settings.noise == "lognormal" else "grows"})
+    if name is None or settings.autocorrelation or settings.detection_limit is not None:
+        return None
+    own = [key for key, entry in declared.parameters.items() if entry.role in ("sigma", "dispersion", "df")]
+    parameters = {key: entry for key, entry in settings.parameters.items() if key not in own}
+    return declared.rebuilt(data, settings.model_copy(update={"noise": name, "parameters": parameters}))
+
+
 def _seemingly_lost(data: Dataset) -> Sequence[str]:
     series = np.unique(data.replicate * len(data.quantities) + data.quantity, return_inverse=True)[1]
     last_seen = np.full(series.max() + 1, -np.inf)

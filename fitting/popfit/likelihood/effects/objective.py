@@ -12,7 +12,7 @@ from popfit.likelihood.design import Culture
 from popfit.likelihood.effects.conditional import Conditional
 from popfit.likelihood.effects.laplace import Anchor, Modes, find_modes, rival_modes
 from popfit.likelihood.effects.panels import Panel, Within, given_values, panels_of, within_cages
-from popfit.likelihood.effects.quadrature import COMPONENTS, REPEATS, RIVALS, Weighted, weighted_sample
+from popfit.likelihood.effects.quadrature import RIVALS, drawn_values, integrate
 from popfit.likelihood.interface import Experiment, NoiseModel, Pointwise, Simulation, Versions
 from popfit.likelihood.latent import Hierarchical, Latent, Unbiased
 from popfit.likelihood.spreads import Effects
@@ -28,7 +28,6 @@ _WORTH_A_THREAD = 30_000
 _SMOOTH_FROM = 1e-6  # the loosest solves of which exact slopes are taken
 # Of a solve, for a small and a costly experiment. The fit is checked against a tighter one, and redone if they differ.
 _TIGHTEST, _COSTLY = (1e-8, 1e-6), 100.0
-_SIZES = (8, 32, 128, 512)  # of each component of an importance sample, in turn
 _EFFORT, _LEAST_POINTS = 5e5, 1024  # solves for an integral: in all, or so many for each cage
 _EXACT = 1e-3  # a smaller error is a quadrature's, and is not reported
 _PATH_DRAWS = 4  # of a cage's values, where each needs a particle filter of its own
@@ -289,24 +288,18 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
 
     def given_counts(self, x: Array, rng: np.random.Generator, count: int) -> Array:
         seed, careful = int(rng.integers(2**63)), len(x) == 1
-        size = next((size for size in (1, *_SIZES) if REPEATS * COMPONENTS * size >= 8 * count), _SIZES[-1])
 
         def draw(pairs: Conditional, anchor: Anchor | None, number: int) -> Array:
-            own, tolerance = np.random.default_rng((seed, number)), max(self._tolerance, 1e-3)
-            modes = (
-                rival_modes(pairs, anchor, tolerance, RIVALS)
-                if careful
-                else find_modes(pairs, anchor, tolerance, False)
-            )
-            pilot = weighted_sample(pairs, modes, _SIZES[0], own) if size > _SIZES[0] else None
-            z = weighted_sample(pairs, modes, size, own, pilot).resampled(count, own)
-            return pairs.repeated(count).values(z.reshape(len(pairs) * count, z.shape[2]))
+            tolerance = max(self._tolerance, 1e-3)
+            if careful:
+                modes = rival_modes(pairs, anchor, tolerance, RIVALS)
+            else:
+                modes = find_modes(pairs, anchor, tolerance, smooth=False)
+            return drawn_values(pairs, modes, count, np.random.default_rng((seed, number)))
 
         values = np.empty((len(x), len(self.cages), count, len(self.effects.free)))
-        for panel, parts in zip(self._panels, self._in_tasks(x, draw, effort=4 * size), strict=True):
-            values[:, panel.cages] = np.concatenate(parts).reshape(
-                len(x), len(panel.cages), *values.shape[2:]
-            )
+        for panel, parts in zip(self._panels, self._in_tasks(x, draw, effort=max(count, 4)), strict=True):
+            values[:, panel.cages] = np.vstack(parts).reshape(len(x), len(panel.cages), *values.shape[2:])
         return values.swapaxes(1, 2)
 
     def unbiased(self, x: Array, rng: np.random.Generator, error: float | None = None) -> Unbiased:
@@ -330,22 +323,11 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
         allowed = (error or max(_EXACT / 2, 2e-5 * len(self.cages.of))) ** 2 / cages
         affordable = max(_EFFORT / cages / (30 if self.one_step_ahead else 1), _LEAST_POINTS)
 
-        def integrate(pairs: Conditional, anchor: Anchor | None, number: int) -> Array:
-            own, found = np.random.default_rng((seed, number)), np.zeros((2, len(pairs)))
-            modes, rows = rival_modes(pairs, anchor, self._tolerance, RIVALS), np.arange(len(pairs))
-            sample = weighted_sample(
-                pairs, modes, _SIZES[0], own
-            )  # a pilot: its error is too rough to stop on
-            for size in (size for size in _SIZES[1:] if REPEATS * COMPONENTS * size <= affordable):
-                rivals = modes[(RIVALS * rows[:, None] + np.arange(RIVALS)).ravel()]
-                sample = weighted_sample(pairs[rows], rivals, size, own, sample)
-                found[:, rows] = sample.integral()
-                if not (rough := found[1, rows] > allowed).any():
-                    break
-                rows, sample = rows[rough], Weighted(*(each[rough] for each in vars(sample).values()))
-            return found
+        def work(pairs: Conditional, anchor: Anchor | None, number: int) -> Array:
+            modes = rival_modes(pairs, anchor, self._tolerance, RIVALS)
+            return integrate(pairs, modes, allowed, affordable, np.random.default_rng((seed, number)))
 
         found = np.empty((2, cages))
-        for panel, parts in zip(self._panels, self._in_tasks(x[None], integrate, effort=100), strict=True):
+        for panel, parts in zip(self._panels, self._in_tasks(x[None], work, effort=100), strict=True):
             found[:, panel.cages] = np.hstack(parts)
         return found[0], found[1]

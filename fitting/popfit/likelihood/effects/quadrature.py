@@ -18,6 +18,7 @@ RIVALS = 4  # modes of one cage
 COMPONENTS = RIVALS + 4
 REPEATS = 4  # shifts of the points, whose scatter gives the error
 
+_SIZES = (8, 32, 128, 512)  # of each component of a sample, in turn
 _NEGLIGIBLE = 8.0  # a mode so far below the best gives up its share of the points
 _WIDE, _MATCHED = 2.5, (1.1, 1.7)
 _AT_ONCE = 400_000  # predictions
@@ -54,6 +55,30 @@ class Weighted:
         places = rng.permuted((np.arange(count) + rng.random((cages, 1))) / count, axis=1)
         found = np.searchsorted((self.shares.cumsum(axis=1).clip(max=1.0) + offset).ravel(), places + offset)
         return self.z[offset, (found - points * offset).clip(0, points - 1)]
+
+
+def integrate(
+    cages: Conditional, modes: Modes, allowed: float, affordable: float, rng: np.random.Generator
+) -> Array:
+    """(2, P) log-likelihoods and their variances, which are under what is `allowed` if that many points will do."""
+    found, rows = np.zeros((2, len(cages))), np.arange(len(cages))
+    sample = weighted_sample(cages, modes, _SIZES[0], rng)  # a pilot: its error is too rough to stop on
+    for size in (size for size in _SIZES[1:] if REPEATS * COMPONENTS * size <= affordable):
+        rivals = modes[(RIVALS * rows[:, None] + np.arange(RIVALS)).ravel()]
+        sample = weighted_sample(cages[rows], rivals, size, rng, sample)
+        found[:, rows] = sample.integral()
+        if not (rough := found[1, rows] > allowed).any():
+            break
+        rows, sample = rows[rough], Weighted(*(each[rough] for each in vars(sample).values()))
+    return found
+
+
+def drawn_values(cages: Conditional, modes: Modes, count: int, rng: np.random.Generator) -> Array:
+    """(P * count, K) given each cage's counts, from about eight times as many points."""
+    size = next((size for size in (1, *_SIZES) if REPEATS * COMPONENTS * size >= 8 * count), _SIZES[-1])
+    pilot = weighted_sample(cages, modes, _SIZES[0], rng) if size > _SIZES[0] else None
+    z = weighted_sample(cages, modes, size, rng, pilot).resampled(count, rng)
+    return cages.repeated(count).values(z.reshape(len(cages) * count, z.shape[2]))
 
 
 @np.errstate(all="ignore")

@@ -1,0 +1,1 @@
+"""Finding where the scatter comes from, for `variation = "auto"`."""
