@@ -307,6 +307,28 @@ def test_every_path_of_a_risk_is_a_new_cage():
         risk(found)
 
 
+@pytest.mark.slow
+def test_with_process_noise_too_each_seen_cage_goes_on_with_its_own_values():
+    """Under Gompertz growth with a lognormal K, the logarithms of all sizes and counts are jointly normal."""
+    model = Model.from_text('[equations]\nN = "0.3*N*log(K/N)"\n[parameters]\nK = 400', "gompertz")
+    times, rng = np.r_[DAYS, 20], np.random.default_rng(1)
+    risen, decay = 1 - np.exp(-0.3 * times), np.exp(-0.3 * np.abs(times[:, None] - times))
+    sizes = 0.3**2 * np.outer(risen, risen) + 0.05**2 / 0.6 * (decay - np.outer(1 - risen, 1 - risen))
+    mean, counts = np.log(200) + risen * np.log(2), sizes[:-1, :-1] + 0.05**2 * np.eye(len(DAYS))
+    logs = rng.multivariate_normal(mean[:-1], counts, 4)
+    settings = {
+        "initial": {"N": 200},
+        "parameters": {"K": {"random": True}},
+        "process": {"environmental": True},
+    }
+    known = Likelihood(model, as_data(np.exp(logs), DAYS, "N"), noise="lognormal", **settings)
+    x = known.as_batch({"sd_K": 0.3, "environmental_N": 0.05, "sigma_N": 0.05})[0][0]
+    drawn = np.log(known.objective.smoothed(x, times[-1:], rng, 800)[:, :, 0, 0])
+    gain = np.linalg.solve(counts, sizes[-1, :-1])
+    assert drawn.mean(axis=0) == pytest.approx(mean[-1] + (logs - mean[:-1]) @ gain, abs=0.03)
+    assert drawn.std(axis=0) == pytest.approx(np.sqrt(sizes[-1, -1] - gain @ sizes[-1, :-1]), rel=0.2)
+
+
 def test_an_interrupted_posterior_resumes_with_the_same_draws(tmp_path, monkeypatch):
     likelihood, walk_all, rounds = slopes(drawn_slopes(4, DAYS, 1), DAYS), sampler._walk_all, []
     unbroken = sample(fit(likelihood, starts=2))

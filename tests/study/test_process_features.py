@@ -167,12 +167,7 @@ def test_the_table_lists_what_is_tried_here():
     works = dict.fromkeys([*DESIGNS, *ANALYSES, *TOGETHER], "works")
     assert works | dict.fromkeys(REFUSALS, "refused") == TABLE
     for column, source in ((WITH_RANDOM, "random"), (WITH_AUTO, "auto")):
-        assert (
-            works
-            | dict.fromkeys(["`autocorrelation`", "lmfit's `residual`"], "works")
-            | dict.fromkeys(REFUSED[source], "refused")
-            == column
-        )
+        assert works | {"`autocorrelation`": "works"} | dict.fromkeys(REFUSED[source], "refused") == column
 
 
 @pytest.mark.parametrize("feature", REFUSALS)
@@ -332,7 +327,6 @@ REFUSED["random"]["One series"] = (
     partial(with_source, "random", **DESIGNS["One series"]),
     "no replicate column",
 )
-del REFUSED["auto"]["lmfit's `residual`"]
 
 
 @pytest.mark.parametrize(("source", "feature"), [(key, each) for key, own in REFUSED.items() for each in own])
@@ -379,6 +373,19 @@ def test_each_treatment_can_have_its_own_spread_with_or_without_process_noise(so
     found = popfit.fit(with_source(source, **design), starts=2).parameters
     for label, own in (("cool", SHIFTS[:4]), ("warm", SHIFTS[4:])):
         assert found[f"sd_K[{label}]"].value == pytest.approx(np.sqrt(np.mean(own**2)), abs=0.06)
+
+
+@pytest.mark.slow
+def test_with_both_sources_auto_keeps_them_and_a_new_replicate_has_both():
+    design = TOGETHER["`[process]` and `random` together"]
+    fit = popfit.fit(with_source("declared and auto", **design), starts=2)
+    assert fit.parameters["sd_K"].value == pytest.approx(SHIFTS.std(), abs=0.06) and not fit.misfit().warnings
+    x = fit.likelihood.as_batch({"K": 400, "sd_K": 0.3, "environmental_N": 0.1})[0]
+    [band] = fit.project(15, draws=np.tile(x, (40, 1))).new_replicate
+    # In the long run log N is normal, with the variance of log K and that of an autoregression.
+    assert np.log(band.upper[-1] / band.median[-1]) == pytest.approx(
+        1.96 * np.sqrt(0.09 + 0.01 / 0.6), rel=0.12
+    )
 
 
 @pytest.fixture(scope="module", params=["random", "auto"])

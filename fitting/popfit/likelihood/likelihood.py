@@ -340,6 +340,11 @@ class Likelihood(Tabular):
 
     @cached_property
     def _lmfit(self) -> LmfitView:
+        if self.settings.variation != "none":
+            raise InputError(
+                'A fit by lmfit cannot choose the sources of scatter, as variation = "auto" asks. Use popfit.fit, or '
+                "remove `variation`."
+            )
         unpooled = copy.copy(self)
         unpooled._observe(self.data, self.cells.unpooled())
         plain = self.noise.shares_scale and not np.isfinite(self.noise.limits(self.data)).any()

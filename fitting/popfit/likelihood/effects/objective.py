@@ -30,7 +30,7 @@ _SMOOTH_FROM = 1e-6  # the loosest solves of which exact slopes are taken
 _TIGHTEST, _COSTLY = (1e-8, 1e-6), 100.0
 _EFFORT, _LEAST_POINTS = 5e5, 1024  # solves for an integral: in all, or so many for each cage
 _EXACT = 1e-3  # a smaller error is a quadrature's, and is not reported
-_PATH_DRAWS = 4  # of a cage's values, where each needs a particle filter of its own
+_PATH_DRAWS, _PATHS_PER_DRAW = 16, 50  # of the cages' values, where each needs a particle filter of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,17 +270,13 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
         return np.concatenate(drawn, axis=1)
 
     def smoothed(self, x: Array, times: Array, rng: np.random.Generator, count: int) -> Array:
-        chance, by_cage = isinstance(self._alike, Latent) and self.one_step_ahead, []
-        draws = self.given_counts(x[None], rng, min(count, _PATH_DRAWS) if chance else count)[0]
-        for cage, y in enumerate(draws.swapaxes(0, 1)):
-            if chance and isinstance(own := self._one_cage(cage), Latent):
-                paths = np.concatenate([own.smoothed(each, times, rng, -(-count // len(y))) for each in y])
-                by_cage.append(rng.permutation(paths)[:count])
-            else:
-                by_cage.append(
-                    self._alike.paths(y, [self.cages.cultures[self.cages.culture[cage]]], times, rng)
-                )
-        return np.concatenate(by_cage, axis=1)
+        alike, cages = self._alike, self.cages
+        if isinstance(alike, Latent) and self.one_step_ahead:
+            draws = self.given_counts(x[None], rng, min(-(-count // _PATHS_PER_DRAW), _PATH_DRAWS))[0]
+            paths = [alike.smoothed(y, times, rng, -(-count // len(draws))) for y in draws]
+            return rng.permutation(np.concatenate(paths))[:count]
+        by_cage = zip(self.given_counts(x[None], rng, count)[0].swapaxes(0, 1), cages.culture, strict=True)
+        return np.concatenate([alike.paths(y, [cages.cultures[c]], times, rng) for y, c in by_cage], axis=1)
 
     def _one_cage(self, cage: int) -> Within:
         rows = np.flatnonzero(self.cages.of == cage)

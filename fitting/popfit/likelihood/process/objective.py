@@ -232,13 +232,19 @@ class StateSpace(Latent, Pointwise, Simulation, Versions):
         return self.cages.predictor.measured(x, states, times, cultures)
 
     def smoothed(self, x: Array, times: Array, rng: np.random.Generator, count: int) -> Array:
+        """x may be (G, k) too, for cages that differ in all but their noise."""
         cages, states = self.cages, smoothed_paths(self._point(x), times, rng, count)
-        return cages.predictor.measured(x[None], states, times, [cages.cultures[c] for c in cages.culture])
+        cultures, measured = [cages.cultures[c] for c in cages.culture], cages.predictor.measured
+        if x.ndim == 1:
+            return measured(x[None], states, times, cultures)
+        own = [measured(x[[cage]], states[:, [cage]], times, [each]) for cage, each in enumerate(cultures)]
+        return np.concatenate(own, axis=1)
 
     def unbiased(self, x: Array, rng: np.random.Generator, error: float | None = None) -> Unbiased:
         return unbiased_loglik(self._point(x), rng, error)
 
     def _point(self, x: Array) -> FixedModel:
+        first = np.atleast_2d(x)[:1]
         return FixedModel(
-            self.cages, self.counting, self.sample, self.levels(x[None]), self.diffusion(x[None]), x
+            self.cages, self.counting, self.sample, self.levels(first), self.diffusion(first), x
         )

@@ -32,13 +32,14 @@ class FixedModel:
     sample: Sample
     levels: Levels  # of the counting, each (1, Q)
     diffusion: Diffusion  # each (1, n)
-    x: Array  # (k,)
+    x: Array  # (k,), or (G, k) where each cage has values of its own
 
     @cached_property
     def inputs(self) -> tuple[Array, Array]:
         """(cages, m) model parameters and (cages, rows, n) amounts."""
-        values, amounts = self.cages.inputs(self.x[None])
-        return values[0, self.cages.culture], amounts[0, self.cages.culture]
+        values, amounts = self.cages.inputs(np.atleast_2d(self.x))
+        own = np.arange(len(self.cages)) % len(values), self.cages.culture
+        return values[own], amounts[own]
 
     @property
     def noisy(self) -> bool:
