@@ -13,7 +13,6 @@ from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.descent import Descent, descend
 from popfit.estimate.search.polish import FINAL_ACCURACY
 from popfit.likelihood.interface import Problem
-from popfit.likelihood.latent import Hierarchical
 from popfit.likelihood.likelihood import Likelihood
 from popfit.records import Array, Mask
 from popfit.solve.ode import Accuracy
@@ -112,18 +111,8 @@ def _units(fit: PointEstimate) -> tuple[int, float]:
 
 def cages_behind_spreads(likelihood: Likelihood) -> dict[int, tuple[int, int]]:
     """By the column of each fitted spread: the cages that it bears on, and those left once their medians are fitted."""
-    objective = likelihood.objective
-    if not isinstance(objective, Hierarchical):
-        return {}
-    effects, cages = objective.effects, objective.cages
-    medians: dict[int, list[int]] = {}
-    for culture, count in zip(cages.cultures, np.bincount(cages.culture).tolist(), strict=False):
-        row = effects.treatments.index(culture.treatment)
-        used = effects.parameters.of_cultures([culture]).columns[0][cages.predictor.bearing(culture)]
-        for median, spread in zip(effects.columns[row], effects.spreads.columns[row], strict=True):
-            if count and spread >= 0 and median in used:
-                medians.setdefault(int(spread), []).extend([median] * count)
-    return {spread: (len(own), max(len(own) - len(set(own)), 1)) for spread, own in medians.items()}
+    found = likelihood.medians_by_spread().items()
+    return {spread: (own.total(), max(own.total() - len(own), 1)) for spread, own in found}
 
 
 def errors_to_limit(fit: PointEstimate) -> float:

@@ -102,7 +102,7 @@ class Exploration:
                 f"that the models compare like for like; by itself this one would take {self.favourite}."
             )
         if kept == Source.COUNTING:
-            return f"The scatter is put down to {plain}: {_gains(others, names)}."
+            return f"The scatter is put down to {plain}: {self._judged_by(kept)}{_gains(others, names)}."
         # Differences between replicates have had their pick of the values, which is worth another margin.
         doubled = {Source.PROCESS} if kept == Source.REPLICATES else set()
         close = [source for source, gap in others.items() if gap <= MARGIN * (1 + (source in doubled))]
@@ -111,9 +111,17 @@ class Exploration:
         ]
         tied = [names[source] for source in close]
         where = f" ({self._where})" if kept == Source.REPLICATES and not close else ""
-        lead = f"AICc is lower {listed(ahead)}" if ahead else ""
+        lead = f"{self._judged_by(kept)}AICc is lower {listed(ahead)}" if ahead else ""
         doubt = f"the data cannot tell that from {listed(tied, 'or')}" if tied else ""
         return f"The scatter is put down to {kept}{where}: {', but '.join(filter(None, (lead, doubt)))}."
+
+    def _judged_by(self, kept: Source) -> str:
+        """How the trial whose score is quoted differs from the fit that is kept."""
+        best = next(each for each in self.trials if each.source == kept and each.aicc == self.scores[kept])
+        fewer = len(best.random) < len(self.starts[kept][0].random)
+        parts = [f"only {listed(best.random, most=_MOST_NAMED)} differing"] if fewer else []
+        parts += [f"{best.noise} noise"] if best.noise != self.declared.noise.name else []
+        return f"with {' and with '.join(parts)}, " if parts else ""
 
     @property
     def _plain(self) -> str:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import copy
 import hashlib
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
@@ -241,14 +242,31 @@ class Likelihood(Tabular):
         """(cultures, m + n) from x to each culture's model parameters and fitted initial values."""
         return self.parameter_map.of_cultures(self.cultures)
 
-    def cages_behind(self) -> Indices:
-        """(k,) on how many cages each rate or initial value bears; 0 for the parameters of the scatter."""
+    def _bearing(self) -> Iterator[tuple[Culture, int, Indices]]:
+        """Each culture that was counted, its number of cages, and the columns of x that bear on its counts."""
         cages = np.unique(np.c_[self.cells.culture[self.cells.of], self.data.replicate], axis=0)[:, 0]
-        behind = np.zeros(len(self.free), dtype=np.intp)
         for code, count in zip(*np.unique(cages, return_counts=True), strict=True):
             columns = self.culture_map.columns[code, self._predictor.bearing(self.cultures[code])]
-            behind[np.unique(columns[columns >= 0])] += count
+            yield self.cultures[code], int(count), np.unique(columns[columns >= 0])
+
+    def cages_behind(self) -> Indices:
+        """(k,) on how many cages each rate or initial value bears; 0 for the parameters of the scatter."""
+        behind = np.zeros(len(self.free), dtype=np.intp)
+        for _, count, columns in self._bearing():
+            behind[columns] += count
         return behind
+
+    def medians_by_spread(self) -> dict[int, Counter[int]]:
+        """By the column of each fitted spread: in how many cages it bears on the median in each column."""
+        found: dict[int, Counter[int]] = {}
+        if not (effects := self.effects):
+            return found
+        for culture, count, columns in self._bearing():
+            row = effects.treatments.index(culture.treatment)
+            for median, spread in zip(effects.columns[row], effects.spreads.columns[row], strict=True):
+                if spread >= 0 and median in columns:
+                    found.setdefault(int(spread), Counter())[int(median)] += count
+        return dict(sorted(found.items()))
 
     @property
     def start_columns(self) -> Indices:

@@ -36,10 +36,6 @@ class Effects:
     free: tuple[Unknown, ...]  # (K,) what y holds
     parameters: ParameterMap  # from y to every parameter
 
-    def medians_of(self, spread: int) -> Indices:
-        """The columns of y that vary by the spread in this column of x."""
-        return np.unique(self.columns[self.spreads.columns == spread])
-
     def typical(self, x: Array) -> Array:
         """(B, K) the median cage's values, from (B, k)."""
         fixed = [entry.value for entry in self.free[x.shape[1] :]]

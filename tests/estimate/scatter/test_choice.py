@@ -65,6 +65,7 @@ def test_the_sentence_gives_the_gain_of_a_fit_made_by_hand(unequal):
         popfit.fit(likelihood(counts, variation="none", parameters=own))
         for own in ({}, {"K": {"random": True}})
     )
+    assert "with only K differing, AICc is lower" in unequal.variation.sentence
     said = float(unequal.variation.sentence.partition("lower by ")[2].split()[0])
     assert said == pytest.approx(plain.aicc - by_hand.aicc, abs=0.3)
 

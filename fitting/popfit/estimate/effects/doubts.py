@@ -16,7 +16,7 @@ from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.state_space import ROUGH_ACCURACY
 from popfit.likelihood.additions import Tentative
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.spreads import SPREAD, SPREAD_RATE, SPREADS
+from popfit.likelihood.spreads import SPREAD, SPREAD_RATE
 from popfit.records import Array, Indices
 from popfit.wording import named
 
@@ -29,7 +29,7 @@ def with_likely_spreads(likelihood: Likelihood, x: Array, errors: Covariance) ->
     for column, medians, cages in _spreads(likelihood):
         names = [name for each in medians for name in (likelihood.names[each], likelihood.free[each].base)]
         tentative = any(isinstance(given.get(name), Tentative) for name in names)
-        if len(medians) and (tentative or errors.at_bound[column] or errors.vague[column]):
+        if tentative or errors.at_bound[column] or errors.vague[column]:
             units = x[medians] if likelihood.free[column].role == SPREAD else 1.0
             unexplained = np.nan_to_num(np.diag(matrix)[medians] / units**2 * cages - x[column] ** 2).clip(
                 min=0.0
@@ -55,11 +55,8 @@ def _likely_spread(
 
 def _spreads(likelihood: Likelihood) -> Iterator[tuple[int, Indices, Indices]]:
     """Each fitted spread's column of x, those of its medians that bear on some cage, and on how many."""
-    if effects := likelihood.effects:
-        behind = likelihood.cages_behind()
-        for column in np.flatnonzero([entry.role in SPREADS for entry in likelihood.free]).tolist():
-            medians = np.intersect1d(effects.medians_of(column), np.flatnonzero(behind))
-            yield column, medians, behind[medians]
+    for column, cages in likelihood.medians_by_spread().items():
+        yield column, np.array(list(cages)), np.array(list(cages.values()))
 
 
 def spread_cautions(fit: PointEstimate) -> Iterator[str]:

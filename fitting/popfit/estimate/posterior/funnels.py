@@ -14,7 +14,7 @@ from popfit.estimate.posterior.diagnostics import Chains
 from popfit.estimate.posterior.ridges import Crest
 from popfit.estimate.posterior.target import Peak, Target
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.spreads import SPREAD, SPREADS
+from popfit.likelihood.spreads import SPREAD
 from popfit.records import Array, Indices, Mask
 
 _OUTSIDE = -1e30  # beyond a bound, which is no longer flat. Minus infinity would count as a failed solve
@@ -38,12 +38,10 @@ class Funnels:
 
     @staticmethod
     def of(likelihood: Likelihood, density: Density, peak: Peak, crest: Crest) -> "Funnels":
-        assert likelihood.effects
-        behind, spread_of = likelihood.cages_behind(), dict[int, int]()
-        for column in np.flatnonzero([entry.role in SPREADS for entry in likelihood.free]).tolist():
-            spread_of |= dict.fromkeys(
-                np.intersect1d(likelihood.effects.medians_of(column), np.flatnonzero(behind)), column
-            )
+        spread_of = {
+            median: spread for spread, own in likelihood.medians_by_spread().items() for median in own
+        }
+        behind = likelihood.cages_behind()
         medians, spreads = (np.array(list(each), dtype=np.intp) for each in (spread_of, spread_of.values()))
         rooted, x = (
             np.array([entry.role == SPREAD for entry in likelihood.free]),

@@ -28,7 +28,7 @@ from popfit.likelihood.spreads import spread_name, too_few_replicates
 _MOST_EFFECTS, _MOST_FILTER_COST = 14, 1000.0
 _TOLERANCE = 0.02
 _EARNED = 1.0  # of log-likelihood: what AIC charges for a parameter
-_CLEAR = 2.0  # what a spread gains by chance once in forty times
+_CLEAR = 4.0  # what any one of six spreads gains by chance, about once in seventy times
 _SHARES = (0.0, 0.15, 0.3, 0.6)  # of the losing source, to try with the winner
 
 

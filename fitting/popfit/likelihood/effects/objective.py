@@ -11,7 +11,7 @@ from popfit.likelihood.cages import Cages
 from popfit.likelihood.design import Culture
 from popfit.likelihood.effects.conditional import Conditional
 from popfit.likelihood.effects.laplace import Anchor, Modes, find_modes, rival_modes
-from popfit.likelihood.effects.panels import Panel, Within, given_values, panels_of, within_cages
+from popfit.likelihood.effects.panels import Panel, Within, given_values, panels_of
 from popfit.likelihood.effects.quadrature import RIVALS, drawn_values, integrate
 from popfit.likelihood.interface import Experiment, NoiseModel, Pointwise, Simulation, Versions
 from popfit.likelihood.latent import Hierarchical, Latent, Unbiased
@@ -35,7 +35,6 @@ _PATH_DRAWS, _PATHS_PER_DRAW = 16, 50  # of the cages' values, where each needs 
 
 @dataclass(frozen=True, eq=False)
 class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
-    _noise: NoiseModel
     _alike: Within  # of y, were all cages alike
     _panels: tuple[Panel, ...]
     _repeats: Array  # (M, G) how many times each cage counts, in each version of the data
@@ -49,7 +48,7 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
         )  # first, since it refuses what the noise cannot produce
         cages = Cages(experiment.data, experiment.cells, experiment.predictor)
         panels = panels_of(experiment, noise, effects, cages, isinstance(alike, Latent) or alike.independent)
-        return cls(experiment, cages, effects, noise, alike, tuple(panels), np.ones((1, len(cages))))
+        return cls(experiment, cages, effects, alike, tuple(panels), np.ones((1, len(cages))))
 
     def at(self, accuracy: Accuracy) -> Self:
         own = super().at(accuracy)
@@ -278,10 +277,6 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
         by_cage = zip(self.given_counts(x[None], rng, count)[0].swapaxes(0, 1), cages.culture, strict=True)
         return np.concatenate([alike.paths(y, [cages.cultures[c]], times, rng) for y, c in by_cage], axis=1)
 
-    def _one_cage(self, cage: int) -> Within:
-        rows = np.flatnonzero(self.cages.of == cage)
-        return self._in_step(within_cages(self._experiment, self._noise, self.effects, rows, rows[:0]))
-
     def given_counts(self, x: Array, rng: np.random.Generator, count: int) -> Array:
         seed, careful = int(rng.integers(2**63)), len(x) == 1
 
@@ -303,13 +298,13 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
         degenerate = variances > 0.25
         if isinstance(self._alike, Latent) and not self._alike.exact:
             # The filter's own error is measured at each cage's likeliest values, and taken to hold about them.
-            share = (error or max(0.1, len(self.cages.of) / 7000)) / np.sqrt(len(self.cages))
-            for cage, y in enumerate(self.likeliest(x[None])[0]):
-                if np.isfinite(y).all() and isinstance(own := self._one_cage(cage), Latent):
-                    found = own.unbiased(y, rng, max(share, 0.1))
-                    by_cage[cage] += found.loglik - own.loglik(y[None])[0]
-                    variances[cage] += (found.error or 0.0) ** 2
-                    degenerate[cage] |= bool(found.degenerate)
+            values = self.likeliest(x[None])[0]
+            found = self._alike.unbiased(
+                np.where(np.isnan(values), self.effects.typical(x[None]), values), rng, error
+            )
+            by_cage += found.by_cage - np.bincount(self.cages.of, self._terms(x[None])[0][0])
+            variances += (found.error or 0.0) ** 2 / len(variances)
+            degenerate[list(found.degenerate)] = True
         reached = float(np.sqrt(variances.sum()))
         doubtful = tuple(np.flatnonzero(degenerate).tolist())
         return Unbiased(float(by_cage.sum()), reached if reached > _EXACT else None, by_cage, doubtful)

@@ -51,7 +51,7 @@ class Panel:
         into[:, self.rows[filled]] = slots.reshape(len(into), *filled.shape)[:, filled]
 
 
-def within_cages(
+def _as_one_cage(
     experiment: Experiment, noise: NoiseModel, effects: Effects, rows: Indices, wanted: Indices
 ) -> Within:
     """The likelihood of y for the observations `rows`, taken as one cage's, with derivatives for `wanted` columns."""
@@ -90,9 +90,9 @@ def panels_of(
             rows = np.full((len(members), len(slots)), -1)
             for place, cage in enumerate(members):
                 rows[place, np.searchsorted(slots, slot[by_cage[cage]])] = by_cage[cage]
-            within = within_cages(experiment, noise, effects, rows.max(axis=0), columns)
+            within = _as_one_cage(experiment, noise, effects, rows.max(axis=0), columns)
             others = np.setdiff1d(used[used >= 0], columns)
-            shared = within_cages(experiment, noise, effects, rows.max(axis=0), others).predictor
+            shared = _as_one_cage(experiment, noise, effects, rows.max(axis=0), others).predictor
             logged = np.array([effects.free[column].log_scale for column in others], dtype=bool)
             panel = Panel(
                 np.array(members), rows, treatment, bearing, columns, within, np.empty(0), shared, logged
