@@ -91,10 +91,10 @@ def _effects(results: Results, model: str) -> Iterator[Block]:
     if not (names := random_names(results, model)):
         return
     yield (
-        f"{with_verb(names, 'differs', 'differ', most=10)} between replicates. The table gives the median, which is "
-        f"the value of the typical replicate, and a spread such as sd_{names[0]}. The standard error says how well the "
-        "median is known; the spread says how far single replicates lie from it. For a logarithm, a spread of 0.2 "
-        "puts two in three replicates within about 20% of the median."
+        f"{with_verb(names, 'is', 'are', most=10)} allowed to differ between replicates. The table gives the "
+        f"median, which is the value of the typical replicate, and a spread such as sd_{names[0]}. The standard "
+        "error says how well the median is known; the spread says how far single replicates lie from it. For a "
+        "logarithm, a spread of 0.2 puts two in three replicates within about 20% of the median."
     )
     sampled = results.read(PosteriorRecord, model)
     if sampled and sampled.summary.converged:
