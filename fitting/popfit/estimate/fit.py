@@ -28,7 +28,7 @@ from popfit.estimate.search.multistart import search
 from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
-from popfit.estimate.variation import Exploration, Source
+from popfit.estimate.variation import Exploration, ScatterSource
 from popfit.estimate.verification import STRICT, flaw
 from popfit.likelihood.additions import Additions, with_other_noise
 from popfit.likelihood.interface import Pointwise
@@ -120,11 +120,16 @@ def like_for_like(own: Fit, leader: Fit, seed: int, starts: int | None) -> Fit |
 
 
 def _with_source(
-    exploration: Exploration, base: Fit, source: Source, seed: int, starts: int | None, leader: str = ""
+    exploration: Exploration,
+    base: Fit,
+    source: ScatterSource,
+    seed: int,
+    starts: int | None,
+    leader: str = "",
 ) -> Fit:
     additions, values = exploration.starts[source]
     found, likelihood = base, additions.added_to(exploration.declared)
-    if source != Source.COUNTING:
+    if source != ScatterSource.COUNTING:
         found = _as_declared(likelihood, seed, starts, with_spreads(likelihood, values), base)
     variation = exploration.keeping(source, found.loglik, found.k, found.aicc, leader)
     notes = tuple(exploration.cautions(source))

@@ -14,7 +14,7 @@ from popfit.estimate.identifiability.identify import Identifiability
 from popfit.estimate.quantity import Estimate, Status
 from popfit.estimate.search.optima import Multistart, Optimum
 from popfit.estimate.search.polish import FINAL_ACCURACY
-from popfit.estimate.variation import Trial, Variation
+from popfit.estimate.variation import ScatterTrial, Variation
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.unknowns import Kind
 from popfit.records import SPARSE, Array, Frame, Storable, as_frame
@@ -62,7 +62,7 @@ class FitSummary:
     loglik_error: float | None = None
     without_process: SimplerFit | None = None
     without_effects: SimplerFit | None = field(default=None, metadata=SPARSE)
-    variation: tuple[Trial, ...] = field(default=(), metadata=SPARSE)
+    variation: tuple[ScatterTrial, ...] = field(default=(), metadata=SPARSE)
     variation_verdict: str = field(default="", metadata=SPARSE)
 
     def with_status(self, status: Status) -> list[str]:

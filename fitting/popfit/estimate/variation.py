@@ -13,7 +13,7 @@ MARGIN = 4.0  # of AICc. By chance alone, one of the sources gains that much in 
 _MOST_NAMED = 4
 
 
-class Source(StrEnum):
+class ScatterSource(StrEnum):
     COUNTING = "counting error"
     PROCESS = "process noise"
     REPLICATES = "differences between replicates"
@@ -21,10 +21,10 @@ class Source(StrEnum):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Trial(Additions):
+class ScatterTrial(Additions):
     """One account of the scatter. Counting error is part of every one."""
 
-    source: Source
+    source: ScatterSource
     noise: str  # of the counting
     loglik: float | None = None  # None where it could not be tried, as the note says
     k: int | None = None
@@ -36,14 +36,14 @@ class Trial(Additions):
 @dataclass(frozen=True, eq=False)
 class Exploration:
     declared: Likelihood
-    trials: tuple[Trial, ...]
-    scores: Mapping[Source, float]  # each source's best AICc
-    starts: Mapping[Source, tuple[Additions, Mapping[str, float]]]  # what to fit, and from where
+    trials: tuple[ScatterTrial, ...]
+    scores: Mapping[ScatterSource, float]  # each source's best AICc
+    starts: Mapping[ScatterSource, tuple[Additions, Mapping[str, float]]]  # what to fit, and from where
     clear: tuple[str, ...] = ()  # the parameters that differ between replicates whatever the others do
     failures: tuple[str, ...] = ()
 
     @property
-    def favourite(self) -> Source:
+    def favourite(self) -> ScatterSource:
         """Each further source must earn its place by the margin."""
         return min(self.scores, key=self._handicapped)
 
@@ -51,18 +51,22 @@ class Exploration:
     def score(self) -> float:
         return self._handicapped(self.favourite)
 
-    def _handicapped(self, source: Source) -> float:
-        return self.scores[source] + MARGIN * {Source.COUNTING: 0, Source.BOTH: 2}.get(source, 1)
+    def _handicapped(self, source: ScatterSource) -> float:
+        return self.scores[source] + MARGIN * {ScatterSource.COUNTING: 0, ScatterSource.BOTH: 2}.get(
+            source, 1
+        )
 
     def without_favourite(self, why: str) -> "Exploration":
         note = f"The data favour {self.favourite}, so intervals are too narrow, but that fit failed: {why}"
         scores = {source: score for source, score in self.scores.items() if source != self.favourite}
         return replace(self, scores=scores, failures=(*self.failures, note))
 
-    def keeping(self, source: Source, loglik: float, k: int, aicc: float, leader: str) -> "Variation":
+    def keeping(self, source: ScatterSource, loglik: float, k: int, aicc: float, leader: str) -> "Variation":
         """With the scores of the finished fit in the kept trial's place."""
         additions, noise = self.starts[source][0], self.declared.noise.name
-        kept = Trial(**vars(additions), source=source, noise=noise, loglik=loglik, k=k, aicc=aicc, kept=True)
+        kept = ScatterTrial(
+            **vars(additions), source=source, noise=noise, loglik=loglik, k=k, aicc=aicc, kept=True
+        )
         same = [
             each
             for each in self.trials
@@ -73,7 +77,7 @@ class Exploration:
             self, source, tuple(trials if same else [*trials, kept]), self._sentence(source, leader)
         )
 
-    def cautions(self, kept: Source) -> Iterator[str]:
+    def cautions(self, kept: ScatterSource) -> Iterator[str]:
         yield from self.failures
         best: dict[str, float] = {}
         for trial in self.trials:
@@ -89,33 +93,36 @@ class Exploration:
                 f'{own} noise, so its intervals may be off: set noise = "{better}".'
             )
 
-    def _sentence(self, kept: Source, leader: str = "") -> str:
+    def _sentence(self, kept: ScatterSource, leader: str = "") -> str:
         """`leader` names the rival model whose choice was followed."""
         plain, scores = self._plain, self.scores
         others = {source: score - scores[kept] for source, score in scores.items() if source != kept}
-        if kept != Source.BOTH:
-            others.pop(Source.BOTH, None)
-        names = {source: plain if source == Source.COUNTING else _alone(source, kept) for source in others}
+        if kept != ScatterSource.BOTH:
+            others.pop(ScatterSource.BOTH, None)
+        names = {
+            source: plain if source == ScatterSource.COUNTING else _alone(source, kept) for source in others
+        }
         if leader:
+            subject = plain if kept == ScatterSource.COUNTING else kept
             return (
-                f"The scatter is put down to {plain if kept == Source.COUNTING else kept}, as it is for {leader}, so "
+                f"The scatter is put down to {subject}, as it is for {leader}, so "
                 f"that the models compare like for like; by itself this one would take {self.favourite}."
             )
-        if kept == Source.COUNTING:
+        if kept == ScatterSource.COUNTING:
             return f"The scatter is put down to {plain}: {self._judged_by(kept)}{_gains(others, names)}."
         # Differences between replicates have had their pick of the values, which is worth another margin.
-        doubled = {Source.PROCESS} if kept == Source.REPLICATES else set()
+        doubled = {ScatterSource.PROCESS} if kept == ScatterSource.REPLICATES else set()
         close = [source for source, gap in others.items() if gap <= MARGIN * (1 + (source in doubled))]
         ahead = [
             f"by {decimals(gap)} than with {names[each]}" for each, gap in others.items() if each not in close
         ]
         tied = [names[source] for source in close]
-        where = f" ({self._where})" if kept == Source.REPLICATES and not close else ""
+        where = f" ({self._where})" if kept == ScatterSource.REPLICATES and not close else ""
         lead = f"{self._judged_by(kept)}AICc is lower {listed(ahead)}" if ahead else ""
         doubt = f"the data cannot tell that from {listed(tied, 'or')}" if tied else ""
         return f"The scatter is put down to {kept}{where}: {', but '.join(filter(None, (lead, doubt)))}."
 
-    def _judged_by(self, kept: Source) -> str:
+    def _judged_by(self, kept: ScatterSource) -> str:
         """How the trial whose score is quoted differs from the fit that is kept."""
         best = next(each for each in self.trials if each.source == kept and each.aicc == self.scores[kept])
         fewer = len(best.random) < len(self.starts[kept][0].random)
@@ -130,7 +137,7 @@ class Exploration:
 
     @property
     def _where(self) -> str:
-        allowed = self.starts[Source.REPLICATES][0].random
+        allowed = self.starts[ScatterSource.REPLICATES][0].random
         if len(allowed) == 1:
             return f"in {allowed[0]}"
         if not self.clear:
@@ -139,11 +146,11 @@ class Exploration:
         return verdict if len(self.clear) == len(allowed) else f"{verdict}, and the rest may"
 
 
-def _alone(source: Source, kept: Source) -> str:
-    return f"{source} alone" if kept == Source.BOTH else str(source)
+def _alone(source: ScatterSource, kept: ScatterSource) -> str:
+    return f"{source} alone" if kept == ScatterSource.BOTH else str(source)
 
 
-def _gains(gaps: Mapping[Source, float], names: Mapping[Source, str]) -> str:
+def _gains(gaps: Mapping[ScatterSource, float], names: Mapping[ScatterSource, str]) -> str:
     if not gaps:
         return "no other source could be tried"
     if slight := [source for source, gap in gaps.items() if gap < 0]:
@@ -161,6 +168,6 @@ class Variation:
     """How a fit came by its sources of scatter."""
 
     exploration: Exploration
-    kept: Source
-    trials: tuple[Trial, ...]
+    kept: ScatterSource
+    trials: tuple[ScatterTrial, ...]
     sentence: str

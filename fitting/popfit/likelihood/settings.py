@@ -59,7 +59,7 @@ def _distribution(raw: Any) -> Any:
 
 
 Distribution = Annotated[Literal["normal", "lognormal", False] | None, BeforeValidator(_distribution)]
-Variation = Literal["auto", "none"]
+VariationMode = Literal["auto", "none"]
 
 
 class Override(StrictTable):
@@ -139,7 +139,7 @@ class Settings(CultureProtocol):
     autocorrelation: bool = False
     detection_limit: FiniteFloat | dict[str, FiniteFloat] | None = None
     process: Process | None = Field(default=None, repr=False)  # a fingerprint has its parameters instead
-    variation: Variation = "none"
+    variation: VariationMode = "none"
 
     @field_validator("process")
     @classmethod

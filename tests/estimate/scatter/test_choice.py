@@ -12,7 +12,7 @@ import popfit
 from popfit.cli.main import run_command
 from popfit.errors import NoResultError
 from popfit.estimate import fit as fitting
-from popfit.estimate.variation import Exploration, Source, Trial
+from popfit.estimate.variation import Exploration, ScatterSource, ScatterTrial
 from popfit.likelihood.additions import Additions, may_differ, process_additions
 from popfit.results.saved import load_results
 from popfit.study.reopen import saved_likelihood
@@ -45,14 +45,14 @@ def unequal():
 def test_counting_error_alone_gives_the_plain_fit():
     counts = table(1)
     auto, plain = (popfit.fit(likelihood(counts, variation=each)) for each in ("auto", "none"))
-    assert auto.variation.kept == Source.COUNTING
+    assert auto.variation.kept == ScatterSource.COUNTING
     assert (auto.loglik, auto.parameters) == (plain.loglik, plain.parameters)
-    assert {each.source for each in auto.variation.trials} == set(Source) - {Source.BOTH}
+    assert {each.source for each in auto.variation.trials} == set(ScatterSource) - {ScatterSource.BOTH}
     assert "variation" not in plain.to_json()
 
 
 def test_a_rate_that_differs_is_named_and_the_others_may_differ_too(unequal):
-    assert unequal.variation.kept == Source.REPLICATES
+    assert unequal.variation.kept == ScatterSource.REPLICATES
     assert "K clearly differs, and the rest may" in unequal.variation.sentence
     assert unequal.likelihood.effects.names == ("r", "K")
     (kept,) = (each for each in unequal.to_json()["variation"] if each["kept"])
@@ -82,7 +82,7 @@ def test_errors_allow_for_spreads_that_few_cages_leave_open(unequal):
 
 def test_process_noise_is_told_from_unequal_cages():
     found = popfit.fit(likelihood(table(1, environmental=0.25)))
-    assert found.variation.kept == Source.PROCESS
+    assert found.variation.kept == ScatterSource.PROCESS
     by_hand = popfit.fit(
         likelihood(table(1, environmental=0.25), variation="none", process={"environmental": True})
     )
@@ -95,16 +95,16 @@ def test_counting_error_of_another_shape_does_not_pass_for_process_noise():
     fooled = popfit.fit(likelihood(counts, noise="normal", variation="none", process={"environmental": True}))
     assert fooled.aicc < fooled.deterministic.aicc - 10
     found = popfit.fit(likelihood(counts, noise="normal"))
-    assert (found.variation.kept, found.likelihood.noise.name) == (Source.COUNTING, "normal")
+    assert (found.variation.kept, found.likelihood.noise.name) == (ScatterSource.COUNTING, "normal")
     assert any('set noise = "negative-binomial"' in each for each in found.warnings)
 
 
 def test_one_series_can_only_show_process_noise():
     counts = table(1, cages=1).drop(columns="cage")
     trials = {each.source: each for each in popfit.fit(likelihood(counts, replicate=None)).variation.trials}
-    assert trials[Source.REPLICATES].loglik is None
-    assert "no replicate column" in trials[Source.REPLICATES].note
-    assert trials[Source.PROCESS].loglik < 0
+    assert trials[ScatterSource.REPLICATES].loglik is None
+    assert "no replicate column" in trials[ScatterSource.REPLICATES].note
+    assert trials[ScatterSource.PROCESS].loglik < 0
 
 
 def test_what_the_study_says_of_a_parameter_stands():
@@ -129,7 +129,7 @@ def test_a_favourite_that_cannot_be_fitted_gives_way_and_says_so(monkeypatch):
 
     monkeypatch.setattr(fitting, "starts_with_effects", refuse)
     found = popfit.fit(likelihood(table(1, capacities=0.3)))
-    assert found.variation.kept == Source.PROCESS
+    assert found.variation.kept == ScatterSource.PROCESS
     assert any(
         "favour differences between replicates" in each and "blew up" in each for each in found.warnings
     )
@@ -138,18 +138,18 @@ def test_a_favourite_that_cannot_be_fitted_gives_way_and_says_so(monkeypatch):
 @pytest.mark.parametrize(
     ("process", "replicates", "both", "kept", "words"),
     [
-        (3, 2, None, Source.COUNTING, "AICc rises by 3.0 with process noise and by 2.0 with"),
-        (1, -3, None, Source.COUNTING, "lowers AICc by only 3.0"),
-        (-30, -20, None, Source.PROCESS, "by 30.0 than with counting error alone and by 10.0 than"),
-        (-30, -28, None, Source.PROCESS, "cannot tell that from differences between replicates"),
-        (-30, -36, -39, Source.REPLICATES, "cannot tell that from process noise"),
-        (-30, -36, -45, Source.BOTH, "by 9.0 than with differences between replicates alone"),
+        (3, 2, None, ScatterSource.COUNTING, "AICc rises by 3.0 with process noise and by 2.0 with"),
+        (1, -3, None, ScatterSource.COUNTING, "lowers AICc by only 3.0"),
+        (-30, -20, None, ScatterSource.PROCESS, "by 30.0 than with counting error alone and by 10.0 than"),
+        (-30, -28, None, ScatterSource.PROCESS, "cannot tell that from differences between replicates"),
+        (-30, -36, -39, ScatterSource.REPLICATES, "cannot tell that from process noise"),
+        (-30, -36, -45, ScatterSource.BOTH, "by 9.0 than with differences between replicates alone"),
     ],
 )
 def test_the_choice_and_its_sentence(process, replicates, both, kept, words):
-    scores = dict(zip(Source, (0, process, replicates, both), strict=True))
+    scores = dict(zip(ScatterSource, (0, process, replicates, both), strict=True))
     scores = {source: score for source, score in scores.items() if score is not None}
-    trial = Trial(source=Source.COUNTING, noise="negative-binomial")
+    trial = ScatterTrial(source=ScatterSource.COUNTING, noise="negative-binomial")
     trials = tuple(replace(trial, source=source, aicc=score) for source, score in scores.items())
     found = Exploration(likelihood(table(1)), trials, scores, dict.fromkeys(scores, (Additions(), {})))
     assert found.favourite == kept
@@ -173,7 +173,7 @@ def test_rivals_get_the_same_source_and_the_saved_run_knows_it(tmp_path):
     assert not run_command(["fit", *map(str, arguments + options)])
     models = json.loads((tmp_path / "out/results.json").read_text())["models"]
     kept = [each["source"] for own in models.values() for each in own["variation"] if each["kept"]]
-    assert kept == [Source.REPLICATES] * 2
+    assert kept == [ScatterSource.REPLICATES] * 2
     assert "by itself this one would take process noise" in models["endless"]["variation_verdict"]
     assert "Where the scatter comes from" in (tmp_path / "out/report.html").read_text()
     reopened = saved_likelihood(load_results(tmp_path / "out"), "logistic")

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from popfit.estimate.result import PointEstimate, corrected_aic
-from popfit.estimate.variation import Source, Trial
+from popfit.estimate.variation import ScatterSource, ScatterTrial
 from popfit.likelihood.additions import Additions
 from popfit.likelihood.latent import FINEST, Hierarchical, Latent
 from popfit.likelihood.likelihood import Likelihood
@@ -20,7 +20,7 @@ class Attempt:
     additions: Additions  # to fit, should its source be kept
     likelihood: Likelihood
     x: Array
-    trial: Trial
+    trial: ScatterTrial
     shortfall: float = 0.0  # as a fit has it
 
     @property
@@ -42,13 +42,22 @@ class Baseline:
 
     @property
     def alone(self) -> Attempt:
-        return self._attempt(Source.COUNTING, Additions(), self.fit.likelihood, self.fit.x, self.fit.loglik)
+        return self._attempt(
+            ScatterSource.COUNTING, Additions(), self.fit.likelihood, self.fit.x, self.fit.loglik
+        )
 
-    def untried(self, source: Source, why: str) -> Attempt:
-        return replace(self.alone, trial=Trial(source=source, noise=self.declared.noise.name, note=why))
+    def untried(self, source: ScatterSource, why: str) -> Attempt:
+        return replace(
+            self.alone, trial=ScatterTrial(source=source, noise=self.declared.noise.name, note=why)
+        )
 
     def scored(
-        self, source: Source, additions: Additions, likelihood: Likelihood, x: Array, shortfall: float = 0.0
+        self,
+        source: ScatterSource,
+        additions: Additions,
+        likelihood: Likelihood,
+        x: Array,
+        shortfall: float = 0.0,
     ) -> Attempt:
         """By the model's own log-likelihood, since the approximations that the climbs use err in different ways.
 
@@ -70,10 +79,10 @@ class Baseline:
         return replace(found, shortfall=float(loglik - likelihood.height(x)))
 
     def _attempt(
-        self, source: Source, additions: Additions, likelihood: Likelihood, x: Array, loglik: float
+        self, source: ScatterSource, additions: Additions, likelihood: Likelihood, x: Array, loglik: float
     ) -> Attempt:
         k, noise = self.fit.k + len(x) - len(self.fit.x), likelihood.noise.name
         # With too few counts for AICc, the correction is that for one count to spare.
         aicc = corrected_aic(loglik, k, max(self.fit.informative, k + 2))
-        trial = Trial(**vars(additions), source=source, noise=noise, loglik=loglik, k=k, aicc=aicc)
+        trial = ScatterTrial(**vars(additions), source=source, noise=noise, loglik=loglik, k=k, aicc=aicc)
         return Attempt(additions, likelihood, x, trial)

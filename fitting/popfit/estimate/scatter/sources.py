@@ -19,7 +19,7 @@ from popfit.estimate.process.starts import starts_with_process
 from popfit.estimate.scatter.attempts import Attempt, Baseline
 from popfit.estimate.search.descent import descend
 from popfit.estimate.search.state_space import ROUGH_ACCURACY, climb_from
-from popfit.estimate.variation import Source
+from popfit.estimate.variation import ScatterSource
 from popfit.likelihood.additions import Additions, may_differ, process_additions
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
@@ -42,7 +42,7 @@ def try_process(base: Baseline) -> list[Attempt]:
     x = climb_from(likelihood, known, base.seed, _TOLERANCE)
     if not likelihood.effects:
         likelihood, x = resolved_enough(likelihood, Coordinates.of(likelihood.free, x), x)
-    return [base.scored(Source.PROCESS, additions, likelihood, x)]
+    return [base.scored(ScatterSource.PROCESS, additions, likelihood, x)]
 
 
 def try_effects(base: Baseline) -> list[Attempt]:
@@ -54,7 +54,7 @@ def try_effects(base: Baseline) -> list[Attempt]:
     every = Additions(names if len(names) <= most else _most_promising(base, names, most))
     likelihood, known = starts_with_effects(every.added_to(base.declared), base.fit, base.seed)
     whole = base.scored(
-        Source.REPLICATES, every, likelihood, climb_from(likelihood, known, base.seed, _TOLERANCE)
+        ScatterSource.REPLICATES, every, likelihood, climb_from(likelihood, known, base.seed, _TOLERANCE)
     )
     if math.isinf(whole.score):
         return [whole]
@@ -64,7 +64,7 @@ def try_effects(base: Baseline) -> list[Attempt]:
         return [replace(whole, additions=few)]
     smaller = in_step_with(few.added_to(base.declared), base.fit.likelihood)
     x = climb_from(smaller, with_spreads(smaller, whole.values)[None], base.seed, _TOLERANCE)
-    needed = base.scored(Source.REPLICATES, few, smaller, x)
+    needed = base.scored(ScatterSource.REPLICATES, few, smaller, x)
     return [whole] if math.isinf(needed.score) else [needed, whole]
 
 
@@ -82,9 +82,15 @@ def try_both(base: Baseline, process: Attempt, effects: list[Attempt]) -> list[A
     points = np.clip(blends, coordinates.least, coordinates.most)
     heights = likelihood.offering(Latent, "A trial").at(ROUGH_ACCURACY).around(points[:1]).loglik(points)
     if not heights.max() > heights[0] + _EARNED:
-        return [base.untried(Source.BOTH, "Not fitted: the better of the two gains nothing from the other.")]
+        return [
+            base.untried(
+                ScatterSource.BOTH, "Not fitted: the better of the two gains nothing from the other."
+            )
+        ]
     x = climb_from(likelihood, points[[heights.argmax()]], base.seed, 5 * _TOLERANCE)
-    if math.isinf((both := base.scored(Source.BOTH, additions, likelihood, x, process.shortfall)).score):
+    if math.isinf(
+        (both := base.scored(ScatterSource.BOTH, additions, likelihood, x, process.shortfall)).score
+    ):
         return [both]
     return [_noting_limit(replace(both, additions=replace(additions, random=ranked[:most])), len(ranked))]
 

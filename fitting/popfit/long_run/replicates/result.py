@@ -8,14 +8,14 @@ from popfit.dynamics.outcomes.result import FateShare
 
 ENDS = (0.05, 0.95)  # of every interval here
 
-Interval = tuple[float, float]
+Ends = tuple[float, float]
 
 
 @dataclass(frozen=True)
 class DrawnValue:
     value: float  # at the best fit
     median: float  # of the draws
-    interval: Interval | None  # None where the draws hold it still, which would pass for certainty
+    interval: Ends | None  # None where the draws hold it still, which would pass for certainty
 
 
 @dataclass(frozen=True)
@@ -61,7 +61,7 @@ class ReplicateEstimate:
 @dataclass(frozen=True)
 class ShareOfNew:
     share: float  # the mean over the draws, and so the probability for one new replicate
-    interval: Interval | None  # None from a single point
+    interval: Ends | None  # None from a single point
     monte_carlo_error: float  # of one draw's share. It widens the interval, and is averaged out of `share`
 
 

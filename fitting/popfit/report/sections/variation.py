@@ -1,6 +1,6 @@
 """Where the scatter comes from, when popfit was asked to find out."""
 
-from popfit.estimate.variation import MARGIN, Source, Trial
+from popfit.estimate.variation import MARGIN, ScatterSource, ScatterTrial
 from popfit.report.page.blocks import Block, Bullets, Cell, Table, best_in_full
 from popfit.report.page.section import Section, Sentence, Topic
 from popfit.results.saved import Results
@@ -25,7 +25,7 @@ def build(results: Results) -> Section | None:
     return Section("Where the scatter comes from", blocks, [verdict])
 
 
-def _tried(model: str, trials: tuple[Trial, ...]) -> list[Block]:
+def _tried(model: str, trials: tuple[ScatterTrial, ...]) -> list[Block]:
     scored = [each for each in trials if each.loglik is not None]
     least = min((each.aicc for each in scored if each.aicc is not None), default=0.0)
     columns: dict[str, list[Cell]] = {
@@ -46,8 +46,8 @@ def _tried(model: str, trials: tuple[Trial, ...]) -> list[Block]:
     return [table, Bullets(notes)] if notes else [table]
 
 
-def _adds(trial: Trial) -> str:
-    if trial.source == Source.COUNTING:
+def _adds(trial: ScatterTrial) -> str:
+    if trial.source == ScatterSource.COUNTING:
         return ""
     parts = {"noise in ": trial.environmental, "loss of ": trial.lost_below, "": trial.random}
     return "; ".join(lead + listed(names, most=_MOST_NAMED) for lead, names in parts.items() if names)

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator, Field, FiniteFloat
 
 from popfit.data.options import DataOptions
-from popfit.likelihood.settings import Amount, Event, Override, Process, StrictTable, Variation
+from popfit.likelihood.settings import Amount, Event, Override, Process, StrictTable, VariationMode
 
 MOST_MODELS = 100
 MOST_STARTS = 1_000_000
@@ -45,7 +45,7 @@ class SharedTable(ProtocolTable):
     autocorrelation: bool | None = None
     detection_limit: FiniteFloat | dict[str, FiniteFloat] | None = None
     process: Process | None = None
-    variation: Variation | None = None
+    variation: VariationMode | None = None
     treatments: dict[str, TreatmentTable] = {}
 
 
