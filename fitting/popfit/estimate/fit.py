@@ -28,7 +28,7 @@ from popfit.estimate.search.multistart import search
 from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
-from popfit.estimate.variation import Exploration, ScatterSource
+from popfit.estimate.variation import Exploration
 from popfit.estimate.verification import STRICT, flaw
 from popfit.likelihood.additions import Additions, with_other_noise
 from popfit.likelihood.interface import Pointwise
@@ -90,53 +90,43 @@ def fit(
     with workers(jobs, scheduler):
         if likelihood.settings.variation == "none":
             return _as_declared(likelihood, seed, starts, first)
-        return _with_chosen_scatter(likelihood, seed, starts, first)
+        return with_scatter(*explored(likelihood, seed, starts, first), seed, starts)
 
 
-def _with_chosen_scatter(declared: Likelihood, seed: int, starts: int | None, start: Array | None) -> Fit:
-    base = _as_declared(Additions().added_to(declared), seed, starts, start)
+def explored(
+    declared: Likelihood, seed: int, starts: int | None, start: Array | None = None
+) -> tuple[Fit, Exploration]:
+    """The fit of what the study declares, and what further sources of scatter would gain."""
+    base = fit(Additions().added_to(declared), seed=seed, starts=starts, start=start)
     baselines = [Baseline(declared, base, seed)]
     if (other := with_other_noise(declared)) is not None:
         with suppress(NoResultError):  # a noise that cannot give these counts is no rival account of them
             baselines.append(
-                Baseline(other, _as_declared(Additions().added_to(other), seed, starts, None), seed)
+                Baseline(other, fit(Additions().added_to(other), seed=seed, starts=starts), seed)
             )
-    exploration = explore(baselines)
-    while True:  # the last source to be left is the baseline's, which is fitted already
-        try:
-            return _with_source(exploration, base, exploration.favourite, seed, starts)
-        except NoResultError as failure:
-            exploration = exploration.without_favourite(str(failure))
+    return base, explore(baselines)
 
 
-def like_for_like(own: Fit, leader: Fit, seed: int, starts: int | None) -> Fit | None:
-    """`own` with the sources of scatter that its rival kept. None if those could not be fitted to this model."""
-    assert own.variation and leader.variation
-    exploration, source = own.variation.exploration, leader.variation.kept
-    if source not in exploration.scores:
-        return None
-    base = _as_declared(Additions().added_to(exploration.declared), seed, starts, None)
-    return _with_source(exploration, base, source, seed, starts, leader.name)
-
-
-def _with_source(
-    exploration: Exploration,
-    base: Fit,
-    source: ScatterSource,
-    seed: int,
-    starts: int | None,
-    leader: str = "",
+def with_scatter(
+    base: Fit, exploration: Exploration, seed: int, starts: int | None, leader: Exploration | None = None
 ) -> Fit:
-    additions, values = exploration.starts[source]
-    found, likelihood = base, additions.added_to(exploration.declared)
-    if source != ScatterSource.COUNTING:
-        found = _as_declared(likelihood, seed, starts, with_spreads(likelihood, values), base)
-    variation = exploration.keeping(source, found.loglik, found.k, found.aicc, leader)
-    notes = tuple(exploration.cautions(source))
-    found = replace(
-        found, warnings=(*found.warnings, *notes), process_cautions=(*notes, *found.process_cautions)
-    )
-    return replace(found, variation=variation)
+    """With the sources that the `leader` among its rivals favours, or else its own."""
+    while True:  # the last source to be left is counting error, which is fitted already
+        source = exploration.following(leader)
+        additions, values = exploration.starts[source]
+        likelihood = additions.added_to(exploration.declared)
+        try:
+            found = _as_declared(likelihood, seed, starts, with_spreads(likelihood, values), base)
+        except NoResultError as failure:
+            exploration = exploration.without(source, str(failure))
+            continue
+        notes = tuple(exploration.cautions(source, leader))
+        found = replace(
+            found, warnings=(*found.warnings, *notes), process_cautions=(*notes, *found.process_cautions)
+        )
+        return replace(
+            found, variation=exploration.keeping(source, found.loglik, found.k, found.aicc, leader)
+        )
 
 
 def _as_declared(
@@ -145,7 +135,7 @@ def _as_declared(
     """The fit without the last source of scatter comes first, as a start and as the rival that shows whether that
     source is needed. One that is `done` already is not made again.
     """
-    if done and done.likelihood.parameters == likelihood.parameters:
+    if done and done.likelihood.names == likelihood.names:
         return done
     if not (likelihood.effects or likelihood.settings.process):
         return _reliably(likelihood, seed, starts, start)

@@ -10,6 +10,7 @@ from popfit.likelihood.likelihood import Likelihood
 from popfit.wording import decimals, listed, with_verb
 
 MARGIN = 4.0  # of AICc. By chance alone, one of the sources gains that much in about one experiment in fifty
+_TIE = 2.0
 _MOST_NAMED = 4
 
 
@@ -18,6 +19,9 @@ class ScatterSource(StrEnum):
     PROCESS = "process noise"
     REPLICATES = "differences between replicates"
     BOTH = "process noise and differences between replicates"
+
+
+_HANDICAPS = dict(zip(ScatterSource, (0.0, MARGIN, MARGIN, 2 * MARGIN), strict=True))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,23 +49,29 @@ class Exploration:
     @property
     def favourite(self) -> ScatterSource:
         """Each further source must earn its place by the margin."""
-        return min(self.scores, key=self._handicapped)
+        best = min(self.scores, key=self._handicapped)
+        tied = self.scores.get(ScatterSource.REPLICATES, math.inf) < self.scores[best] + _TIE
+        # Differences between replicates do not average out over time, so in a tie their intervals are the safe ones.
+        return ScatterSource.REPLICATES if best == ScatterSource.PROCESS and tied else best
 
     @property
     def score(self) -> float:
         return self._handicapped(self.favourite)
 
     def _handicapped(self, source: ScatterSource) -> float:
-        return self.scores[source] + MARGIN * {ScatterSource.COUNTING: 0, ScatterSource.BOTH: 2}.get(
-            source, 1
-        )
+        return self.scores[source] + _HANDICAPS[source]
 
-    def without_favourite(self, why: str) -> "Exploration":
-        note = f"The data favour {self.favourite}, so intervals are too narrow, but that fit failed: {why}"
-        scores = {source: score for source, score in self.scores.items() if source != self.favourite}
+    def following(self, leader: "Exploration | None") -> ScatterSource:
+        return leader.favourite if leader and leader.favourite in self.scores else self.favourite
+
+    def without(self, source: ScatterSource, why: str) -> "Exploration":
+        note = f"The data favour {source}, so intervals are too narrow, but that fit failed: {why}"
+        scores = {other: score for other, score in self.scores.items() if other != source}
         return replace(self, scores=scores, failures=(*self.failures, note))
 
-    def keeping(self, source: ScatterSource, loglik: float, k: int, aicc: float, leader: str) -> "Variation":
+    def keeping(
+        self, source: ScatterSource, loglik: float, k: int, aicc: float, leader: "Exploration | None" = None
+    ) -> "Variation":
         """With the scores of the finished fit in the kept trial's place."""
         additions, noise = self.starts[source][0], self.declared.noise.name
         kept = ScatterTrial(
@@ -73,11 +83,15 @@ class Exploration:
             if (each.source, each.noise, set(each.random)) == (source, noise, set(kept.random))
         ]
         trials = [replace(kept, note=each.note) if each in same else each for each in self.trials]
-        return Variation(
-            self, source, tuple(trials if same else [*trials, kept]), self._sentence(source, leader)
-        )
+        followed = leader.declared.model.name if leader and source != self.favourite else ""
+        return Variation(source, tuple(trials if same else [*trials, kept]), self._sentence(source, followed))
 
-    def cautions(self, kept: ScatterSource) -> Iterator[str]:
+    def cautions(self, kept: ScatterSource, leader: "Exploration | None") -> Iterator[str]:
+        if leader and leader.favourite != kept:
+            yield (
+                f"{leader.declared.model.name} allows for {leader.favourite}, which could not be fitted to "
+                f"{self.declared.model.name}. Their comparison is therefore partly one of how they treat the scatter."
+            )
         yield from self.failures
         best: dict[str, float] = {}
         for trial in self.trials:
@@ -118,17 +132,20 @@ class Exploration:
         ]
         tied = [names[source] for source in close]
         where = f" ({self._where})" if kept == ScatterSource.REPLICATES and not close else ""
-        lead = f"{self._judged_by(kept)}AICc is lower {listed(ahead)}" if ahead else ""
+        lead = f"{self._judged_by(kept, where)}AICc is lower {listed(ahead)}" if ahead else ""
         doubt = f"the data cannot tell that from {listed(tied, 'or')}" if tied else ""
         return f"The scatter is put down to {kept}{where}: {', but '.join(filter(None, (lead, doubt)))}."
 
-    def _judged_by(self, kept: ScatterSource) -> str:
+    def _judged_by(self, kept: ScatterSource, where: str = "") -> str:
         """How the trial whose score is quoted differs from the fit that is kept."""
         best = next(each for each in self.trials if each.source == kept and each.aicc == self.scores[kept])
         fewer = len(best.random) < len(self.starts[kept][0].random)
-        parts = [f"only {listed(best.random, most=_MOST_NAMED)} differing"] if fewer else []
+        named = where and len(self.clear) > 1 and set(best.random) == set(self.clear)
+        parts = (
+            [f"only {'those' if named else listed(best.random, most=_MOST_NAMED)} differing"] if fewer else []
+        )
         parts += [f"{best.noise} noise"] if best.noise != self.declared.noise.name else []
-        return f"with {' and with '.join(parts)}, " if parts else ""
+        return f"with {' and '.join(parts)}, " if parts else ""
 
     @property
     def _plain(self) -> str:
@@ -167,7 +184,6 @@ def _gains(gaps: Mapping[ScatterSource, float], names: Mapping[ScatterSource, st
 class Variation:
     """How a fit came by its sources of scatter."""
 
-    exploration: Exploration
     kept: ScatterSource
     trials: tuple[ScatterTrial, ...]
     sentence: str

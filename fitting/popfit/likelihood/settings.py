@@ -75,6 +75,12 @@ class Override(StrictTable):
     @model_validator(mode="before")
     @classmethod
     def _short_form(cls, raw: Any) -> Any:
+        if isinstance(raw, str) and raw == "random":
+            raise ValueError("write it as a table: { random = true }")
+        if isinstance(raw, dict) and raw.get("by") not in (None, "treatment"):
+            raise ValueError(
+                '`by` can only be "treatment". For a value that differs between replicates, write random = true'
+            )
         return raw if isinstance(raw, dict | Override) else {"value": raw}
 
 

@@ -13,6 +13,7 @@ from popfit.data.dataset import Dataset
 from popfit.errors import InputError
 from popfit.likelihood.design import Culture
 from popfit.likelihood.parameter_map import ParameterMap
+from popfit.likelihood.settings import Override
 from popfit.likelihood.unknowns import Register, Unknown
 from popfit.model.definition import Parameter
 from popfit.records import Array, Indices, Mask
@@ -65,6 +66,7 @@ def place_spreads(
         _refuse_unsuitable(entry, register, data)
         place = register.unknowns.index(entry)
         users = [own.treatment for own in cultures if place in own.places + own.fitted_initial]
+        everywhere = register.settings.parameters.get(entry.base, Override()).random
         for treatment in dict.fromkeys(users):
             role = SPREAD if entry.random == "lognormal" else NORMAL_SPREAD
             spreads[treatment, place] = register.place(
@@ -72,6 +74,7 @@ def place_spreads(
                 _default_spread(entry),
                 "noise",
                 treatment,
+                treatment if entry.name != entry.base and not everywhere else "",
                 role=role,
                 may_vanish=True,
             )

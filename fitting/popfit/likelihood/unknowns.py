@@ -1,7 +1,7 @@
 """The parameters of a likelihood: the model's, the initial values and the noise's, with users' overrides."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -88,9 +88,9 @@ class Register:
         def names(*kinds: Kind) -> dict[str, None]:
             return dict.fromkeys(name for e in self.unknowns if e.kind in kinds for name in (e.base, e.name))
 
-        for state in self.settings.initial:
-            if (name := f"{state}_0") in self.settings.parameters and name not in names("model", "initial"):
-                raise InputError(not_fitted(name))
+        for name in self.settings.parameters:
+            if why := why_absent(name, names("model", "initial", "noise"), self.settings.initial):
+                raise InputError(why)
         require_known("parameter", self.settings.parameters, names("model", "initial", "noise"))
         bases = dict.fromkeys(entry.base for entry in self.unknowns if entry.kind != "noise")
         for label, treatment in self.settings.treatments.items():
@@ -98,11 +98,18 @@ class Register:
         require_known("model parameter", self.settings.fit or (), names("model"), "fit")
 
 
-def not_fitted(start: str) -> str:
-    return (
-        f"{start} is not fitted, because [initial] gives it. Remove one of the two. For a start that differs between "
-        f'replicates, write {start.removesuffix("_0")} = "fit" under [initial].'
-    )
+def why_absent(name: str, known: Collection[str], started: Collection[str]) -> str:
+    """For a name that would be `known` with other settings, what to change; else empty. `started` are states."""
+    if name not in known and (state := name.removesuffix("_0")) != name and state in started:
+        return (
+            f"{name} is not fitted, because [initial] gives it. Remove one of the two. For a start that differs "
+            f'between replicates, write {state} = "fit" under [initial].'
+        )
+    if name not in known and (base := name.removeprefix("sd_")) in known:
+        return (
+            f"{name} is the spread of {base}, which is not declared random. Add {base} = {{ random = true }}."
+        )
+    return ""
 
 
 def _overridden(name: str, default: Parameter, overrides: Sequence[Override]) -> Parameter:

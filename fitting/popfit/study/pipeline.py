@@ -17,9 +17,18 @@ from popfit.study.stages import (
 )
 
 STAGES = in_order(
-    # These four may each replace the fit.
-    each_model("search", "Fitting", fit.fit_model),
-    each_model("variation", "Matching the rivals' sources of scatter", variation.match_rivals),
+    # Up to the profile, each may replace the fit.
+    SEARCH := each_model("search", "Fitting", fit.fit_model),
+    LEADER := whole_study(
+        "variation", "Choosing the sources of scatter", variation.find_leader, by_model(SEARCH)
+    ),
+    each_model(
+        "variation",
+        "Fitting the sources of scatter",
+        variation.add_scatter,
+        required(SEARCH),
+        required(LEADER),
+    ),
     each_model("nested", "Searching from a rival's fit", fit.search_from_rival),
     each_model("profile", "Profiling", intervals.profile_model, when=lambda asked: asked.profile),
     # The fitted point.

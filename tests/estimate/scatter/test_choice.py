@@ -81,10 +81,10 @@ def test_errors_allow_for_spreads_that_few_cages_leave_open(unequal):
 
 
 def test_process_noise_is_told_from_unequal_cages():
-    found = popfit.fit(likelihood(table(1, environmental=0.25)))
+    found = popfit.fit(likelihood(table(1, cages=16, environmental=0.25)))
     assert found.variation.kept == ScatterSource.PROCESS
     by_hand = popfit.fit(
-        likelihood(table(1, environmental=0.25), variation="none", process={"environmental": True})
+        likelihood(table(1, cages=16, environmental=0.25), variation="none", process={"environmental": True})
     )
     assert found.x == pytest.approx(by_hand.x, rel=0.02)
     assert found.deterministic.loglik == found.variation.trials[0].loglik
@@ -141,7 +141,8 @@ def test_a_favourite_that_cannot_be_fitted_gives_way_and_says_so(monkeypatch):
         (3, 2, None, ScatterSource.COUNTING, "AICc rises by 3.0 with process noise and by 2.0 with"),
         (1, -3, None, ScatterSource.COUNTING, "lowers AICc by only 3.0"),
         (-30, -20, None, ScatterSource.PROCESS, "by 30.0 than with counting error alone and by 10.0 than"),
-        (-30, -28, None, ScatterSource.PROCESS, "cannot tell that from differences between replicates"),
+        (-30, -29, None, ScatterSource.REPLICATES, "cannot tell that from process noise"),
+        (-30, -27, None, ScatterSource.PROCESS, "cannot tell that from differences between replicates"),
         (-30, -36, -39, ScatterSource.REPLICATES, "cannot tell that from process noise"),
         (-30, -36, -45, ScatterSource.BOTH, "by 9.0 than with differences between replicates alone"),
     ],
@@ -153,7 +154,7 @@ def test_the_choice_and_its_sentence(process, replicates, both, kept, words):
     trials = tuple(replace(trial, source=source, aicc=score) for source, score in scores.items())
     found = Exploration(likelihood(table(1)), trials, scores, dict.fromkeys(scores, (Additions(), {})))
     assert found.favourite == kept
-    assert words in found.keeping(kept, 0.0, 1, 0.0, "").sentence
+    assert words in found.keeping(kept, 0.0, 1, 0.0).sentence
 
 
 def test_rivals_get_the_same_source_and_the_saved_run_knows_it(tmp_path):

@@ -16,6 +16,9 @@ COUNTS = "time,cage,food,N\n" + "".join(
 CAGES = 'replicate = "cage"'
 # By name: the rest of [data], the settings, and what the message must say.
 REFUSED = {
+    "a spread of nothing": (CAGES, "parameters.sd_r = 0.1", ["sd_r", "r = { random = true }"]),
+    "by replicate": (CAGES, 'parameters.r.by = "replicate"', ["random = true"]),
+    "a bare word": (CAGES, 'parameters.r = "random"', ["{ random = true }"]),
     "a known start": (CAGES, "initial.N = 5\nparameters.N_0.random = true", ["N_0", '"fit"']),
     "a spread": (
         CAGES,

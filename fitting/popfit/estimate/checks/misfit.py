@@ -206,7 +206,7 @@ def _of_correlation(found: Misfit) -> Iterator[str]:
     process, first = likelihood.settings.process, f" {_AUTO_ADVICE}" if found.suggested_variation else ""
     untried = links.lasting and _can_wander(likelihood) and not found.fit.variation
     way_on = f" {_PROCESS_ADVICE}" if untried else ""
-    for_intervals = "".join(f" For intervals, {each}." for each in remedies)
+    for_intervals = f" For intervals, {', or '.join(remedies)}." if remedies else ""
     lasting = "a difference between replicates in another parameter"
     if parts and process and (process.environmental or process.demographic):
         also = " and random effects" if found.own_values else ""

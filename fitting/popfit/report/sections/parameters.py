@@ -107,9 +107,11 @@ def _effects(results: Results, model: str) -> Iterator[Block]:
             f"be well above zero, and the standard errors of the medians allow for that only roughly. {remedy}"
         )
     if fewest := fewest_replicates(results, model):
+        chosen = any(each.kept and each.random for each in results.fits[model].variation)
+        allowance = "allow for that only roughly" if chosen else "take the spreads as known"
         yield Caution(
             f"A spread rests on as few as {counted(fewest, 'replicate')}, so it is poorly known and tends to come out "
-            f"too small. The standard errors take the spreads as known. {remedy}"
+            f"too small. The standard errors {allowance}. {remedy}"
         )
 
 
@@ -196,7 +198,7 @@ def _sentences(results: Results) -> list[Sentence]:
         remedy = (
             "quote the posterior" if sampled and sampled.summary.converged else "get a converged posterior"
         )
-        text = f"With {counted(fewest, 'replicate')} behind a spread, the standard errors are too small: {remedy}."
+        text = f"With {counted(fewest, 'replicate')} behind a spread, standard errors can be too small: {remedy}."
         sentences.append(Sentence(Topic.CAUTION, text, Weight.MAJOR, best))
     pinned = {name: bound for name in others if (bound := _with_status(results, name, "at-bound"))}
     if pinned:

@@ -15,7 +15,7 @@ from popfit.estimate.posterior.priors import priors_for
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.settings import Event, Process
 from popfit.likelihood.spreads import spread_name
-from popfit.likelihood.unknowns import not_fitted
+from popfit.likelihood.unknowns import why_absent
 from popfit.model.expression import NAME, parse_expression
 from popfit.model.model import Model
 from popfit.study.file.schema import ModelTable, ProtocolTable, SharedTable, StudyFile, TreatmentTable
@@ -56,8 +56,8 @@ def build_candidates(
     everyone = dict.fromkeys(parameter for own in names.values() for parameter in own)
     for place, protocol in _protocols(file):
         for name in map(_bare, protocol.parameters):
-            if name not in everyone and name.endswith("_0") and name.removesuffix("_0") in states:
-                raise InputError(f"{where}, in {place}parameters: {not_fitted(name)}")
+            if why := why_absent(name, everyone, states):
+                raise InputError(f"{where}, in {place}parameters: {why}")
             require_known("parameter", [name], everyone, f"{where}, in {place}parameters")
     likelihoods = {name: likelihood(name, names[name]) for name in models}
     derived = _derived(file.derived, likelihoods, where)

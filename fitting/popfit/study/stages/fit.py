@@ -3,9 +3,10 @@
 from popfit.errors import InputError
 from popfit.estimate.cautions import aliased, constant_series, rival_optimum, vanished, weak_noise
 from popfit.estimate.compare import Comparison, compare
-from popfit.estimate.fit import fit
+from popfit.estimate.fit import explored, fit
 from popfit.estimate.nested import refit_from_rival
 from popfit.estimate.process.cautions import vanished_noise
+from popfit.estimate.variation import Exploration
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.spreads import SPREADS
 from popfit.long_run.communities import treatment_values
@@ -14,8 +15,13 @@ from popfit.results.records.intervals import Beside, beside_values
 from popfit.study.stage import Candidate, Output, Run
 
 
-def fit_model(run: Run, candidate: Candidate) -> Output[None]:
-    return Output(fit=fit(candidate.likelihood, seed=run.settings.seed, starts=run.settings.starts))
+def fit_model(run: Run, candidate: Candidate) -> Output[Exploration]:
+    """Where the sources of scatter are to be chosen, they are only tried: the choice waits for the rivals."""
+    likelihood, seed, starts = candidate.likelihood, run.settings.seed, run.settings.starts
+    if likelihood.settings.variation == "none":
+        return Output(fit=fit(likelihood, seed=seed, starts=starts))
+    base, exploration = explored(likelihood, seed, starts)
+    return Output(fit=base, product=exploration)
 
 
 def search_from_rival(run: Run, candidate: Candidate) -> Output[None] | None:
