@@ -67,6 +67,17 @@ def doubted(*, share=1.0, disputed=False, converged=True, correlated=False, misf
     return results
 
 
+@pytest.mark.parametrize(("behind", "settled"), [(1.0, False), (30.0, True)])
+def test_a_lead_that_comes_from_the_scatter_given_to_the_rival_settles_nothing(behind, settled):
+    results = doubted()
+    least = results.models["logistic"]["aicc"]
+    for name, own in results.models.items():
+        aicc = least + behind * (name != "logistic")
+        own["variation"] = [{"source": "process noise", "noise": "normal", "aicc": aicc}]
+    assert ("is 1.0 behind if each has" not in ranking_verdict(results).text) == settled
+    assert ("do not settle" not in ranking_verdict(results).text) == settled
+
+
 @pytest.mark.parametrize("share", [1.0, 0.97, 0.7])
 def test_no_mix_of_findings_gives_two_answers_or_a_bare_number(share):
     for disputed, converged, correlated, misfit in itertools.product([False, True], repeat=4):

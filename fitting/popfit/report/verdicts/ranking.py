@@ -194,4 +194,16 @@ def _dissent(results: Results, rows: Sequence[ComparisonRow]) -> str:
     for first, *others in record.forecasts.scores.values() if record and record.forecasts.ranked else ():
         if not isnan(first.log_score) and any(own.model == best and clearly_behind(own) for own in others):
             return f"{first.model} predicts held-out counts better"
+    return _with_other_scatter(results, rows)
+
+
+def _with_other_scatter(results: Results, rows: Sequence[ComparisonRow]) -> str:
+    """Rivals are given the leader's sources of scatter, and one may come close with those that suit it best."""
+    tried = {row.model: [own.aicc for own in results.fits[row.model].variation if own.aicc] for row in rows}
+    for row in rows[1:]:
+        if tried[rows[0].model] and tried[row.model]:
+            gap = min(tried[row.model]) - min(tried[rows[0].model])
+            if gap < min(CLEAR, row.delta_aicc - 2 * TIED):
+                place = f"{decimals(gap)} behind" if gap > 0 else f"{decimals(-gap)} ahead"
+                return f"{row.model} is {place} if each has the account of the scatter that suits it"
     return ""
