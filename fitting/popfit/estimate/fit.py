@@ -24,11 +24,12 @@ from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_qua
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.scatter.attempts import Baseline
 from popfit.estimate.scatter.explore import explore
+from popfit.estimate.scatter.fragility import stray_count
 from popfit.estimate.search.multistart import search
 from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
-from popfit.estimate.variation import Exploration
+from popfit.estimate.variation import Exploration, ScatterSource
 from popfit.estimate.verification import STRICT, flaw
 from popfit.likelihood.additions import Additions, with_other_noise
 from popfit.likelihood.interface import Pointwise
@@ -98,13 +99,21 @@ def explored(
 ) -> tuple[Fit, Exploration]:
     """The fit of what the study declares, and what further sources of scatter would gain."""
     base = fit(Additions().added_to(declared), seed=seed, starts=starts, start=start)
-    baselines = [Baseline(declared, base, seed)]
+    baselines, data = _baselines(declared, base, seed, starts), declared.data
+    exploration, stray = explore(baselines), np.any([stray_count(each.fit) for each in baselines], axis=0)
+    if stray.sum() == 1 and exploration.favourite != ScatterSource.COUNTING:
+        rest = declared.with_data(data.select(~stray))
+        again = _baselines(rest, fit(Additions().added_to(rest), seed=seed, starts=starts), seed, starts)
+        exploration = exploration.checked(explore(again), f"{data.value[stray][0]:g} at {data.locate(stray)}")
+    return base, exploration
+
+
+def _baselines(declared: Likelihood, base: Fit, seed: int, starts: int | None) -> list[Baseline]:
+    found = [Baseline(declared, base, seed)]
     if (other := with_other_noise(declared)) is not None:
         with suppress(NoResultError):  # a noise that cannot give these counts is no rival account of them
-            baselines.append(
-                Baseline(other, fit(Additions().added_to(other), seed=seed, starts=starts), seed)
-            )
-    return base, explore(baselines)
+            found.append(Baseline(other, fit(Additions().added_to(other), seed=seed, starts=starts), seed))
+    return found
 
 
 def with_scatter(

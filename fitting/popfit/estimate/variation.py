@@ -7,7 +7,8 @@ from enum import StrEnum
 
 from popfit.likelihood.additions import Additions
 from popfit.likelihood.likelihood import Likelihood
-from popfit.wording import decimals, listed, with_verb
+from popfit.likelihood.spreads import too_few_replicates
+from popfit.wording import decimals, listed, named, with_verb
 
 MARGIN = 4.0  # of AICc. By chance alone, one of the sources gains that much in about one experiment in fifty
 _TIE = 2.0
@@ -44,7 +45,7 @@ class Exploration:
     scores: Mapping[ScatterSource, float]  # each source's best AICc
     starts: Mapping[ScatterSource, tuple[Additions, Mapping[str, float]]]  # what to fit, and from where
     clear: tuple[str, ...] = ()  # the parameters that differ between replicates whatever the others do
-    failures: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     @property
     def favourite(self) -> ScatterSource:
@@ -67,7 +68,15 @@ class Exploration:
     def without(self, source: ScatterSource, why: str) -> "Exploration":
         note = f"The data favour {source}, so intervals are too narrow, but that fit failed: {why}"
         scores = {other: score for other, score in self.scores.items() if other != source}
-        return replace(self, scores=scores, failures=(*self.failures, note))
+        return replace(self, scores=scores, doubts=(*self.doubts, note))
+
+    def checked(self, without: "Exploration", count: str) -> "Exploration":
+        """Against the same `without` one stray `count`."""
+        if without.favourite == self.favourite:
+            return replace(self, clear=tuple(name for name in self.clear if name in without.clear))
+        other = f"Without it, {without.favourite} would be kept"
+        note = f"The choice of scatter rests on one count, {count}. {other}. Check it."
+        return replace(self, clear=(), doubts=(*self.doubts, note))
 
     def keeping(
         self, source: ScatterSource, loglik: float, k: int, aicc: float, leader: "Exploration | None" = None
@@ -92,7 +101,18 @@ class Exploration:
                 f"{leader.declared.model.name} allows for {leader.favourite}, which could not be fitted to "
                 f"{self.declared.model.name}. Their comparison is therefore partly one of how they treat the scatter."
             )
-        yield from self.failures
+        yield from self.doubts
+        declared, behind = self.declared, self.declared.cages_behind()
+        lone = [
+            own.name
+            for own, cages in zip(declared.free, behind, strict=True)
+            if cages == 1 and not own.of_one_replicate
+        ]
+        if lone and not (self.starts[kept][0].random or too_few_replicates(declared.data)):
+            yield (
+                f"No two replicates share {named(lone)}, so the data cannot show whether replicates would differ in "
+                "them. Errors and intervals are those of single replicates."
+            )
         best: dict[str, float] = {}
         for trial in self.trials:
             if trial.source == kept and trial.aicc is not None:
@@ -123,7 +143,15 @@ class Exploration:
                 f"that the models compare like for like; by itself this one would take {self.favourite}."
             )
         if kept == ScatterSource.COUNTING:
-            return f"The scatter is put down to {plain}: {self._judged_by(kept)}{_gains(others, names)}."
+            untried = [
+                each.source
+                for each in self.trials
+                if each.source not in scores and each.source != ScatterSource.BOTH
+            ]
+            rest = f"; {listed(dict.fromkeys(untried))} could not be tried" if untried and others else ""
+            return (
+                f"The scatter is put down to {plain}: {self._judged_by(kept)}{_gains(others, names)}{rest}."
+            )
         # Differences between replicates have had their pick of the values, which is worth another margin.
         doubled = {ScatterSource.PROCESS} if kept == ScatterSource.REPLICATES else set()
         close = [source for source, gap in others.items() if gap <= MARGIN * (1 + (source in doubled))]
@@ -140,9 +168,9 @@ class Exploration:
         """How the trial whose score is quoted differs from the fit that is kept."""
         best = next(each for each in self.trials if each.source == kept and each.aicc == self.scores[kept])
         fewer = len(best.random) < len(self.starts[kept][0].random)
-        named = where and len(self.clear) > 1 and set(best.random) == set(self.clear)
+        same = where and len(self.clear) > 1 and set(best.random) == set(self.clear)
         parts = (
-            [f"only {'those' if named else listed(best.random, most=_MOST_NAMED)} differing"] if fewer else []
+            [f"only {'those' if same else listed(best.random, most=_MOST_NAMED)} differing"] if fewer else []
         )
         parts += [f"{best.noise} noise"] if best.noise != self.declared.noise.name else []
         return f"with {' and '.join(parts)}, " if parts else ""

@@ -99,9 +99,30 @@ def test_counting_error_of_another_shape_does_not_pass_for_process_noise():
     assert any('set noise = "negative-binomial"' in each for each in found.warnings)
 
 
+def test_a_choice_that_rests_on_a_typing_error_names_it():
+    counts = table(1)
+    counts.loc[9, "N"] *= 10
+    found = popfit.fit(likelihood(counts))
+    assert f"rests on one count, {counts.N[9]:g} at " in found.process_cautions[0]
+    assert "Without it, counting error would be kept" in found.process_cautions[0]
+    assert "clearly" not in found.variation.sentence
+
+
+def test_one_cage_in_each_treatment_is_no_evidence_that_cages_are_alike():
+    counts = table(1, cages=2).assign(warmth=lambda own: own.cage)
+    data = popfit.read_data(
+        counts, time="time", replicate="cage", treatment="warmth", columns={"N": "N"}, t0=0
+    )
+    settings = {"initial": {"N": 10}, "parameters": {"K": {"by": "treatment"}}, "variation": "auto"}
+    found = popfit.fit(popfit.Likelihood("logistic", data, noise="negative-binomial", **settings))
+    assert found.process_cautions[0].startswith("No two replicates share K[")
+
+
 def test_one_series_can_only_show_process_noise():
     counts = table(1, cages=1).drop(columns="cage")
-    trials = {each.source: each for each in popfit.fit(likelihood(counts, replicate=None)).variation.trials}
+    found = popfit.fit(likelihood(counts, replicate=None)).variation
+    trials = {each.source: each for each in found.trials}
+    assert found.sentence.endswith("differences between replicates could not be tried.")
     assert trials[ScatterSource.REPLICATES].loglik is None
     assert "no replicate column" in trials[ScatterSource.REPLICATES].note
     assert trials[ScatterSource.PROCESS].loglik < 0

@@ -1,0 +1,20 @@
+"""Whether the choice of scatter rests on a single count, as it does on a typing error."""
+
+import numpy as np
+
+from popfit.estimate.result import PointEstimate
+from popfit.likelihood.interface import Pointwise
+from popfit.records import Mask
+
+_FAR = 3.5  # standard deviations
+_ALONE = 1.5  # times as far out as any other count
+
+
+def stray_count(fit: PointEstimate) -> Mask:
+    """(n,) the count that lies far further from the fit than all others, if there is one."""
+    likelihood, stray = fit.likelihood, np.zeros(fit.n, dtype=bool)
+    if fit.n > fit.k + 2:
+        scores = np.abs(likelihood.offering(Pointwise, "Finding a stray count").normal_scores(fit.x[None])[0])
+        second, first = np.argsort(np.nan_to_num(scores))[-2:]
+        stray[first] = scores[first] > max(_FAR, _ALONE * scores[second])
+    return stray
