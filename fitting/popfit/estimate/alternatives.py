@@ -9,12 +9,15 @@ from popfit.estimate.cautions import RIVAL_LOGLIK
 from popfit.estimate.refits import surroundings, threshold
 from popfit.estimate.result import PointEstimate
 from popfit.estimate.search.descent import Descent, descend
+from popfit.estimate.search.starts import SEARCH_ACCURACY
 from popfit.likelihood.design import absent_states
 from popfit.likelihood.interface import LeastSquares
-from popfit.records import Array, Indices
+from popfit.records import Array, Indices, Mask
 from popfit.solve.ode import Accuracy
 
 _ACCURACY = Accuracy(rtol=1e-6, max_steps=20_000)
+_FEWEST_STEPS, _MOST_STEPS = 3, 20  # of a refit
+_EFFECTS_BUDGET = 4e5  # steps times parameters times the cost of a log-likelihood
 _FACTORS = (0.1, 0.5, 2.0, 10.0)
 _MOST_MOVED = 8
 _MOST_MARGINS = 6
@@ -82,7 +85,7 @@ def at_zero(fit: PointEstimate, x: Array, regular: Callable[[Array], bool]) -> d
         return {}
     zeroed, objective = np.eye(len(x), dtype=bool)[columns], fit.likelihood.objective.at(_ACCURACY)
     starts, held = np.where(zeroed, 0.0, x), zeroed | (x != fit.x)
-    refits = descend(objective, fit.coordinates, starts, iterations=20, tolerance=0.05, held=held)
+    refits = _refits(fit, starts, held)
     points = np.where(held, starts, refits.x)  # the search's coordinates stop short of a limit
     good = objective.loglik(points) > fit.height - drop
     return {free[column].name: point for column, point, ok in zip(columns, points, good, strict=True) if ok}
@@ -197,6 +200,20 @@ def _far_values(fit: PointEstimate, rates: Indices, loose: Indices, reach: Array
 def _held(fit: PointEstimate, columns: Indices, values: Array) -> Descent:
     """One refit for each of the (H,) `columns`, held at its entry in `values`."""
     held = np.eye(len(fit.x), dtype=bool)[columns]
-    objective = fit.likelihood.objective.at(_ACCURACY)
-    starts = np.where(held, values[:, None], fit.x)
-    return descend(objective, fit.coordinates, starts, iterations=20, tolerance=0.05, held=held)
+    return _refits(fit, np.where(held, values[:, None], fit.x), held)
+
+
+@np.errstate(all="ignore")
+def _refits(fit: PointEstimate, starts: Array, held: Mask) -> Descent:
+    """From (H, k) `starts`. With random effects few steps can be afforded, so the rest first follow what is `held`."""
+    objective, coordinates, steps = fit.likelihood.objective.at(_ACCURACY), fit.coordinates, _MOST_STEPS
+    if fit.likelihood.effects and len(starts):
+        objective, u = objective.at(SEARCH_ACCURACY), coordinates.to_u(starts)
+        matrix = fit.errors.matrix / np.outer(*[coordinates.slopes(fit.x)] * 2)
+        follow = np.nan_to_num(
+            ((u - coordinates.to_u(fit.x)) / matrix.diagonal()) @ matrix, posinf=0.0, neginf=0.0
+        )
+        led = np.where(held, starts, coordinates.to_x(u + follow))
+        starts = np.where((objective.loglik(led) > objective.loglik(starts))[:, None], led, starts)
+        steps = int(np.clip(_EFFECTS_BUDGET / (objective.cost * starts.size), _FEWEST_STEPS, steps))
+    return descend(objective, coordinates, starts, iterations=steps, tolerance=0.05, held=held)
