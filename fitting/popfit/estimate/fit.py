@@ -22,14 +22,16 @@ from popfit.estimate.process.sigma_floors import with_sigma_floors
 from popfit.estimate.process.starts import starts_with_process
 from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_quantities
 from popfit.estimate.result import PointEstimate
+from popfit.estimate.scatter.account import choice_cautions, keeping
 from popfit.estimate.scatter.attempts import Baseline
+from popfit.estimate.scatter.choice import Exploration
 from popfit.estimate.scatter.explore import explore
 from popfit.estimate.scatter.fragility import stray_count
 from popfit.estimate.search.multistart import search
 from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
-from popfit.estimate.variation import Exploration, ScatterSource
+from popfit.estimate.variation import ScatterSource
 from popfit.estimate.verification import STRICT, flaw
 from popfit.likelihood.additions import Additions, with_other_noise
 from popfit.likelihood.interface import Pointwise
@@ -129,12 +131,12 @@ def with_scatter(
         except NoResultError as failure:
             exploration = exploration.without(source, str(failure))
             continue
-        notes = tuple(exploration.cautions(source, leader))
+        notes = tuple(choice_cautions(exploration, source, leader))
         found = replace(
             found, warnings=(*found.warnings, *notes), process_cautions=(*notes, *found.process_cautions)
         )
         return replace(
-            found, variation=exploration.keeping(source, found.loglik, found.k, found.aicc, leader)
+            found, variation=keeping(exploration, source, found.loglik, found.k, found.aicc, leader)
         )
 
 
@@ -144,7 +146,8 @@ def _as_declared(
     """The fit without the last source of scatter comes first, as a start and as the rival that shows whether that
     source is needed. One that is `done` already is not made again.
     """
-    if done and done.likelihood.names == likelihood.names:
+    same_process = done and done.likelihood.settings.process == likelihood.settings.process
+    if done and same_process and done.likelihood.names == likelihood.names:
         return done
     if not (likelihood.effects or likelihood.settings.process):
         return _reliably(likelihood, seed, starts, start)

@@ -12,7 +12,9 @@ import popfit
 from popfit.cli.main import run_command
 from popfit.errors import NoResultError
 from popfit.estimate import fit as fitting
-from popfit.estimate.variation import Exploration, ScatterSource, ScatterTrial
+from popfit.estimate.scatter.account import keeping
+from popfit.estimate.scatter.choice import Exploration
+from popfit.estimate.variation import ScatterSource, ScatterTrial
 from popfit.likelihood.additions import Additions, may_differ, process_additions
 from popfit.results.saved import load_results
 from popfit.study.reopen import saved_likelihood
@@ -175,7 +177,7 @@ def test_the_choice_and_its_sentence(process, replicates, both, kept, words):
     trials = tuple(replace(trial, source=source, aicc=score) for source, score in scores.items())
     found = Exploration(likelihood(table(1)), trials, scores, dict.fromkeys(scores, (Additions(), {})))
     assert found.favourite == kept
-    assert words in found.keeping(kept, 0.0, 1, 0.0).sentence
+    assert words in keeping(found, kept, 0.0, 1, 0.0).sentence
 
 
 def test_rivals_get_the_same_source_and_the_saved_run_knows_it(tmp_path):

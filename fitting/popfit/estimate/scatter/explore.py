@@ -10,8 +10,9 @@ from dataclasses import replace
 
 from popfit.errors import InputError, NoResultError
 from popfit.estimate.scatter.attempts import Attempt, Baseline
+from popfit.estimate.scatter.choice import Exploration
 from popfit.estimate.scatter.sources import clearly_differing, try_both, try_effects, try_process
-from popfit.estimate.variation import MARGIN, Exploration, ScatterSource
+from popfit.estimate.variation import MARGIN, ScatterSource
 from popfit.parallel import parallel_map
 from popfit.progress import track
 

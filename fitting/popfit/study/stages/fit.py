@@ -6,7 +6,7 @@ from popfit.estimate.compare import Comparison, compare
 from popfit.estimate.fit import explored, fit
 from popfit.estimate.nested import refit_from_rival
 from popfit.estimate.process.cautions import vanished_noise
-from popfit.estimate.variation import Exploration
+from popfit.estimate.scatter.choice import Exploration
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.spreads import SPREADS
 from popfit.long_run.communities import treatment_values

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from popfit.estimate.fit import with_scatter
-from popfit.estimate.variation import Exploration
+from popfit.estimate.scatter.choice import Exploration
 from popfit.study.stage import Candidate, Output, Run
 
 
