@@ -9,7 +9,7 @@ from popfit.report.text.process import SKELETON, has_process
 from popfit.report.verdicts.new_replicates import group_label, new_replicates_verdict, share_text, shares_kept
 from popfit.results.records.replicates import ReplicatesRecord
 from popfit.results.saved import Results
-from popfit.wording import counted, number, with_verb
+from popfit.wording import counted, listed, number
 
 MOST_GROUPS = 12
 
@@ -51,7 +51,7 @@ def _findings(results: Results, model: str, record: ReplicatesRecord) -> list[Bl
     if len(rows) < sum(len(group.ends) for group in groups):
         caption += " The list is cut short; results.json has all of it."
     scope = (
-        f"In {model}, only {with_verb(random_names(results, model), 'differs', 'differ', most=10)} between "
+        f"In {model}, only {listed(random_names(results, model), most=10)} may differ between "
         f"replicates, {'each independently of the others and ' if len(random_names(results, model)) > 1 else ''}"
         "for good. If rates really rise and fall together, or other ones differ too, the shares would change."
     )
