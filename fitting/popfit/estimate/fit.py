@@ -26,12 +26,11 @@ from popfit.estimate.scatter.account import choice_cautions, keeping
 from popfit.estimate.scatter.attempts import Baseline
 from popfit.estimate.scatter.choice import Exploration
 from popfit.estimate.scatter.explore import explore
-from popfit.estimate.scatter.fragility import stray_count
+from popfit.estimate.scatter.fragility import could_be_swayed, stray_count
 from popfit.estimate.search.multistart import search
 from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
-from popfit.estimate.variation import ScatterSource
 from popfit.estimate.verification import STRICT, flaw
 from popfit.likelihood.additions import Additions, with_other_noise
 from popfit.likelihood.interface import Pointwise
@@ -103,7 +102,7 @@ def explored(
     base = fit(Additions().added_to(declared), seed=seed, starts=starts, start=start)
     baselines, data = _baselines(declared, base, seed, starts), declared.data
     exploration, stray = explore(baselines), np.any([stray_count(each.fit) for each in baselines], axis=0)
-    if stray.sum() == 1 and exploration.favourite != ScatterSource.COUNTING:
+    if stray.sum() == 1 and could_be_swayed(exploration):
         rest = declared.with_data(data.select(~stray))
         again = _baselines(rest, fit(Additions().added_to(rest), seed=seed, starts=starts), seed, starts)
         exploration = exploration.checked(explore(again), f"{data.value[stray][0]:g} at {data.locate(stray)}")

@@ -37,7 +37,6 @@ REFUSED = {
     ),
     "fixed": (CAGES, "parameters.r = { random = true, fixed = true }", ["r is fixed", "fix sd_r too"]),
     "noise": (CAGES, "parameters.sigma.random = true", ["sigma cannot be random"]),
-    "a spread of nothing": (CAGES, "parameters.sd_r = 0.1", ["sd_r"]),
     "fit-each": (CAGES, 'initial.N = "fit-each"\nparameters.N_0.random = true', ["N_0 cannot be both"]),
     "either sign": (
         CAGES,

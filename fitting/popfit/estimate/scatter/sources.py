@@ -24,6 +24,7 @@ from popfit.likelihood.additions import Additions, may_differ, process_additions
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.spreads import spread_name, too_few_replicates
+from popfit.wording import listed
 
 _MOST_EFFECTS, _MOST_FILTER_COST = 14, 1000.0
 _TOLERANCE = 0.02
@@ -82,11 +83,8 @@ def try_both(base: Baseline, process: Attempt, effects: list[Attempt]) -> list[A
     points = np.clip(blends, coordinates.least, coordinates.most)
     heights = likelihood.offering(Latent, "A trial").at(ROUGH_ACCURACY).around(points[:1]).loglik(points)
     if not heights.max() > heights[0] + _EARNED:
-        return [
-            base.untried(
-                ScatterSource.BOTH, "Not fitted: the better of the two gains nothing from the other."
-            )
-        ]
+        why = f"Not fitted: with {listed(additions.random)} differing, the better source gains nothing from the other."
+        return [base.untried(ScatterSource.BOTH, why)]
     x = climb_from(likelihood, points[[heights.argmax()]], base.seed, 5 * _TOLERANCE)
     if math.isinf(
         (both := base.scored(ScatterSource.BOTH, additions, likelihood, x, process.shortfall)).score
