@@ -22,7 +22,7 @@ from popfit.estimate.process.sigma_floors import with_sigma_floors
 from popfit.estimate.process.starts import starts_with_process
 from popfit.estimate.quantity import DerivedEstimate, DerivedFormulas, parse_quantities
 from popfit.estimate.result import PointEstimate
-from popfit.estimate.scatter.account import choice_cautions, keeping
+from popfit.estimate.scatter.account import keeping
 from popfit.estimate.scatter.attempts import Baseline
 from popfit.estimate.scatter.choice import Exploration
 from popfit.estimate.scatter.explore import explore
@@ -31,6 +31,7 @@ from popfit.estimate.search.multistart import search
 from popfit.estimate.search.optima import Multistart, Optimum, Search, distinct_optima, tally
 from popfit.estimate.search.polish import FINAL_ACCURACY, polish
 from popfit.estimate.search.starts import SEARCH_ACCURACY
+from popfit.estimate.variation import Variation
 from popfit.estimate.verification import STRICT, flaw
 from popfit.likelihood.additions import Additions, with_other_noise
 from popfit.likelihood.interface import Pointwise
@@ -130,13 +131,13 @@ def with_scatter(
         except NoResultError as failure:
             exploration = exploration.without(source, str(failure))
             continue
-        notes = tuple(choice_cautions(exploration, source, leader))
-        found = replace(
-            found, warnings=(*found.warnings, *notes), process_cautions=(*notes, *found.process_cautions)
-        )
-        return replace(
-            found, variation=keeping(exploration, source, found.loglik, found.k, found.aicc, leader)
-        )
+        return _told(found, keeping(exploration, source, found.loglik, found.k, found.aicc, leader))
+
+
+def _told(found: Fit, variation: Variation | None) -> Fit:
+    notes = variation.cautions if variation else ()
+    cautions = (*notes, *found.process_cautions)
+    return replace(found, variation=variation, warnings=(*found.warnings, *notes), process_cautions=cautions)
 
 
 def _as_declared(
@@ -186,12 +187,10 @@ def refit(earlier: Fit, better: Array) -> Fit:
         found = _finish(earlier.likelihood, earlier.coordinates, better, optima, earlier.multistart)
     except _Unreliable as doubt:
         found = _more_strictly(earlier.likelihood, doubt, 1, None, better)
-    found = replace(
-        found, deterministic=earlier.deterministic, alike=earlier.alike, variation=earlier.variation
-    )
+    found = replace(found, deterministic=earlier.deterministic, alike=earlier.alike)
     if isinstance(earlier.likelihood.objective, Latent):
-        return with_unbiased_loglik(found, 1, spread_cautions(found))
-    return found
+        found = with_unbiased_loglik(found, 1, spread_cautions(found))
+    return _told(found, earlier.variation)
 
 
 class _Unreliable(Exception):

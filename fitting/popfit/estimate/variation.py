@@ -35,3 +35,4 @@ class Variation:
     kept: ScatterSource
     trials: tuple[ScatterTrial, ...]
     sentence: str
+    cautions: tuple[str, ...]

@@ -32,10 +32,11 @@ def keeping(
     ]
     trials = [replace(kept, note=each.note) if each in same else each for each in found.trials]
     followed = leader.declared.model.name if leader and source != found.favourite else ""
-    return Variation(source, tuple(trials if same else [*trials, kept]), _sentence(found, source, followed))
+    sentence, cautions = _sentence(found, source, followed), tuple(_cautions(found, source, leader))
+    return Variation(source, tuple(trials if same else [*trials, kept]), sentence, cautions)
 
 
-def choice_cautions(found: Exploration, kept: ScatterSource, leader: Exploration | None) -> Iterator[str]:
+def _cautions(found: Exploration, kept: ScatterSource, leader: Exploration | None) -> Iterator[str]:
     if leader and leader.favourite != kept:
         yield (
             f"{leader.declared.model.name} allows for {leader.favourite}, which could not be fitted to "

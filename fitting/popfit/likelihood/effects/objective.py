@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Self, TypeVar
 
 import numpy as np
@@ -43,9 +43,8 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
 
     @classmethod
     def of(cls, experiment: Experiment, noise: NoiseModel, effects: Effects) -> Self:
-        alike = given_values(
-            experiment, noise, effects
-        )  # first, since it refuses what the noise cannot produce
+        # First, since it refuses what the noise cannot produce.
+        alike = given_values(experiment, noise, effects)
         cages = Cages(experiment.data, experiment.cells, experiment.predictor)
         panels = panels_of(experiment, noise, effects, cages, isinstance(alike, Latent) or alike.independent)
         return cls(experiment, cages, effects, alike, tuple(panels), np.ones((1, len(cages))))
@@ -79,6 +78,10 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
 
     @property
     def cost(self) -> float:
+        return self._cost
+
+    @cached_property
+    def _cost(self) -> float:
         return sum(len(panel.cages) * self._climb_cost(panel) for panel in self._panels)
 
     def _climb_cost(self, panel: Panel) -> float:
@@ -105,10 +108,8 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
         tasks: list[tuple[int, Conditional, Anchor | None]] = []
         sizes = [effort * panel.rows.size * len(x) * (1 + len(panel.columns)) for panel in self._panels]
         for index, (panel, size) in enumerate(zip(self._panels, sizes, strict=True)):
-            pairs, parts = (
-                self._pairs(panel, x),
-                1 if size < _WORTH_A_THREAD else 2 * -(-size // (2 * _AT_ONCE)),
-            )
+            pairs = self._pairs(panel, x)
+            parts = 1 if size < _WORTH_A_THREAD else 2 * -(-size // (2 * _AT_ONCE))
             for rows in np.array_split(np.arange(len(pairs)), max(min(parts, len(pairs)), 1)):
                 anchor = self._anchors and self._anchors[index]
                 member, cage = np.divmod(rows, len(panel.cages))
@@ -171,14 +172,10 @@ class RandomEffects(Hierarchical, Pointwise, Simulation, Versions):
 
     @np.errstate(all="ignore")
     def shares(self, x: Array) -> Array:
-        (terms, rest), repeats = (
-            self._terms(x),
-            self._repeats[[0] if self._version is None else self._version],
-        )
+        terms, rest = self._terms(x)
+        repeats = self._repeats[[0] if self._version is None else self._version]
         rest = np.where(repeats[..., None] > 0, repeats[..., None] * rest, 0.0)
-        return np.hstack(
-            [terms * repeats[:, self.cages.of], rest.reshape(len(x), rest[0].size if len(x) else 0)]
-        )
+        return np.hstack([terms * repeats[:, self.cages.of], rest.reshape(len(x), np.prod(rest.shape[1:]))])
 
     def pointwise(self, x: Array) -> Array:
         terms, rest = self._terms(x)
