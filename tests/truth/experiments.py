@@ -62,7 +62,8 @@ def predicted_losses(design, likelihood, x, rng, paths=2000):
     """(states, horizons) popfit's probabilities of the same, over the (B, k) values x."""
     together = [culture for culture in likelihood.cultures if culture.treatment == "together"]
     latent, times = likelihood.offering(Latent, "Calibration"), np.array(design.horizons, dtype=float)
-    return (latent.paths(np.resize(x, (paths, x.shape[1])), together, times, rng)[:, 0] == 0).mean(axis=0).T
+    drawn = latent.paths(np.resize(x, (paths, x.shape[1])), together, times, rng)
+    return (drawn[:, 0, :, : len(design.initial)] == 0).mean(axis=0).T
 
 
 def errors_hold(fit, truth):

@@ -49,6 +49,10 @@ def _finish(figure: Figure, simulated: bool) -> None:
         # Laid out once here, savefig does not draw the whole figure a second time to measure it.
         engine.execute(figure)
         figure.set_layout_engine(None)
+        # The layout's last digits differ from run to run, and an SVG's names are hashes of them.
+        for axes in figure.axes:
+            left, bottom, width, height = (round(each, 7) for each in axes.get_position(original=True).bounds)
+            axes.set_position((left, bottom, width, height))
 
 
 def _label_axes(axes: Axes) -> None:
