@@ -2,12 +2,15 @@
 
 import os
 import statistics
+import subprocess
 import sys
 import tempfile
 import time
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
 
 ROOT = Path(__file__).resolve().parents[1]
 SHARED = ROOT.parent / "shared" / "data"
@@ -93,3 +96,15 @@ def row(work, measured, unit, *, at_least=None, under=None, note=""):
         target = ""
     figure = f"{measured:,.0f}" if measured >= 100 else f"{measured:.3g}"
     print(f"{work:<62}{figure:>8} {unit:<6}{target:<24}{note}", flush=True)
+
+
+def run_r(peer, folder, *arguments):
+    """Runs cages.R in `folder`. From its lines that begin "result": the CPU seconds, and a row of results for each."""
+    words = ["Rscript", "cages.R", *map(str, arguments)]
+    ran = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)
+    if ran.returncode:
+        raise RuntimeError(f"{peer} failed:\n{ran.stderr}")
+    table = np.array(
+        [line.split()[1:] for line in ran.stdout.splitlines() if line.startswith("result")], float
+    )
+    return table[:, 0], table[:, 1:]

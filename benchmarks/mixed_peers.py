@@ -7,7 +7,6 @@ It needs `Rscript` on the path, with both packages (Debian: r-cran-nlme, r-cran-
 """
 
 import shutil
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -15,7 +14,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import pandas as pd
-from harness import ROOT, one_core, row
+from harness import ROOT, one_core, row, run_r
 
 import popfit
 
@@ -60,14 +59,7 @@ def by_nlme(table, starts, language, tolerance):
         long.to_csv(folder / "counts.csv", index=False)
         np.savetxt(folder / "starts.txt", starts)
         np.savetxt(folder / "initial.txt", list(INITIAL.values()))
-        words = ["Rscript", "cages.R", language, str(tolerance)]
-        ran = subprocess.run(words, cwd=folder, capture_output=True, text=True, check=False)
-    if ran.returncode:
-        raise RuntimeError(f"nlme failed:\n{ran.stderr}")
-    found = np.array(
-        [line.split()[1:] for line in ran.stdout.splitlines() if line.startswith("result")], float
-    )
-    return found[:, 0], found[:, 1:]
+        return run_r("nlme", folder, language, tolerance)
 
 
 def arrived(points, best):

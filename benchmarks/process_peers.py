@@ -7,7 +7,6 @@ TMB needs `Rscript` on the path, with the package installed.
 """
 
 import shutil
-import subprocess
 import sys
 import time
 from dataclasses import dataclass
@@ -18,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pypomp
-from harness import ROOT, one_core, row
+from harness import ROOT, one_core, row, run_r
 
 import popfit
 from popfit.likelihood.latent import Latent
@@ -145,14 +144,7 @@ def by_tmb(task, counts, points, steps):
     shutil.copytree(ROOT / "benchmarks/tmb", FOLDER, dirs_exist_ok=True)
     for name, values in ("counts", counts.ravel("F")), ("points", points), ("initial", [*INITIAL.values()]):
         np.savetxt(FOLDER / f"{name}.txt", values)
-    words = ["Rscript", "cages.R", task, str(steps), str(CAGES)]
-    ran = subprocess.run(words, cwd=FOLDER, capture_output=True, text=True, check=False)
-    if ran.returncode:
-        raise RuntimeError(f"TMB failed:\n{ran.stderr}")
-    table = np.array(
-        [line.split()[1:] for line in ran.stdout.splitlines() if line.startswith("result")], float
-    )
-    return table[:, 0], table[:, 1:]
+    return run_r("TMB", FOLDER, task, steps, CAGES)
 
 
 def laplaces(counts, points, reference):

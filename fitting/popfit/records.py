@@ -141,3 +141,8 @@ class Storable(Tabular):
 
     def to_json(self) -> dict[str, Any]:
         return jsonable(self.summary())
+
+
+def evenly_spaced(total: int, count: int) -> Indices:
+    """`count` rising indices from the first to the last of `total`. Some repeat if there are too few."""
+    return np.linspace(0, total - 1, count).round().astype(np.intp)

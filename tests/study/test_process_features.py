@@ -249,7 +249,6 @@ def test_a_saved_folder_is_reopened_and_drawn_again_without_the_likelihood(resul
 
 @pytest.mark.slow
 def test_a_cluster_gives_the_local_results(tmp_path):
-    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
 
     def everything():
         fit = popfit.fit(likelihood(), starts=2)
@@ -258,14 +257,7 @@ def test_a_cluster_gives_the_local_results(tmp_path):
         return fit.to_json(), posterior.draws.tolist(), others[0].draws.tolist(), others[1].to_json()
 
     local = everything()
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
-    with (
-        distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        distributed.Client(cluster, set_as_default=False) as client,
-        workers(scheduler=client),
-    ):
-        assert everything() == local
-        assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) > 40
+    assert_same_on_a_cluster(everything, local, tmp_path)
 
 
 def test_with_a_threshold_alone_the_forecast_is_the_curve_until_it_is_cut_off():
@@ -455,7 +447,6 @@ def test_commands_on_a_saved_fit_draw_new_replicates(unequal_results, capsys):
 
 @pytest.mark.slow
 def test_with_random_effects_neither_workers_nor_a_cluster_change_the_results(tmp_path):
-    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
 
     def everything():
         fit = popfit.fit(with_source("random"), starts=2)
@@ -471,6 +462,11 @@ def test_with_random_effects_neither_workers_nor_a_cluster_change_the_results(tm
         local = everything()
     with workers(2):
         assert everything() == local
+    assert_same_on_a_cluster(everything, local, tmp_path)
+
+
+def assert_same_on_a_cluster(everything, local, tmp_path):
+    distributed = pytest.importorskip("distributed", reason="needs the dask extra")
     options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": tmp_path}
     with (
         distributed.LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,

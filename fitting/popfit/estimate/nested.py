@@ -11,6 +11,7 @@ import numpy as np
 
 from popfit.errors import NoResultError
 from popfit.estimate.fit import Fit, fit, refit
+from popfit.likelihood.latent import Latent
 from popfit.records import Array
 
 _STARTS = 32
@@ -44,7 +45,9 @@ def _smaller_yet_better(rival: Fit, own: Fit) -> bool:
     return (
         len(rival.x) < len(own.x)
         and rival.loglik > own.loglik + _WORTH_HAVING
-        and all(each.likelihood.one_curve is each.likelihood for each in (rival, own))
+        and not any(
+            isinstance(each.likelihood.objective, Latent) for each in (rival, own)
+        )  # each is one curve
         and rival.likelihood.noise.name == own.likelihood.noise.name
         and np.array_equal(theirs.value[theirs.file_order()], ours.value[ours.file_order()])
     )

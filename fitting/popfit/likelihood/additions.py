@@ -25,10 +25,6 @@ class Additions:
     environmental: tuple[str, ...] = ()  # states
     lost_below: tuple[str, ...] = ()
 
-    @property
-    def has_process(self) -> bool:
-        return bool(self.environmental)
-
     def added_to(self, declared: Likelihood) -> Likelihood:
         parameters = dict(declared.settings.parameters)
         for name in self.random:
@@ -38,7 +34,7 @@ class Additions:
             given = dict(parameters.get(name, Override())) | {"random": "normal" if signed else "lognormal"}
             parameters[name] = Tentative.model_validate(given)
         update: dict[str, object] = {"variation": "none", "parameters": parameters}
-        if self.has_process:
+        if self.environmental:
             earlier = declared.settings.process or Process()
             rules = dict.fromkeys(self.lost_below, "fit") or earlier.lost_below
             update["process"] = earlier.model_copy(
@@ -57,7 +53,8 @@ def process_additions(declared: Likelihood) -> Additions | None:
     }
     signed = changing_sign(model, [name for name in model.parameters if least[name] < 0])
     states = tuple(state for state in model.states if state not in signed)
-    lost = () if process else tuple(state for state in states if state in _seemingly_lost(declared.data))
+    gone = () if process else _seemingly_lost(declared.data)
+    lost = tuple(state for state in states if state in gone)
     return Additions((), states, lost) if states else None
 
 

@@ -120,8 +120,8 @@ class Likelihood(Tabular):
 
     def _observe(self, data: Dataset, cells: Cells | None = None) -> None:
         self.data, self.cells = data, Cells.in_design(self.design, data) if cells is None else cells
-        self._predictor = Predictor(self.model, data, self.cells, self.parameter_map, range(self.moving))
-        experiment = Experiment(data, self.cells, self._predictor, self.free, self._levels)
+        predictor = Predictor(self.model, data, self.cells, self.parameter_map, range(self.moving))
+        experiment = Experiment(data, self.cells, predictor, self.free, self._levels)
         self.objective = self._held(
             RandomEffects.of(experiment, self.noise, self.effects)
             if self.effects
@@ -246,7 +246,7 @@ class Likelihood(Tabular):
         """Each culture that was counted, its number of cages, and the columns of x that bear on its counts."""
         cages = np.unique(np.c_[self.cells.culture[self.cells.of], self.data.replicate], axis=0)[:, 0]
         for code, count in zip(*np.unique(cages, return_counts=True), strict=True):
-            columns = self.culture_map.columns[code, self._predictor.bearing(self.cultures[code])]
+            columns = self.culture_map.columns[code, self.objective.predictor.bearing(self.cultures[code])]
             yield self.cultures[code], int(count), np.unique(columns[columns >= 0])
 
     def cages_behind(self) -> Indices:
@@ -285,12 +285,12 @@ class Likelihood(Tabular):
         """(cultures, T, len(curve_names)) at rising `times`; a value at an event's time is from before it."""
         batch, shape = self.as_batch(x)
         chosen, clock = self.cultures if cultures is None else cultures, np.asarray(times, dtype=float)
-        curves = self._predictor.curves(batch, chosen, clock, self.objective.accuracy)
+        curves = self.objective.predictor.curves(batch, chosen, clock, self.objective.accuracy)
         return curves.reshape(*shape, *curves.shape[1:])
 
     def measured(self, x: Array, states: Array, times: Array, cultures: Sequence[Culture]) -> Array:
         """(B, cultures, T, len(curve_names)) from (B, cultures, T, states), for (B, k) or (1, k) x."""
-        return self._predictor.measured(x, states, times, cultures)
+        return self.objective.predictor.measured(x, states, times, cultures)
 
     def model_values(self, x: Point, treatment: str = "") -> Array:
         """(m,) the model's parameters in `treatment`, which can be left out if they are the same in all."""

@@ -29,11 +29,6 @@ def at_times(likelihood: Likelihood, rows: Indices, times: Array) -> Likelihood:
     return likelihood.with_data(replace(copies, time=np.tile(times, len(rows)), value=filler))
 
 
-def new_sizes(likelihood: Likelihood, x: Array, rng: np.random.Generator) -> Array:
-    """(B, n) the true sizes behind its observations, were its cages run again at each of the (B, k) x."""
-    return likelihood.offering(Latent, "New replicates").sizes(x, rng)
-
-
 def true_sizes(known: Likelihood, asked: Likelihood, x: Array, rng: np.random.Generator, count: int) -> Array:
     """(count, n) draws of the true sizes behind the observations of `asked`, at one (k,) x.
 
@@ -44,7 +39,7 @@ def true_sizes(known: Likelihood, asked: Likelihood, x: Array, rng: np.random.Ge
     seen, sizes = same.any(axis=1)[own.of], np.empty((count, len(asked.data)))
     if not seen.all():
         new = asked.with_data(asked.data.select(~seen))
-        sizes[:, ~seen] = new_sizes(new, np.tile(x, (count, 1)), rng)
+        sizes[:, ~seen] = new.offering(Latent, "New replicates").sizes(np.tile(x, (count, 1)), rng)
     if seen.any():
         times, time = np.unique(asked.data.time[seen], return_inverse=True)
         values = known.offering(Latent, "A forecast").smoothed(x, times, rng, count)

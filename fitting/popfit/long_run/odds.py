@@ -19,7 +19,7 @@ from popfit.long_run.result import CaseOdds, CultureOdds, InTreatment, OutcomeOd
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
 from popfit.progress import track
-from popfit.records import Array
+from popfit.records import Array, evenly_spaced
 
 DRAWS = 2000
 MOST_EQUILIBRIA = 200_000  # over all draws: a large community gets fewer draws
@@ -33,7 +33,7 @@ def outcome_odds(fit: Fit, draws: Array) -> OutcomeOdds:
     system = system_at(model, fitted)
     faces = MOST_FACES if system.faces is None else max(len(system.faces), 1)
     count = min(len(draws), int(np.clip(MOST_EQUILIBRIA // faces, 200, DRAWS)))
-    draws = draws[np.linspace(0, len(draws) - 1, count).round().astype(int)]
+    draws = draws[evenly_spaced(len(draws), count)]
     points = treatment_values(fit, draws)
     found = {label: classify(model, values) for label, values in points.items()}
     started = [part for each in communities(fit.likelihood) for part in _by_fitted_fate(fit, each)]

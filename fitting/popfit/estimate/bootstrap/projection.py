@@ -16,7 +16,7 @@ from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Simulation
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
-from popfit.likelihood.schedule import at_times, kept_going, new_sizes, series_rows, true_sizes
+from popfit.likelihood.schedule import at_times, kept_going, series_rows, true_sizes
 from popfit.parallel import tracked_map
 from popfit.records import SPARSE, Array, Frame, Indices, Mask, Storable, as_frame, stacked
 
@@ -226,7 +226,11 @@ def _unsolvable(name: str, time: float) -> NoResultError:
 
 def _curves(future: Likelihood, points: Array, rng: np.random.Generator) -> Array:
     """(S, entries). With a threshold, `predict` would look back at the values that only fill the places."""
-    return new_sizes(future, points, rng) if isinstance(future.objective, Latent) else future.predict(points)
+    return (
+        future.objective.sizes(points, rng)
+        if isinstance(future.objective, Latent)
+        else future.predict(points)
+    )
 
 
 def _widened(curves: Array, refits: Indices, resampled: Bootstrap) -> Array:

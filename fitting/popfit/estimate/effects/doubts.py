@@ -66,7 +66,8 @@ def spread_cautions(fit: PointEstimate) -> Iterator[str]:
             f"The data cannot show {named(lone)}: no two replicates share the value that it is the spread of. Errors "
             "and intervals of that value rest on the spread's prior."
         )
-    if none := [names[c] for c, _, _ in spreads if names[c] in vanished_noise(fit) and names[c] not in lone]:
+    vanished = set(vanished_noise(fit)) - set(lone)
+    if none := [names[column] for column, _, _ in spreads if names[column] in vanished]:
         yield (
             f"{named(none)} ran to zero: the counts need no such differences between replicates. That does not show "
             "that there are none, so the errors allow for some. The posterior or a profile gives an upper limit."

@@ -68,14 +68,11 @@ def usual_spreads(likelihood: Likelihood, medians: Mapping[str, float]) -> Array
 
 def _single_cage_fits(likelihood: Likelihood, alike: PointEstimate, seed: int) -> list[Array]:
     """Each to one cage of every culture."""
-    cages, rng, found = (
-        likelihood.offering(Latent, "Random effects").cages,
-        np.random.default_rng([seed, 5]),
-        [],
-    )
-    for _ in range(
-        _SINGLE_CAGES if likelihood.moving and alike.likelihood.one_curve is alike.likelihood else 0
-    ):
+    if not likelihood.moving or isinstance(alike.likelihood.objective, Latent):
+        return []
+    cages, found = likelihood.offering(Latent, "Random effects").cages, []
+    rng = np.random.default_rng([seed, 5])
+    for _ in range(_SINGLE_CAGES):
         chosen = [rng.choice(np.flatnonzero(cages.culture == code)) for code in np.unique(cages.culture)]
         few = alike.likelihood.with_data(likelihood.data.select(np.isin(cages.of, chosen)))
         starts = np.array([each.x for each in alike.optima[:4]])

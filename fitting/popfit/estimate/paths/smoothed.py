@@ -13,7 +13,7 @@ from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
 from popfit.likelihood.schedule import curve_times
 from popfit.parallel import parallel_map
-from popfit.records import Array, Frame, Indices, as_frame, stacked
+from popfit.records import Array, Frame, Indices, as_frame, evenly_spaced, stacked
 
 ENDS = (0.05, 0.5, 0.95)
 MOST_DRAWN = 60  # cages
@@ -49,7 +49,7 @@ def smoothed_paths(fit: PointEstimate, rng: np.random.Generator) -> tuple[list[C
     tasks = zip(parts, rng.spawn(len(parts)), strict=True)
     done = parallel_map(partial(_of_replicates, likelihood, fit.x), tasks)
     found, tables = zip(*chain.from_iterable(done), strict=True)
-    shown = np.unique(np.linspace(0, len(found) - 1, MOST_DRAWN).round().astype(int))
+    shown = np.unique(evenly_spaced(len(found), MOST_DRAWN))
     return [found[index] for index in shown if found[index].series], stacked(tables)
 
 

@@ -15,7 +15,7 @@ from popfit.estimate.result import PointEstimate
 from popfit.likelihood.interface import Simulation
 from popfit.likelihood.latent import Latent
 from popfit.likelihood.likelihood import Likelihood
-from popfit.records import Array, Indices
+from popfit.records import Array, Indices, evenly_spaced
 from popfit.solve.ode import Jump
 from popfit.solve.paths import sample_paths
 
@@ -56,12 +56,10 @@ def variance_split(
         (own.treatment, own.quantities): cage
         for cage, own in enumerate(likelihood.cultures[i] for i in cages.culture)
     }
-    chosen = np.array([*kinds.values()])[
-        np.unique(np.linspace(0, len(kinds) - 1, _MOST_CULTURES).round().astype(int))
-    ]
+    chosen = np.array([*kinds.values()])[np.unique(evenly_spaced(len(kinds), _MOST_CULTURES))]
     paths = 2 * _MOST_INTERVALS * max(_PATHS // (2 * _MOST_INTERVALS * len(chosen)), 4)
     sums = np.zeros((len(data.quantities), 2, 4, len(x)))
-    for cage in chosen:
+    for cage in chosen.tolist():
         rows = np.flatnonzero(cages.of == cage)
         rows = rows[np.unique(data.quantity[rows], return_index=True)[1]]  # one count of each quantity
         counter = likelihood.with_data(data.select(rows))

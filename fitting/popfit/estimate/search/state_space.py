@@ -130,9 +130,8 @@ def _round(
         x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 10, 0.3)
     leading = np.flatnonzero(loglik > loglik.max(initial=best) - 4 * CONTENDING)
     leading = leading[np.argsort(-loglik[leading], kind="stable")[:finalists]] if finalists else leading
-    if (
-        likelihood.effects
-    ):  # the larger the experiment, the more its surface is stepped, as cages change modes
+    # The larger the experiment, the more its surface is stepped, as cages change modes.
+    if likelihood.effects:
         tolerance = max(tolerance, min(likelihood.objective.cost * 1e-4, SAME_OPTIMUM / 3))
     x[leading], loglik[leading] = climbed(likelihood, x[leading], size, 60, tolerance)
     return x, loglik

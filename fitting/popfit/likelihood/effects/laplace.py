@@ -59,7 +59,7 @@ class Anchor:
 @dataclass(frozen=True)
 class Modes:
     z: Array  # (P, q)
-    values: Array  # (P, K); NaN where no start could be solved
+    values: Array  # (P, K)
     terms: Array  # (P, L) of the counts, given z
     penalties: Array  # (P, q) with which those add up to Laplace's approximation
     root: Array  # (P, q, q) Cholesky's, of the precision of z

@@ -15,7 +15,7 @@ from popfit.long_run.odds import EFFORT
 from popfit.long_run.point import judged_point
 from popfit.model.model import Model
 from popfit.parallel import parallel_map
-from popfit.records import Array
+from popfit.records import Array, evenly_spaced
 
 _TASK = 2048  # cages
 _PILOT = 64
@@ -49,7 +49,7 @@ def _follow(task: tuple[Model, Array, Array, float]) -> Fates:
 
 def fate_cost(conditional: Likelihood, community: Community, y: Array) -> float:
     """Of one fate, judged by a few of the (B, K) cages `y`. It is never timed, so that results repeat."""
-    few = y[np.unique(np.linspace(0, len(y) - 1, _PILOT).round().astype(int))]
+    few = y[np.unique(evenly_spaced(len(y), _PILOT))]
     kinds = cage_fates(conditional, community, community.cultures[:1], few).kind
     faces = system_at(conditional.model, conditional.model_values(few[0], community.treatment)).faces
     size = max((MOST_FACES if faces is None else len(faces)) / 4, 1)

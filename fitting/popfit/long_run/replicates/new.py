@@ -19,7 +19,7 @@ from popfit.likelihood.spreads import Effects, shifted
 from popfit.long_run.communities import Community, communities
 from popfit.long_run.replicates.following import at_limits, cage_fates, fate_cost
 from popfit.long_run.replicates.result import ENDS, EndOfNew, NewReplicates, ShareOfNew
-from popfit.records import Array, Mask
+from popfit.records import Array, Mask, evenly_spaced
 
 _BUDGET, _FOR_EACH_CAGE = 30_000, 300  # plain fates, over all cultures
 _FEWEST_DRAWS, _MOST_DRAWS = 40, 400
@@ -77,7 +77,7 @@ def _of_community(
     conditional, names = fit.likelihood.conditional, fit.likelihood.model.states
     pilot = at_limits(fit, draws, effects.fresh(rng.choice(draws, 64), community.treatment, rng))
     count, each = _sizes(len(draws), cages, budget / fate_cost(conditional, community, pilot))
-    x = draws[np.linspace(0, len(draws) - 1, count).round().astype(int)]
+    x = draws[evenly_spaced(len(draws), count)]
     y = at_limits(fit, draws, _evenly(effects, x, community.treatment, each, rng))
     fates = cage_fates(conditional, community, community.cultures, y)
 

@@ -23,7 +23,7 @@ from popfit.long_run.replicates.result import (
     RandomParameter,
     ReplicateEstimate,
 )
-from popfit.records import Array, Indices, Mask
+from popfit.records import Array, Indices, Mask, evenly_spaced
 
 _PER_DRAW = 4  # as many as the smallest importance sample bears
 _FEWEST_DRAWS, _MOST_DRAWS = 60, 400
@@ -43,7 +43,7 @@ def own_estimates(
     likelihood = fit.likelihood
     objective = likelihood.offering(Hierarchical, "The values of each replicate")
     effects, cages = objective.effects, objective.cages
-    x = draws[np.linspace(0, len(draws) - 1, affordable_draws(fit)).round().astype(int)]
+    x = draws[evenly_spaced(len(draws), affordable_draws(fit))]
     y = objective.given_counts(x, rng, _PER_DRAW)  # (D, 4, G, K)
     typical, likeliest = effects.typical(x), objective.likeliest(fit.x[None])[0]
     bears = np.nansum(np.abs(y - typical[:, None, None]), axis=(0, 1)) > 0  # (G, K)
@@ -100,7 +100,7 @@ def _fates(fit: Fit, cages: Cages, y: Array) -> Iterator[tuple[int, tuple[tuple[
             continue
         cost = fate_cost(conditional, community, y[:, members].reshape(-1, y.shape[2]))
         count = min(len(y), int(np.clip(_BUDGET / cost / len(cages), _FEWEST_FATES, _MOST_FATES)))
-        picked = np.linspace(0, len(y) - 1, count).round().astype(int)
+        picked = evenly_spaced(len(y), count)
         for code in np.unique(cages.culture[members]):
             culture, own = cages.cultures[code], np.flatnonzero(cages.culture == code)
             values = y[picked, own[:, None]].reshape(-1, y.shape[2])

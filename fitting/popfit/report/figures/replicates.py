@@ -10,6 +10,7 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
 
 from popfit.long_run.replicates.result import RandomParameter, ReplicateEstimate
+from popfit.records import evenly_spaced
 from popfit.report.figures.style import FAINT, GREY, INK, legend, panels, shortened
 
 MOST_NAMED = 24  # replicates with a labelled row each
@@ -59,7 +60,7 @@ def _ranked(
             key=lambda cage: -cage.parameters[name].median,
         )
     ]
-    return [ranked[row] for row in np.unique(np.linspace(0, len(ranked) - 1, MOST_DRAWN).round().astype(int))]
+    return [ranked[row] for row in np.unique(evenly_spaced(len(ranked), MOST_DRAWN))]
 
 
 def _draw(
